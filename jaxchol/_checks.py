@@ -1,0 +1,181 @@
+"""Turn what users pass into arrays, or say what is wrong with it.
+
+Shapes are always checked. Values are checked where they are known; a traced value that would have
+been refused becomes NaN, so that it cannot yield a plausible result.
+"""
+
+import functools
+import operator
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Anything that NumPy converts: arrays, numbers, lists, pandas objects.
+ArrayLike = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@functools.cache
+def _warn_of_truncation() -> None:
+    warnings.warn(
+        "JAX is about to truncate float64 input to float32, which close points and smooth kernels "
+        "may not survive. Call jaxchol.setup() first, or pass float32 arrays.",
+        stacklevel=2,
+    )
+
+
+def floats(name: str, value: ArrayLike, dtype: Any = None) -> Array:
+    """A finite floating-point array, of `dtype` if given."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        return array.astype(dtype or jnp.result_type(array, float))
+    try:
+        host = np.asarray(value)
+        if host.dtype.kind not in "fiubO" or value is None:
+            raise TypeError(f"its type is {host.dtype}")
+        had_doubles = host.dtype == np.float64 and host.ndim > 0
+        if host.dtype not in (np.float32, np.float64):
+            host = host.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers, with none missing ({error}). "
+            "Convert text and dates to numbers, and drop incomplete rows."
+        ) from None
+    if np.ma.is_masked(value):
+        host = np.where(np.ma.getmaskarray(value), np.nan, host)
+    refuse(name, host, ~np.isfinite(host), "must be finite", "Drop or fill in such values.")
+    if had_doubles and jnp.result_type(float) != np.float64:
+        _warn_of_truncation()
+    with jax.ensure_compile_time_eval():  # keep known values known inside a caller's jit
+        return jnp.asarray(host.astype(dtype or jax.dtypes.canonicalize_dtype(host.dtype)))
+
+
+def refuse(name: str, values: np.ndarray, bad: np.ndarray, rule: str, advice: str) -> None:
+    """Raise for the first row of `values` that `bad` marks."""
+    if not bad.any():
+        return
+    if values.ndim == 0:
+        raise ValueError(f"{name} {rule}, but is {values}. {advice}")
+    row = np.argwhere(bad)[0][0]
+    raise ValueError(f"{name} {rule}, but row {row} is {values[row]}. {advice}")
+
+
+def points(name: str, x: ArrayLike, like: Array | None = None, allow_empty: bool = False) -> Array:
+    """Coordinates of shape (N, D), with the columns and dtype of `like` if given."""
+    array = floats(name, x, None if like is None else like.dtype)
+    if array.ndim not in (1, 2) or 0 in array.shape[1:]:
+        raise ValueError(
+            f"{name} must have shape (N,) or (N, D), but has shape {array.shape}. "
+            "Reshape it to one row a point."
+        )
+    if len(array) == 0 and not allow_empty:
+        raise ValueError(f"{name} has no rows. Pass at least one point.")
+    shape = array.shape
+    with jax.ensure_compile_time_eval():
+        array = array[:, None] if array.ndim == 1 else array
+    if like is not None and array.shape[1] != like.shape[1]:
+        raise ValueError(
+            f"{name} has shape {shape}, but the other points have {like.shape[1]} coordinates. "
+            f"Give it shape (M, {like.shape[1]}), also for a single point."
+        )
+    return array
+
+
+def sites(x: ArrayLike) -> Array:
+    """The argument `x`: points that are not all at one place."""
+    array = points("x", x)
+    if not is_traced(array) and len(array) > 1 and ((host := np.asarray(array)) == host[0]).all():
+        raise ValueError(
+            f"x has all {len(host)} rows at one place, {host[0]} (as row 0). Check that these are "
+            "the right columns, and that float32 has not rounded them together."
+        )
+    return array
+
+
+def per_row(name: str, value: ArrayLike, n: int, dtype: Any = None, columns: bool = True) -> Array:
+    """Values of shape (n,), or (n, r) if `columns`."""
+    array = floats(name, value, dtype)
+    if array.shape[:1] != (n,) or array.ndim > 1 + columns or 0 in array.shape[1:]:
+        wanted = f"({n},) or ({n}, r)" if columns else f"({n},)"
+        raise ValueError(
+            f"{name} must have shape {wanted}, one row a point, but has shape {array.shape}. "
+            "Reshape it, or select the same rows as for the points."
+        )
+    return array
+
+
+def positive(name: str, value: Array, or_zero: bool = False) -> Array:
+    if is_traced(value):
+        return value * jnp.where(value >= 0 if or_zero else value > 0, 1, jnp.nan)
+    host = np.asarray(value)
+    rule = "must not be negative" if or_zero else "must be positive"
+    bad = host < 0 if or_zero else host <= 0
+    refuse(name, host, bad, rule, "If it is being trained, train its logarithm.")
+    return value
+
+
+def noise(value: ArrayLike, x: Array, name: str = "noise") -> Array:
+    """A variance of shape () or (N,)."""
+    array = floats(name, value, x.dtype)
+    if array.shape not in ((), (len(x),)):
+        raise ValueError(
+            f"{name} must be one variance or have shape ({len(x)},), but has shape {array.shape}. "
+            "Pass a number, or one for each point."
+        )
+    return positive(name, array, or_zero=True)
+
+
+def distinct_or_noisy(x: Array, variances: Array) -> None:
+    """Refuse two rows at one place that both lack noise: their covariance is singular."""
+    if is_traced(x, variances):
+        return
+    rows = np.flatnonzero(np.broadcast_to(np.asarray(variances) == 0, len(x)))
+    host = np.asarray(x)
+    rows = rows[np.lexsort(host[rows].T)]
+    repeats = np.flatnonzero((host[rows[1:]] == host[rows[:-1]]).all(axis=1))
+    if len(repeats):
+        first = repeats[np.argmin(rows[repeats + 1])]
+        raise ValueError(
+            f"x repeats a site without noise: rows {rows[first]} and {rows[first + 1]} are both at "
+            f"{host[rows[first]]} ({len(repeats)} repeats in all). Pass noise > 0, or merge them."
+        )
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number that sets an array's shape."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a whole number, static under jit, but is {value!r}."
+        ) from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, but is {number}.")
+    return number
+
+
+def choice(name: str, value: Any, *options: str) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, but is {value!r}.")
+
+
+def indices(name: str, value: ArrayLike, n: int) -> Array:
+    """Whole numbers of shape (M,) in [0, n)."""
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.ndim != 1 or array.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must be a vector of whole numbers, but has shape {array.shape} and type "
+            f"{array.dtype}. For a mask, pass numpy.flatnonzero(mask)."
+        )
+    if isinstance(array, np.ndarray):
+        bad = (array < 0) | (array >= n)
+        refuse(name, array, bad, f"must lie in 0 to {n - 1}", "Count from 0.")
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array.astype(np.int32))

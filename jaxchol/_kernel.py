@@ -1,0 +1,238 @@
+"""What every kernel is: a pytree with a covariance for one pair of points."""
+
+import abc
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxchol import _checks
+from jaxchol._checks import ArrayLike
+
+
+@dataclass_transform(eq_default=False, frozen_default=True)
+class _Module(abc.ABC):  # noqa: B024
+    """Makes each subclass a frozen dataclass and a pytree of its fields."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _is_static(self, name: str) -> bool:
+        """Whether a field is part of the pytree's structure rather than a parameter."""
+        return False
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        fields = [(f.name, getattr(self, f.name)) for f in dataclasses.fields(self)]  # type: ignore[arg-type]
+        static = tuple(field for field in fields if self._is_static(field[0]))
+        dynamic = {name: value for name, value in fields if not self._is_static(name)}
+        children = [(jax.tree_util.GetAttrKey(name), value) for name, value in dynamic.items()]
+        return children, (tuple(dynamic), static)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        # No validation: gradients and optimiser states take the kernel's form too.
+        names, static = structure
+        module = object.__new__(cls)
+        vars(module).update([*zip(names, children, strict=True), *static])
+        return module
+
+    def _replace(self, **changes: Any) -> Self:
+        module = copy.copy(self)
+        vars(module).update(changes)
+        return module
+
+
+class Kernel(_Module):
+    """A covariance function. Subclasses are dataclasses and pytrees of their annotated fields.
+
+    Define `evaluate` for one pair of points. Kernels add and multiply with `+` and `*`.
+
+    >>> class Cauchy(jc.Kernel):
+    ...     scale: float
+    ...     def evaluate(self, a, b):
+    ...         return 1 / (1 + jnp.sum((a - b) ** 2) / self.scale**2)
+    >>> Cauchy(1.0)([0.0], [0.0, 1.0]).tolist()
+    [[1.0, 0.5]]
+    """
+
+    _positive: ClassVar[tuple[str, ...]] = ()  # the fields that must be above zero
+
+    @abc.abstractmethod
+    def evaluate(self, a: Array, b: Array) -> Array:
+        """The covariance, a scalar, of two points of shape (D,)."""
+
+    def coordinates(self, x: Array) -> Array:
+        """Points (N, D) in coordinates (N, D') where nearer means more correlated.
+
+        Ordering and the search for candidates use these. The default is `x` itself.
+        """
+        return x
+
+    def __call__(self, xa: ArrayLike, xb: ArrayLike | None = None) -> Array:
+        """The covariance matrix (N, M) of points (N, D) and (M, D); `xb` defaults to `xa`."""
+        a = _checks.points("xa", xa)
+        b = a if xb is None else _checks.points("xb", xb, like=a)
+        return _matrix(checked(checked(self, b), a), a, b)
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, other: "Kernel") -> "Kernel":
+        return Product(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __post_init__(self) -> None:
+        for name in self._positive:
+            value = getattr(self, name)
+            with jax.enable_x64(True):  # a parameter keeps its precision until it is used
+                array = _checks.positive(name, _checks.floats(name, value))
+            if not isinstance(value, Array):
+                vars(self)[name] = array.item() if array.ndim == 0 else jax.device_get(array)
+
+    def _checked(self, x: Array) -> Self:
+        """This kernel, validated for the points `x`. Its parameters are arrays by now."""
+        return self._replace(**{n: _checks.positive(n, getattr(self, n)) for n in self._positive})
+
+    def _lifted(self, x: Array) -> tuple["Kernel", Array]:
+        """An equal kernel on features, so that work on one point is not redone for each pair."""
+        return self, x
+
+    def _started(self, x: Array, reach: float, variance: float) -> Self:
+        """Starting values for a fit: this variance, and lengths of `reach` times x's spread."""
+        return self
+
+
+class _Pair(Kernel):
+    left: Kernel
+    right: Kernel
+
+    def coordinates(self, x: Array) -> Array:
+        # The term with the shorter range dominates, as it does among close points.
+        return jnp.concatenate([self.left.coordinates(x), self.right.coordinates(x)], axis=1)
+
+    def _checked(self, x: Array) -> Self:
+        return self._replace(left=self.left._checked(x), right=self.right._checked(x))
+
+    def _lifted(self, x: Array) -> tuple[Kernel, Array]:
+        (left, a), (right, b) = self.left._lifted(x), self.right._lifted(x)
+        if a is b:
+            return self._replace(left=left, right=right), a
+        split = a.shape[1]
+        pair = self._replace(left=_OnColumns(left, 0, split), right=_OnColumns(right, split, None))
+        return pair, jnp.concatenate([a, b], axis=1)
+
+
+class Sum(_Pair):
+    """`left + right`: the covariance of the sum of two independent fields.
+
+    >>> (jc.Matern(variance=2.0) + jc.SquaredExponential())([0.0]).item()
+    3.0
+    """
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return self.left.evaluate(a, b) + self.right.evaluate(a, b)
+
+    def _started(self, x: Array, reach: float, variance: float) -> Self:
+        # Like terms that start alike stay alike. The one given as longer starts longer.
+        left, right = (term.coordinates(x).var(axis=0).sum() for term in (self.left, self.right))
+        ratio = 3.0 if left < right else 1 / 3
+        return self._replace(
+            left=self.left._started(x, reach * ratio, variance / 2),
+            right=self.right._started(x, reach / ratio, variance / 2),
+        )
+
+
+class Product(_Pair):
+    """`left * right`: the pointwise product of two covariances.
+
+    >>> (jc.Matern(variance=2.0) * jc.SquaredExponential(variance=3.0))([0.0]).item()
+    6.0
+    """
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return self.left.evaluate(a, b) * self.right.evaluate(a, b)
+
+    def _started(self, x: Array, reach: float, variance: float) -> Self:
+        return self._replace(
+            left=self.left._started(x, reach, variance), right=self.right._started(x, reach, 1.0)
+        )
+
+
+class _OnColumns(Kernel):
+    kernel: Kernel
+    start: int
+    stop: int | None
+
+    def _is_static(self, name: str) -> bool:
+        return name != "kernel"
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return self.kernel.evaluate(a[self.start : self.stop], b[self.start : self.stop])
+
+
+class CustomKernel(Kernel):
+    """The kernel `function(a, b, **parameters)` of two points of shape (D,).
+
+    The parameters are the pytree's leaves. The function must be symmetric, positive definite,
+    and have finite derivatives at `a == b`.
+
+    >>> brownian = jc.CustomKernel(lambda a, b, rate: rate * jnp.minimum(a[0], b[0]), rate=2.0)
+    >>> brownian([1.0, 3.0]).tolist()
+    [[2.0, 2.0], [2.0, 6.0]]
+    """
+
+    function: Callable[..., Array]
+    parameters: dict[str, Any]
+
+    def __init__(self, function: Callable[..., Array], /, **parameters: Any) -> None:
+        vars(self).update(function=function, parameters=parameters)
+
+    def _is_static(self, name: str) -> bool:
+        return name == "function"
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return self.function(a, b, **self.parameters)
+
+
+def checked(kernel: Kernel, x: Array) -> Kernel:
+    """The kernel with its parameters as valid arrays of the dtype of the points `x`."""
+    if not isinstance(kernel, Kernel):
+        raise ValueError(
+            f"kernel must be a jaxchol kernel such as Matern(), but is {kernel!r}. "
+            "Wrap a function of two points in CustomKernel."
+        )
+
+    def convert(path: Any, leaf: Any) -> Array:
+        return _checks.floats("kernel" + jax.tree_util.keystr(path), leaf, x.dtype)
+
+    return jax.tree.map_with_path(convert, kernel)._checked(x)
+
+
+def pairwise(kernel: Kernel, a: Array, b: Array) -> Array:
+    """Covariances of points `a` and `b`, of shapes (D, ...) that broadcast together.
+
+    Coordinates come first so that the last axis, over which XLA vectorises, is a long one.
+    """
+
+    def evaluate(a: Array, b: Array) -> Array:
+        covariance = jnp.asarray(kernel.evaluate(a, b), a.dtype)
+        if covariance.shape != ():
+            raise ValueError(
+                f"kernel must return one number for two points, but returns shape "
+                f"{covariance.shape}. Sum over the coordinates."
+            )
+        return covariance
+
+    vectorised = functools.reduce(lambda f, _: jax.vmap(f, 1), a.shape[1:], evaluate)
+    return vectorised(*jnp.broadcast_arrays(a, b))
+
+
+@jax.jit
+def _matrix(kernel: Kernel, a: Array, b: Array) -> Array:
+    kernel, features = kernel._lifted(jnp.concatenate([a, b]))
+    return pairwise(kernel, features[: len(a)].T[:, :, None], features[len(a) :].T[:, None])

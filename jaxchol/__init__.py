@@ -1,7 +1,18 @@
 """Gaussian processes on large data, by sparse Cholesky factors with conditional selection."""
 
-from jaxchol._kernel import CustomKernel, Kernel, Product, Sum
-from jaxchol._parallel import setup
-from jaxchol._stationary import Matern, SquaredExponential
+import importlib as _importlib
+import typing as _typing
 
-__all__ = ["CustomKernel", "Kernel", "Matern", "Product", "SquaredExponential", "Sum", "setup"]
+if _typing.TYPE_CHECKING:
+    from jaxchol._api import *  # noqa: F403
+else:
+    # JAX loads with the first name used, so that `jaxchol --help` need not wait for it.
+    def __getattr__(name: str) -> _typing.Any:
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("jaxchol._api")
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module 'jaxchol' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return list(__getattr__("__all__"))

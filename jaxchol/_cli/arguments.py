@@ -1,0 +1,286 @@
+"""The options, from the command line or a TOML file. Only the standard library loads here."""
+
+import argparse
+import codecs
+import re
+import tomllib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jaxchol._cli import limits
+
+# The Matérn smoothness of each kernel that fixes one.
+SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
+KERNELS = [*SMOOTHNESS, "matern", "squared-exponential"]
+
+_EXAMPLES = """\
+examples:
+  jaxchol demo
+  jaxchol fit wells.csv --coords east north --value depth -o model.npz
+  jaxchol predict model.npz sites.csv -o predictions.csv
+  jaxchol predict model.npz --grid 300 -o grid.csv --plot map.png
+
+`jaxchol COMMAND --help` lists a command's options."""
+
+_FILE_LIMITS = f"{limits.ROWS:,} rows, {limits.UNPACKED_BYTES / 2**30:g} GiB a file once unpacked"
+
+_FIT_EXAMPLES = f"""\
+examples:
+  jaxchol fit wells.csv --coords east north --value depth -o model.npz
+  jaxchol fit soil.xlsx --coords x y --value zinc --covariates elev --holdout 0.2
+  jaxchol fit wind.csv.gz --coords lon lat --lonlat --time date --value speed -o wind.npz
+  jaxchol fit wells.csv --config wells.toml -o model.npz
+
+where wells.toml holds options by their long names:
+  coords = ["east", "north"]
+  value = "depth"
+  missing = [-999]
+
+limits: {_FILE_LIMITS}, k up to {limits.K}"""
+
+_PREDICT_EXAMPLES = f"""\
+examples:
+  jaxchol predict model.npz sites.csv -o predictions.csv
+  jaxchol predict model.npz --grid 300 -o grid.csv --plot map.png
+  jaxchol predict wind.npz --grid 200 --at date=2020-03-04 -o wind.csv
+
+limits: {_FILE_LIMITS}, k up to {limits.K},
+{limits.GRID_POINTS:,} grid points"""
+
+
+class UsageError(Exception):
+    """Options that make no sense, whatever the files hold."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
+        )
+        # Before Python 3.14, argparse takes the code in `--missing -1e30` for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        from importlib.metadata import version
+
+        print(f"jaxchol {version('jaxchol')}")
+        parser.exit()
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _parser()
+    options = parser.parse_args(argv or ["--help"])
+    if options.command == "fit":
+        if options.config:
+            from_file = _config_arguments(parser, options.config)
+            # The later of two values wins; --config ends any list that the file left open.
+            options = parser.parse_args(
+                ["fit", *from_file, f"--config={options.config}", *argv[1:]]
+            )
+        _check_fit(options)
+    if options.command == "predict" and (options.sites is None) == (options.grid is None):
+        raise UsageError("give a table of sites straight after the model, or --grid N; not both.")
+    return options
+
+
+def _check_fit(options: argparse.Namespace) -> None:
+    for required in ("coords", "value"):
+        if not getattr(options, required):
+            raise UsageError(
+                f"--{required} is required, as in "
+                "`jaxchol fit wells.csv --coords east north --value depth -o model.npz`."
+            )
+    if options.lonlat and len(options.coords) != 2:
+        raise UsageError("--lonlat needs two --coords: longitude, then latitude.")
+
+
+def _config_arguments(parser: argparse.ArgumentParser, path: Path) -> list[str]:
+    """A TOML file as command-line arguments, so that one parser checks both."""
+    with path.open("rb") as file:
+        data = file.read(limits.CONFIG_BYTES + 1)
+    if len(data) > limits.CONFIG_BYTES:
+        raise UsageError(f"{path} is over {limits.CONFIG_BYTES:,} bytes: is it a file of options?")
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        settings = tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{path} is not TOML in UTF-8: {error}.") from None
+
+    defaults = vars(parser.parse_args(["fit", "table"]))
+    known = [name.replace("_", "-") for name in defaults.keys() - {"command", "table", "config"}]
+    arguments = []
+    for key, value in settings.items():
+        name = key.replace("_", "-")
+        if name not in known:
+            raise UsageError(f"{path}: unknown key {key!r}. Use {', '.join(sorted(known))}.")
+        try:
+            words = _as_words(name, value, defaults[name.replace("-", "_")])
+            parser.parse_args(["fit", "table", *words])
+        except UsageError as error:
+            raise UsageError(f"{path}, key {key!r}: {error}") from None
+        arguments += words
+    return arguments
+
+
+def _as_words(name: str, value: Any, default: Any) -> list[str]:
+    if isinstance(default, bool):
+        if not isinstance(value, bool):
+            raise UsageError(f"expected true or false, not {value!r}.")
+        return [f"--{name}"] if value else []
+    takes_list = isinstance(default, list)
+    items = value if takes_list and isinstance(value, list) else [value]
+    if any(isinstance(item, bool | list | dict) for item in items):
+        raise UsageError(f"expected {'a list of values' if takes_list else 'text or a number'}.")
+    if name in ("coords", "covariates") and items:
+        return [f"--{name}", *map(str, items)]
+    return [f"--{name}={item}" for item in items]
+
+
+def _whole_number(least: int, most: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (re.fullmatch(r"\d{1,20}", text) and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(
+                f"must be a whole number from {least} to the limit of {most:,}, not {text!r}"
+            )
+        return int(text)
+
+    return convert
+
+
+def _fraction(text: str) -> float:
+    if not (re.fullmatch(r"\d*\.?\d+(e-\d+)?", text) and 0 < float(text) < 1):
+        raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.5, not {text!r}")
+    return float(text)
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except (LookupError, ValueError):
+        raise argparse.ArgumentTypeError(f"{name!r} is unknown; try cp1252 or utf-8") from None
+    return name
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    column, _, value = text.rpartition("=")
+    if not (column and value.strip()):
+        raise argparse.ArgumentTypeError(f"must be COLUMN=VALUE, not {text!r}")
+    return column, value
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxchol",
+        description="From a table of measurements to a map, with a Gaussian process.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, default=argparse.SUPPRESS,
+                        help="show the version and exit")  # fmt: skip
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        return commands.add_parser(name, help=summary, description=description, epilog=examples)
+
+    _add_fit_options(command("fit", "fit a model to a table of measurements", _FIT_EXAMPLES))
+    _add_predict_options(command("predict", "predict at sites or on a grid", _PREDICT_EXAMPLES))
+    demo = command("demo", "map real terrain from a sample of it", "example:\n  jaxchol demo")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("jaxchol-demo.png"),
+        metavar="IMAGE",
+        help="the picture to write (default: %(default)s)",
+    )
+    return parser
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("table", type=Path, metavar="TABLE", help="delimited text, GSLIB or .xlsx; may be gzipped")
+    add("-o", "--output", type=Path, metavar="MODEL", help="where to save the model")
+    add("--config", type=Path, metavar="TOML", help="a file of options; the command line wins")
+
+    add = parser.add_argument_group("columns").add_argument
+    add("--coords", nargs="+", default=[], metavar="COLUMN", help="the coordinates (required)")
+    add("--value", metavar="COLUMN", help="the measurements (required)")
+    add("--lonlat", action="store_true", help="--coords are longitude and latitude in degrees")
+    add("--time", metavar="COLUMN", help="dates or numbers, given a length scale of their own")
+    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="linear terms of the mean")
+    add("--error-sd", metavar="COLUMN", help="known errors, as standard deviations")
+
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--kernel",
+        choices=KERNELS,
+        default="matern32",
+        metavar="NAME",
+        help="exponential, matern32 (default), matern52, matern (which estimates the smoothness) "
+        "or squared-exponential",
+    )
+    add("-k", "--k", type=_whole_number(1, limits.K), default=20, help=_K_HELP)
+    add(
+        "--holdout",
+        type=_fraction,
+        metavar="FRACTION",
+        help="first score a fit without this random part of the rows",
+    )
+    add("--seed", type=_whole_number(0, 2**32 - 1), default=0, help="for --holdout (default: 0)")
+    _add_reading_options(parser)
+
+
+_K_HELP = "points to condition on; more is slower and closer to exact (default: %(default)s)"
+
+
+def _add_predict_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a file from `jaxchol fit`")
+    add("sites", type=Path, nargs="?", metavar="SITES", help="a table with the model's columns")
+    add("-o", "--output", type=Path, metavar="CSV", help="the table to write (default: print it)")
+    add("--plot", type=Path, metavar="IMAGE", help="also draw a map: .png, .pdf or .svg")
+    add(
+        "--grid",
+        type=_whole_number(2, limits.GRID_POINTS),
+        metavar="N",
+        help="instead of SITES, N points along each coordinate, spanning the data",
+    )
+    add(
+        "--at",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="hold a time, covariate or coordinate of the grid fixed; may be repeated",
+    )
+    add(
+        "--interval",
+        choices=["field", "observation"],
+        default="field",
+        help="sd and bounds of the noise-free field (default), or of a new measurement",
+    )
+    add("--level", type=_fraction, default=0.95, help="the interval's probability (default: 0.95)")
+    add("-k", "--k", type=_whole_number(1, limits.K), default=40, help=_K_HELP)
+    _add_reading_options(parser)
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the table").add_argument
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a code for a missing value, such as -999; may be repeated",
+    )
+    add("--decimal", choices=["point", "comma"], help="the decimal mark, which settles 1,234")
+    add("--date-order", choices=["dmy", "mdy"], help="day or month first, to settle 03/04/2020")
+    add("--encoding", type=_encoding, metavar="NAME", help="such as cp1250 (default: detect it)")
+    add("--sheet", metavar="NAME", help="the sheet, if several in a workbook have the columns")

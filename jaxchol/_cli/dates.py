@@ -1,0 +1,82 @@
+"""Turn a column of dates into days since 1970-01-01 UTC."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxchol._cli import missing
+from jaxchol._cli.table import Table
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_LIKE_A_DATE = re.compile(r"\d+[-/]\d|\d+\.\d+\.\d|\d+[ -][A-Za-z]{3}|\d{8}T")
+_COMPACT = re.compile(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
+_YEAR_FIRST = re.compile(r"\d{4}(-\d\d$|[-/.]\d\d?[-/.]\d|\d{4}($|T))")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})\b(.*)")
+_MONTH_NAMED = re.compile(rf"(\d\d?)[ -]({'|'.join(_MONTHS)})[a-z]*[ -](\d{{4}})\b(.*)", re.I)
+_ZONED = re.compile(r"[T ]\d.*[-+Z]")
+
+
+def holds_dates(table: Table, name: str, codes: Sequence[str] = ()) -> bool:
+    cells = missing.stripped(table.column(name), codes)
+    cells = cells[cells != ""]
+    if len(cells) == 0:
+        return False
+    # As numbers, 20200131 and 20200201 would lie 70 days apart.
+    return bool(_LIKE_A_DATE.match(cells[0])) or all(map(_COMPACT.fullmatch, cells))
+
+
+def read_days(
+    table: Table, name: str, codes: Sequence[str] = (), order: str | None = None
+) -> np.ndarray:
+    """NaN where missing. `order` is "dmy", "mdy", or None to go by days above 12."""
+    which, distinct = pd.factorize(missing.stripped(table.column(name), codes))
+
+    def cell(index: np.integer | int) -> str:
+        return table.cell(name, int(np.argmax(which == index)))
+
+    year_last = {i: match for i, text in enumerate(distinct) if (match := _YEAR_LAST.match(text))}
+    order = order or _evident_order(list(year_last.values()))
+    two_ways = next((i for i, match in year_last.items() if int(match[1]) != int(match[2])), None)
+    if order is None and two_ways is not None:
+        raise ValueError(
+            f"{cell(two_ways)} could have the day or the month first. "
+            "Pass --date-order dmy or --date-order mdy."
+        )
+    texts = [_as_iso(text, order) for text in distinct]
+    times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+    present = distinct != ""
+    if (unread := times.isna() & present).any():
+        raise ValueError(
+            f"{cell(np.argmax(unread))} is not a date{f' in {order} order' if order else ''}. "
+            "Write it like 2020-03-04 or 2020-03-04T15:30, or pass it to --missing."
+        )
+    zoned = np.array([bool(_ZONED.search(text)) for text in texts])
+    if zoned.any() and (unzoned := present & ~zoned).any():
+        raise ValueError(
+            f"{cell(np.argmax(unzoned))} has no time zone, but other rows do. Add one, such as Z."
+        )
+    days = (times.as_unit("us") - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+    return days.to_numpy()[which]
+
+
+def _evident_order(dates: list[re.Match[str]]) -> str | None:
+    for date in dates:
+        if max(int(date[1]), int(date[2])) > 12:
+            return "dmy" if int(date[1]) > 12 else "mdy"
+    return None
+
+
+def _as_iso(text: str, order: str | None) -> str:
+    """The date with its year first, or nothing. pandas alone would accept "2020" and "now"."""
+    if _YEAR_FIRST.match(text):
+        return text
+    if _COMPACT.fullmatch(text):
+        return f"{text[:8]}T{text[8:]}"
+    if match := _YEAR_LAST.match(text):
+        month, day = (match[1], match[2]) if order == "mdy" else (match[2], match[1])
+        return f"{match[3]}-{month:0>2}-{day:0>2}{match[4]}"
+    if match := _MONTH_NAMED.match(text):
+        return f"{match[3]}-{_MONTHS.index(match[2].lower()) + 1:02}-{match[1]:0>2}{match[4]}"
+    return ""

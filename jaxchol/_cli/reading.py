@@ -1,0 +1,53 @@
+"""Read a table of any supported form, told apart by its content rather than its name."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from jaxchol._cli import decoding
+from jaxchol._cli.delimited import read_delimited
+from jaxchol._cli.table import Table
+
+_TOTAL = re.compile(
+    r"((grand |sub)?totals?|sum|summe|gesamt|totaal|totale|somme|average|mean):?", re.IGNORECASE
+)
+_SUMMARY_ROWS = 3
+
+
+def read_table(
+    path: Path, wanted: Sequence[str], encoding: str | None = None, sheet: str | None = None
+) -> Table:
+    """The table whose header names the `wanted` columns."""
+    data = decoding.unpacked(path)
+    if data.startswith(b"PK\x03\x04"):
+        from jaxchol._cli.workbook import read_workbook
+
+        table = read_workbook(path, data, wanted, sheet)
+    else:
+        table = read_delimited(str(path), decoding.decoded(path, data, encoding, wanted), wanted)
+    _refuse_totals(table)
+    return _without_blank_columns(table)
+
+
+def _refuse_totals(table: Table) -> None:
+    """A spreadsheet's row of totals would pass for a measurement far from the rest."""
+    first = max(len(table.cells) - _SUMMARY_ROWS, 1)
+    for position, column in table.cells.items():
+        for row, cell in enumerate(column.iloc[first:], start=first):
+            # A label that other rows share, such as "total" beside "dissolved", is data.
+            if _TOTAL.fullmatch(str(cell).strip()) and (column == cell).sum() == 1:
+                assert table.lines is not None
+                raise ValueError(
+                    f"{table.header.source}, line {table.lines[row]} looks like a row of totals: "
+                    f"column {position + 1} says {cell!r}. Delete the row, or reword that cell."
+                )
+
+
+def _without_blank_columns(table: Table) -> Table:
+    """Drop the nameless, empty columns that separators at the ends of lines leave."""
+    names = table.header.names[: table.cells.shape[1]]
+    while not names[-1] and (table.cells[len(names) - 1] == "").all():
+        names.pop()
+    header = replace(table.header, names=names)
+    return replace(table, header=header, cells=table.cells.iloc[:, : len(names)])

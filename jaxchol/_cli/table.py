@@ -1,0 +1,93 @@
+"""A table of unconverted cells, and finding its columns by name."""
+
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxchol._cli import limits
+from jaxchol._cli.messages import first_few, quoted
+
+
+def folded(name: str) -> str:
+    """A name without the differences that people do not mean: case, spacing, Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def all_text(cells: np.ndarray) -> bool:
+    return pd.api.types.infer_dtype(cells, skipna=False) == "string"
+
+
+def only(text: str, symbols: str) -> bool:
+    """Whether the text has nothing but these ASCII symbols: a quick way past slower checks."""
+    return text.isascii() and not text.encode().translate(None, symbols.encode())
+
+
+def count_found(wanted: Sequence[str], names: Sequence[str]) -> int:
+    present = set(map(folded, names))
+    return sum(folded(name) in present for name in wanted)
+
+
+@dataclass(frozen=True)
+class Header:
+    source: str
+    names: list[str]
+    # GSLIB names are descriptions, such as "V variable, concentration in ppm".
+    first_word_suffices: bool = False
+
+    def matches(self, name: str) -> list[int]:
+        spellings: list[Callable[[str], str]] = [str.strip, folded]
+        found = [
+            [i for i, known in enumerate(self.names) if spelled(known) == spelled(name)]
+            for spelled in spellings
+        ]
+        if self.first_word_suffices:
+            words = [folded(known.replace(",", " ")).partition(" ")[0] for known in self.names]
+            found.append([i for i, word in enumerate(words) if word == folded(name)])
+        return next(filter(None, found), [])
+
+    def position(self, name: str) -> int:
+        found = self.matches(name)
+        if not found:
+            columns = first_few(map(quoted, filter(None, self.names)), most=100)
+            raise ValueError(f"{self.source} has no column {name!r}. Its columns are {columns}.")
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.source}: {name!r} could be column {found[0] + 1} or column {found[1] + 1}. "
+                "Give them different names."
+            )
+        return found[0]
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Header
+    # Columns are labelled by position. Cells are text, or numbers that a workbook stored as such.
+    cells: pd.DataFrame
+    # The line of the file on which each row starts, from 1. None if the cells are not from a file.
+    lines: np.ndarray | None
+    separator: str | None = None
+
+    def column(self, name: str) -> np.ndarray:
+        return self.cells[self.header.position(name)].to_numpy(dtype=object)
+
+    def cell(self, name: str, row: int) -> str:
+        """Where a cell is and what it holds, to start a message."""
+        line = "" if self.lines is None else f", line {self.lines[row]}"
+        return f"{self.header.source}{line}, column {name!r}: {quoted(self.column(name)[row])}"
+
+    def lines_of(self, rows: np.ndarray) -> str:
+        """The first lines among those that the mask `rows` marks."""
+        lines = (np.arange(len(rows)) + 1 if self.lines is None else self.lines)[rows]
+        return f"line{'s' * (len(lines) > 1)} {first_few(lines)}"
+
+
+def refuse_shape(source: str, rows: int, columns: int = 1) -> None:
+    if rows > limits.ROWS:
+        raise ValueError(f"{source} has more than the limit of {limits.ROWS:,} rows. Split it.")
+    if rows * columns > limits.CELLS:
+        raise ValueError(
+            f"{source} spans more than the limit of {limits.CELLS:,} cells. Drop unused columns."
+        )

@@ -1,0 +1,108 @@
+"""Read a table from an .xlsx workbook."""
+
+import io
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openpyxl
+import pandas as pd
+
+from jaxchol._cli import limits
+from jaxchol._cli.decoding import refuse_size
+from jaxchol._cli.messages import first_few, quoted
+from jaxchol._cli.table import Header, Table, count_found, folded, refuse_shape
+
+# What the zip and XML readers raise; XML errors derive from SyntaxError.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, SyntaxError, TypeError)
+
+
+def read_workbook(path: Path, data: bytes, wanted: Sequence[str], sheet_name: str | None) -> Table:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            refuse_size(path, sum(member.file_size for member in archive.infolist()))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            return _read_sheet(*_chosen(path, book.worksheets, wanted, sheet_name))
+    except (*_DAMAGE, RuntimeError):
+        raise ValueError(
+            f"{path} is a zip file but not a whole .xlsx workbook. Save the table as .xlsx or CSV."
+        ) from None
+
+
+def _chosen(
+    path: Path, sheets: list[Any], wanted: Sequence[str], name: str | None
+) -> tuple[Any, Header, int]:
+    """The one sheet with the wanted columns, its header and the header's row number."""
+    if name is not None:
+        titles = first_few((quoted(sheet.title) for sheet in sheets), most=100)
+        sheets = [sheet for sheet in sheets if folded(sheet.title) == folded(name)]
+        if not sheets:
+            raise ValueError(f"{path} has no sheet {name!r}. Its sheets are {titles}.")
+    options = [option for sheet in sheets if (option := _with_header(path, sheet, wanted))]
+    if not options:
+        raise ValueError(f"{path} is empty.")
+    found = [count_found(wanted, header.names) for _, header, _ in options]
+    complete = [quoted(options[i][0].title) for i, n in enumerate(found) if n == len(wanted)]
+    if len(complete) > 1:
+        raise ValueError(
+            f"{path} has these columns in the sheets {first_few(complete)}. Pick one with --sheet."
+        )
+    sheet, header, line = options[np.argmax(found)]
+    for column in wanted:
+        header.position(column)
+    return sheet, header, line
+
+
+def _with_header(path: Path, sheet: Any, wanted: Sequence[str]) -> tuple[Any, Header, int] | None:
+    def merit(numbered: tuple[int, list[Any]]) -> tuple[int, int]:
+        row = numbered[1]
+        words = sum(isinstance(cell, str) and cell != "" for cell in row)
+        return count_found(wanted, list(map(str, row))), words
+
+    start = list(islice(_rows(sheet), limits.LINES_ABOVE_HEADER + 1))
+    if not start:
+        return None
+    complete = (numbered for numbered in start if merit(numbered)[0] == len(wanted))
+    line, row = next(complete, None) or max(start, key=merit)
+    names = [str(cell).strip() for cell in row]
+    return sheet, Header(f"{path}, sheet {sheet.title!r}", names), line
+
+
+def _rows(sheet: Any, after: int = 0) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that hold something, with their numbers. Dates become ISO text."""
+    sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+    for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+        refuse_shape(f"sheet {sheet.title!r}", line - limits.LINES_ABOVE_HEADER - 1)
+        cells = [_cell(value) for value in row]
+        while cells and not str(cells[-1]).strip():
+            cells.pop()
+        if cells and line > after:
+            yield line, cells
+
+
+def _cell(value: Any) -> str | float:
+    if type(value) in (int, float):
+        return value
+    return "" if value is None else str(value).removesuffix(" 00:00:00")
+
+
+def _read_sheet(sheet: Any, header: Header, header_line: int) -> Table:
+    lines, rows = [], []
+    width = len(header.names)
+    for line, row in _rows(sheet, after=header_line):
+        lines.append(line)
+        rows.append(row)
+        width = max(width, len(row))
+        refuse_shape(header.source, len(rows), width)
+    if not rows:
+        raise ValueError(f"{header.source} has a header but no rows.")
+    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    names = header.names + [""] * (width - len(header.names))
+    return Table(Header(header.source, names), cells, np.array(lines))

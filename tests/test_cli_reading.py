@@ -1,0 +1,304 @@
+"""How the command line reads tables, numbers and dates. No model is involved."""
+
+import gzip
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxchol._cli import dates, limits
+from jaxchol._cli.numbers import read_numbers
+from jaxchol._cli.reading import read_table
+
+NAN = float("nan")
+
+
+@pytest.fixture
+def table(tmp_path):
+    def read(content, wanted=("x", "v"), **options):
+        path = tmp_path / "table"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, wanted, **options)
+
+    return read
+
+
+@pytest.fixture
+def column(table):
+    """A table of x = 0, 1, ... and the given cells as v."""
+
+    def read(*cells, separator="\t"):
+        rows = [("x", "v"), *enumerate(cells)]
+        return table("".join(f"{x}{separator}{v}\n" for x, v in rows))
+
+    return read
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def write(**sheets):
+        book = openpyxl.Workbook()
+        for title, rows in sheets.items():
+            sheet = book.create_sheet(title)
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / "book.xlsx")
+        return tmp_path / "book.xlsx"
+
+    return write
+
+
+def values(table, name="v", **options):
+    return read_numbers(table, ["x", name], **options)[name].values
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1.234", "+.5", "-2.", "1e-3"], [1.234, 0.5, -2, 0.001]),
+        (["1,234", "0,123"], [1.234, 0.123]),
+        (["1,234", "1,234.5", "-1,234,567"], [1234, 1234.5, -1234567]),
+        (["1.234", "1.234,5"], [1234, 1234.5]),
+        (["1.234", "1.234.567"], [1234, 1234567]),
+        (["1\u00a0234,5", "\u22128,6", "\uff11\uff12"], [1234.5, -8.6, 12]),
+        (["", "NA", "nan", " N/A ", "#N/A", "3"], [NAN] * 5 + [3]),
+    ],
+)
+def test_numbers_as_people_write_them(column, cells, expected):
+    np.testing.assert_array_equal(values(column(*cells)), expected)
+
+
+@given(
+    st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=5),
+    st.sampled_from([".0f", ".2f", ".3f", ",.0f", ",.3f", ".3e"]),
+    st.booleans(),
+)
+def test_a_column_is_read_rightly_or_refused(tmp_path_factory, numbers, style, continental):
+    cells = [format(number, style) for number in numbers]
+    expected = [float(cell.replace(",", "")) for cell in cells]
+    if continental:
+        cells = [cell.translate(str.maketrans(".,", ",.")) for cell in cells]
+    path = tmp_path_factory.mktemp("column") / "table"
+    path.write_text("x;v\n" + "".join(f"1;{cell}\n" for cell in cells))
+    table = read_table(path, ["x", "v"])
+    assert values(table, decimal="comma" if continental else "point").tolist() == expected
+    try:
+        assert values(table).tolist() == expected
+    except ValueError as error:
+        assert "--decimal" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "point", "comma"),
+    [(["7", "1,234"], "\t", 1234, 1.234), (["7", "1.234"], ";", 1.234, 1234)],
+)
+def test_an_ambiguous_number_names_its_cell_and_the_option(column, cells, separator, point, comma):
+    table = column(*cells, separator=separator)
+    with pytest.raises(ValueError, match=rf"line 3, column 'v': '{cells[1]}'.*--decimal"):
+        values(table)
+    assert values(table, decimal="point")[1] == point
+    assert values(table, decimal="comma")[1] == comma
+
+
+def test_other_columns_show_the_decimal_mark_but_not_grouping(table):
+    assert values(table("x;v\n0,5;1,234\n")) == [1.234]
+    assert values(table("x;v\n0.5;1.234\n")) == [1.234]
+    for text in ("x;v\n0.5;1,234\n", "x;v\n0,5;1.234\n", "x;v\n1;0.5\n2;1,234\n"):
+        with pytest.raises(ValueError, match="--decimal"):
+            values(table(text))
+
+
+def test_contradictory_decimal_marks_are_refused(column):
+    with pytest.raises(ValueError, match=r"line 3.*'2,5' has another decimal mark than '1.5'"):
+        values(column("1.5", "2,5"))
+    with pytest.raises(ValueError, match=r"'1\.5' does not agree with --decimal"):
+        values(column("1.5"), decimal="comma")
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["<0.5", "1-2", "inf", "1e999", "1_000", "12 m", "10²", "1,23,4", "(8)", "1\x002", '"1\n2"'],
+)
+def test_text_is_never_taken_for_a_number(column, cell):
+    with pytest.raises(ValueError, match=r"line 3, column 'v': .* is not a number"):
+        values(column("1", cell))
+
+
+def test_declared_codes_match_by_value_or_by_text(column, capsys):
+    found = values(column("-999,00", "n.d.", "2,5"), codes=["-999", "N.D."])
+    np.testing.assert_array_equal(found, [NAN, NAN, 2.5])
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize(
+    ("cells", "advice"),
+    [
+        ([3, -999, 5000], "(line 3), read as a number. If it marks a missing value, pass"),
+        ([3, 9999, 5], "--missing 9999."),
+        ([3, "-1e30", 5], "--missing -1e+30."),
+        ([-2000, -999, -999, -999, -999, 5], "--missing -999."),
+        ([-2000, -999, 5], None),
+        ([0, 500, 998, 999], None),
+    ],
+)
+def test_likely_codes_are_pointed_out(column, capsys, cells, advice):
+    values(column(*cells))
+    warning = capsys.readouterr().err
+    assert advice in warning if advice else warning == ""
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("2020-03-04", "2020-03-25"),
+        ("2020-03-04T00:00:00", "2020-03-25 00:00"),
+        ("2020-03-04T02:00+02:00", "2020-03-25T00:00Z"),
+        ("20200304", "20200325"),
+        ("2020/03/04", "2020/3/25"),
+        ("04/03/2020", "25/03/2020"),
+        ("3/4/2020", "3/25/2020 00:00"),
+        ("4.3.2020", "25.03.2020"),
+        ("4 Mar 2020", "25-March-2020"),
+    ],
+)
+def test_dates_become_days(column, cells):
+    table = column(*cells, "NA")
+    march_4 = np.datetime64("2020-03-04").astype(int)
+    assert dates.holds_dates(table, "v")
+    np.testing.assert_array_equal(dates.read_days(table, "v"), [march_4, march_4 + 21, NAN])
+
+
+def test_numbers_are_not_dates(column):
+    assert not dates.holds_dates(column("2020", "2020.5", "-3", "1e-3"), "v")
+
+
+def test_an_ambiguous_date_names_its_cell_and_the_option(column):
+    table = column("01/01/1970", "03/04/1970")
+    with pytest.raises(ValueError, match=r"line 3, column 'v': '03/04/1970'.*--date-order"):
+        dates.read_days(table, "v")
+    assert dates.read_days(table, "v", order="dmy")[1] == 31 + 28 + 31 + 2
+    assert dates.read_days(table, "v", order="mdy")[1] == 31 + 28 + 3
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [("2020-03-04", cell) for cell in ("2020-02-30", "now", "2021", "03/04/20", "43894")]
+    + [("25/03/2020", "03/25/2020"), ("2020-03-04T10:00Z", "2020-03-04T11:00")],
+)
+def test_bad_dates_are_refused(column, first, second):
+    with pytest.raises(ValueError, match=f"line 3, column 'v': '{second}'"):
+        dates.read_days(column(first, second), "v")
+
+
+def test_line_numbers_count_titles_blanks_comments_and_broken_cells(table, capsys):
+    found = table('Title\n\nid,x,v\n"a\nb",1,2\n\n# checked\n,,\n#7,3,4\n')
+    assert found.lines.tolist() == [4, 9]
+    assert found.column("id").tolist() == ["a\nb", "#7"]
+    assert "1 comment among the rows, at line 7" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# x v\n1 2\n3 4\n",
+        "Plot of x against v\nx,v\n1,2\n3,4\n",
+        "# x, v\n# 2020\nx;v\n1;2\n3;4\n",
+        "sep=;\nx;v\n1;2;\n3;4;\n",
+        "x,v,\n1,2\n3,4\n",
+        "x\tv\n1\t2\n 3   4 \n",
+        "town      x  v\nDen Haag  1  2\nUrk       3  4\n",
+        "x v\n2\nx in metres\nv, ppm\n1 2\n3\t4\n",
+        "x,v\r\r\n1,2\r\r\n3,4\r\r\n\x1a",
+        "x,V,v\n1,0,2\n3,0,4\n",
+    ],
+)
+def test_awkward_layouts(table, text):
+    assert values(table(text)).tolist() == [2, 4]
+
+
+def test_one_column_of_decimal_commas(table):
+    assert values(table("x\n1,5\n2,5\n", wanted=["x"]), "x").tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("x,v\n", "no rows"),
+        ("Title\nx;depth;note\n1;2;a\n", "no column 'v'. Its columns are 'x', 'depth', 'note'"),
+        ("Title, long\na b c\n1 2 3\n", "no column 'x'. Its columns are 'a', 'b', 'c'"),
+        ("x,v,v\n1,2,3\n", "could be column 2 or column 3"),
+        ("x v w\n1 2 3\n4 6\n", "line 3 has 2 cells, but the header has 3"),
+        ("x,v\n1,2,5\n3,4,5\n", "line 2 has 3 cells"),
+        ("x,v,note\n1,2,a\n3,4,5,\n", "line 3 has 4 cells"),
+        ('x,v,note\n1,2,"\n3,4,"\n', "line 2: a quote"),
+        ('x,v,note\n1,2,a\n3,4,"b\n', "line 3 or above: a quote"),
+        ("id,x,v\na,1,2\nb,3,4\nTotal,4,6\n", "line 4 looks like a row of totals"),
+        ("x,v,note\n1,2,äöü\n3,4,".encode() + b"\xe9\n", "line 3: byte 0xe9.*--encoding"),
+        (gzip.compress(b"x,v\n1,2\n")[:-6], "damaged gzip"),
+        (b"PK\x03\x04 cut short", "not a whole .xlsx"),
+        (b"\xd0\xcf\x11\xe0", "old or locked workbook"),
+        (bytes(range(256)), "not a text table"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",
+)
+def test_broken_tables_say_what_is_wrong(table, content, message):
+    with pytest.raises(ValueError, match=message):
+        table(content)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "text"),
+    [
+        ("cp1252", "Höhe", "Liège"),
+        ("cp1252", "v", "Besançon"),
+        ("cp1250", "głębokość", "Łódź"),
+        ("cp1251", "v", "Скважина около реки"),
+        ("cp932", "深さ", "東京の井戸"),
+        ("utf-16-le", "v", "Łódź"),
+        ("utf-16-be", "v", "Łódź"),
+    ],
+)
+def test_encodings_without_a_mark(table, encoding, name, text):
+    found = table(f"x,{name},note\n1,2,{text}\n".encode(encoding), wanted=["x", name])
+    assert found.column("note").tolist() == [text]
+
+
+def test_a_named_encoding_wins(table):
+    assert table("x,v\n1,ł\n".encode("cp852"), encoding="cp852").column("v").tolist() == ["ł"]
+
+
+def test_a_workbooks_own_numbers_ignore_the_decimal_mark(workbook):
+    path = workbook(notes=[["about"]], data=[["Title"], [], ["X", "V"], [1, 1.234], [2, "2,5"]])
+    found = read_table(path, ["x", "v"])
+    assert found.lines.tolist() == [4, 5]
+    assert values(found).tolist() == values(found, decimal="comma").tolist() == [1.234, 2.5]
+
+
+def test_two_fitting_sheets_need_a_choice(workbook):
+    path = workbook(May=[["x", "v"], [1, 5]], June=[["x", "v"], [1, 6]])
+    with pytest.raises(ValueError, match=r"'May', 'June'.*--sheet"):
+        read_table(path, ["x", "v"])
+    assert values(read_table(path, ["x", "v"], sheet="june")) == [6]
+
+
+def test_size_limits_apply_after_unpacking(table, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 10_000)
+    text = b"x,v\n" + b"1,2\n" * 5_000
+    with zipfile.ZipFile(tmp_path / "packed", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", text)
+    for content in (text, gzip.compress(text), (tmp_path / "packed").read_bytes()):
+        with pytest.raises(ValueError, match="limit of 10,000 bytes"):
+            table(content)
+
+
+def test_row_limit(table, workbook, monkeypatch):
+    monkeypatch.setattr(limits, "ROWS", 3)
+    assert len(table("x,v\n" + "1,2\n" * 3).cells) == 3
+    with pytest.raises(ValueError, match="limit of 3 rows"):
+        table("x,v\n" + "1,2\n" * 4)
+    with pytest.raises(ValueError, match="limit of 3 rows"):
+        read_table(workbook(data=[["x", "v"]] + [[1, 2]] * 4), ["x", "v"])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import get_lapack_funcs
 
 # Anything that NumPy converts: arrays, numbers, lists, pandas objects.
 ArrayLike = Any
@@ -179,3 +180,41 @@ def indices(name: str, value: ArrayLike, n: int) -> Array:
         refuse(name, array, bad, f"must lie in 0 to {n - 1}", "Count from 0.")
     with jax.ensure_compile_time_eval():
         return jnp.asarray(array.astype(np.int32))
+
+
+def independent_columns(name: str, design: Array, after_constant: bool = False) -> None:
+    """Refuse a column that the ones before it explain, the first being a constant if so marked."""
+    if is_traced(design):
+        return
+    host = np.asarray(design).reshape(len(design), -1)
+    left = np.zeros(host.shape[1])
+    left[: len(host)] = np.abs(np.diag(np.linalg.qr(host, mode="r")))
+    explained = left <= 1e3 * np.finfo(host.dtype).eps * np.linalg.norm(host, axis=0)
+    if explained.any():
+        raise ValueError(
+            f"{name} is collinear: column {explained.argmax() - after_constant} is a combination "
+            f"of {'a constant and ' * after_constant}the columns before it. Drop it."
+        )
+
+
+def covariance(name: str, value: ArrayLike) -> Array:
+    """A square, symmetric, positive-definite matrix. The last check takes O(N^3)."""
+    matrix = floats(name, value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(f"{name} must be square, shape (N, N), but has shape {matrix.shape}.")
+    if is_traced(matrix):
+        return matrix
+    host = np.asarray(matrix)
+    uneven = np.abs(host - host.T) > np.sqrt(np.finfo(host.dtype).eps) * np.abs(host).max()
+    if uneven.any():
+        i, j = np.argwhere(uneven)[0]
+        raise ValueError(
+            f"{name} must be symmetric, but [{i}, {j}] is {host[i, j]} and [{j}, {i}] is "
+            f"{host[j, i]}. Average it with its transpose."
+        )
+    if failed_row := get_lapack_funcs("potrf", (host,))(host)[1]:
+        raise ValueError(
+            f"{name} must be positive definite, but its Cholesky factorization fails at row "
+            f"{failed_row - 1}. Add a little to its diagonal."
+        )
+    return matrix

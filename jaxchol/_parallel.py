@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxchol import _checks
+from jaxchol._padding import pad_rows
 
 _CACHE_BYTES = 2**19
 
@@ -56,29 +57,12 @@ def chunk_size(numbers_per_column: int, most: int = 128) -> int:
     return min(most, 2 ** (fitting.bit_length() - 1))
 
 
-def round_up(n: int, steps: int = 8) -> int:
-    """The next of `steps` sizes per doubling, so that similar sizes share one compilation."""
-    step = max(2 ** max(n.bit_length() - 1, 0) // steps, 1)
-    return -(-n // step) * step
-
-
-def pad_rows(array: Any, length: int, fill: Any = None) -> Any:
-    """Lengthen the first axis with `fill`, or else the last row, on the host where possible."""
-    if array.ndim == 0 or len(array) == length:
-        return array
-    library: Any = jnp if _checks.is_traced(array) else np
-    widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
-    if fill is None:
-        return library.pad(array, widths, mode="edge")
-    return library.pad(array, widths, constant_values=fill)
-
-
 def map_columns(
     function: Callable[[Any, Any], Any], shared: Any, columns: Any, chunk: int, mesh: Mesh | None
 ) -> Any:
     """Apply `function(shared, chunk of columns)` and join the results along their first axis.
 
-    `columns` is a pytree of integer arrays with a row for each column; -1 pads the last chunk.
+    `columns` is a pytree of arrays with a row for each column; -1 pads the last chunk.
     """
     length = len(jax.tree.leaves(columns)[0])
 

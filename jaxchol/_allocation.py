@@ -1,0 +1,110 @@
+"""Share a total budget of nonzeros among supernodes.
+
+A supernode's ranking does not depend on the others. So a priority queue over all of them takes
+exactly the picks whose running-minimum priority passes one threshold, and no queue is needed.
+"""
+
+import math
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxchol._field import Field
+from jaxchol._pattern import Supernodes, inverse, marks
+from jaxchol._ranking import Ranking, Rule, fixed_rule, rank
+
+_HEADROOM = 1.5  # how far beyond an even share to rank at first, where shares will differ
+
+
+def spend(
+    field: Field,
+    candidates: Supernodes,
+    budget: int,
+    *,
+    evenly: bool,
+    pruning: bool,
+    correlation: bool,
+    mesh: Mesh | None,
+) -> Supernodes:
+    """Keep the members and the best other rows of each supernode, `budget` nonzeros at most."""
+    members = candidates.members()
+    sizes = np.diff(members.indptr)
+    available = np.diff(candidates.rows.indptr) - sizes
+    within = sizes * (sizes + 1) // 2
+    if budget < within.sum():
+        raise ValueError(
+            f"nnz is {budget}, but the diagonal (with the triangles of any supernodes) alone takes "
+            f"{within.sum()}. Raise nnz."
+        )
+    budget -= within.sum()
+    level = _even_level(available, sizes, budget)
+    if pruning:
+        length = fixed_rule(level + 1, True, False).length
+        rule = Rule(length, False, level) if evenly else Rule(2 * level + 2, False, 0)
+    else:
+        exact = evenly and candidates.is_lone()
+        rule = Rule(level + 1 if exact else math.ceil(_HEADROOM * level) + 1, correlation)
+
+    ranking = Ranking(*(np.zeros((len(sizes), 0), t) for t in (np.int32, np.float32, np.int16)))
+    pending = np.flatnonzero(available)
+    taken = np.zeros((len(sizes), 0), bool)
+    while len(pending):
+        ranking = _ranked_further(ranking, field, candidates, pending, rule, mesh)
+        if evenly:
+            taken = _take(_even_priorities(ranking, sizes, within), ranking.nonzeros, budget)
+        else:
+            worth = ranking.gains / np.maximum(ranking.nonzeros, 1)
+            taken = _take(np.minimum.accumulate(worth, axis=1), ranking.nonzeros, budget)
+        # Those that took all they had ranked may deserve more. A pruned ranking cannot grow.
+        hungry = (taken.sum(axis=1) == rule.length) & (available > rule.length)
+        spent = ranking.nonzeros[taken].sum() == budget
+        if pruning or (evenly and candidates.is_lone() and spent):
+            break
+        pending, rule = np.flatnonzero(hungry), rule._replace(length=2 * rule.length)
+    ranks = inverse(candidates.order[::-1])
+    kept = marks(np.where(taken, ranks[ranking.rows], -1), len(ranks))
+    return candidates._replace(rows=members + kept)
+
+
+def _even_level(available: np.ndarray, sizes: np.ndarray, budget: int) -> int:
+    """The most picks that every supernode with so many candidates can afford."""
+    having = np.bincount(available, sizes)[::-1].cumsum()[::-1]
+    return int(np.searchsorted(having[1:].cumsum(), budget, side="right"))
+
+
+def _ranked_further(
+    ranking: Ranking,
+    field: Field,
+    candidates: Supernodes,
+    chosen: np.ndarray,
+    rule: Rule,
+    mesh: Mesh | None,
+) -> Ranking:
+    longer = Ranking(*(np.pad(a, ((0, 0), (0, rule.length - a.shape[1]))) for a in ranking))
+    for numbers, block in candidates.blocks(chosen):
+        for whole, part in zip(longer, rank(field, block, rule, mesh), strict=True):
+            whole[numbers, : part.shape[1]] = part
+    if np.isnan(longer.gains).any():
+        raise ValueError("kernel gives NaN on these points. Check kernel(x[:100]).")
+    return longer
+
+
+def _even_priorities(ranking: Ranking, sizes: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """First the supernode with the fewest nonzeros a column, and among equals the higher gain."""
+    filled = (within[:, None] + ranking.nonzeros.cumsum(axis=1)) / sizes[:, None]
+    return 1e-6 * np.minimum(ranking.gains, 1).astype(float) - filled
+
+
+def _take(priorities: np.ndarray, nonzeros: np.ndarray, budget: int) -> np.ndarray:
+    """Mark picks from the highest priority down, until the next one would pass the budget."""
+    real = nonzeros > 0
+    levels, costs = priorities[real], nonzeros[real]
+    by_priority = np.argsort(-levels)
+    fitting = np.searchsorted(costs[by_priority].cumsum(), budget, side="right")
+    if fitting == len(levels):
+        return real
+    threshold = levels[by_priority[fitting]]
+    taken, tied = levels > threshold, np.flatnonzero(levels == threshold)
+    taken[tied[costs[tied].cumsum() <= budget - costs[taken].sum()]] = True
+    real[real] = taken
+    return real

@@ -1,0 +1,103 @@
+"""Greedy selection for several targets that every candidate conditions.
+
+A candidate's gain is half the log of Var(candidate | picks) / Var(candidate | picks, targets), so
+the work is to keep those two variances: by partial Cholesky factors, or by explicit precisions.
+"""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxchol._greedy import Candidates, Selection, best_of, gain_of, negligible
+from jaxchol._kernel import pairwise
+from jaxchol._loops import put_at
+
+
+class _Conditioner(abc.ABC):
+    """Gives the covariance of all points with one of them, given those added so far."""
+
+    def __init__(self, pool: Candidates) -> None:
+        self.pool = pool
+
+    @abc.abstractmethod
+    def empty(self, size: int) -> Any: ...
+
+    @abc.abstractmethod
+    def add(self, state: Any, step: Array, pick: Array, scale: Array) -> tuple[Any, Array]:
+        """The state with `pick` added, and its conditional covariances times `scale`."""
+
+
+class _ByCholesky(_Conditioner):
+    def empty(self, size: int) -> Array:
+        return jnp.zeros((size, len(self.pool.noise)), self.pool.noise.dtype)
+
+    def add(self, state: Array, step: Array, pick: Array, scale: Array) -> tuple[Array, Array]:
+        column = self.pool.covariances(self.pool.points[:, pick]) - state[:, pick] @ state
+        return put_at(state, step, column * scale), column * scale
+
+
+class _ByPrecision(_Conditioner):
+    """Keeps only the picks and their precision, and evaluates their covariances anew."""
+
+    def empty(self, size: int) -> tuple[Array, Array]:
+        return jnp.zeros(size, jnp.int32), jnp.zeros((size, size), self.pool.noise.dtype)
+
+    def add(self, state: Any, step: Array, pick: Array, scale: Array) -> tuple[Any, Array]:
+        picks, precision = state
+        points = self.pool.points
+        known = pairwise(self.pool.kernel, points[:, picks], points[:, pick, None])
+        weights = put_at(-precision @ known, step, jnp.ones_like(scale)) * scale
+        picks = put_at(picks, step, pick)
+
+        def accumulate(i: Array, column: Array) -> Array:
+            return column + weights[i] * self.pool.covariances(points[:, picks[i]])
+
+        column = lax.fori_loop(0, step + 1, accumulate, jnp.zeros_like(self.pool.noise))
+        return (picks, precision + jnp.outer(weights, weights)), column
+
+
+def with_targets(candidates: Candidates, targets: Array) -> Candidates:
+    """One pool: the candidates, then the noise-free targets (D, m)."""
+    extra = (0, targets.shape[1])
+    return Candidates(
+        candidates.kernel,
+        jnp.concatenate([candidates.points, targets], axis=1),
+        jnp.pad(candidates.noise, extra),
+        jnp.pad(candidates.allowed, extra, constant_values=True),
+    )
+
+
+def select_for_many(candidates: Candidates, targets: Array, k: int, method: str) -> Selection:
+    """Pick k times the candidate that most lowers the log-determinant of the targets (D, m)."""
+    pool, count, m = with_targets(candidates, targets), len(candidates.noise), targets.shape[1]
+    conditioner = _ByCholesky(pool) if method == "cholesky" else _ByPrecision(pool)
+    priors, places = pool.variances(), jnp.arange(count + m)
+    floor = negligible(priors) * priors
+
+    def condition(now: tuple, step: Array, pick: Array, taken: Array | bool = True) -> tuple:
+        state, variances = now
+        taken &= variances[pick] > floor[pick]  # a repeated target adds nothing
+        scale = lax.rsqrt(jnp.where(taken, variances[pick], 1)) * taken
+        state, column = conditioner.add(state, step, pick, scale)
+        return state, jnp.where((places == pick) & taken, 0, variances - column**2)
+
+    def pick_one(carry: tuple, step: Array) -> tuple[tuple, Selection]:
+        alone, given_targets = carry
+        before, after = alone[1], given_targets[1]
+        informative = (places < count) & (before - after > floor)
+        gains = jnp.where(informative, gain_of(before, jnp.where(after > floor, after, 0)), 0)
+        pick = best_of(gains)
+        taken = gains[pick] > 0
+        carry = condition(alone, step, pick, taken), condition(given_targets, m + step, pick, taken)
+        return carry, Selection(jnp.where(taken, pick, -1), gains[pick])
+
+    given_targets, _ = lax.scan(
+        lambda now, step: (condition(now, step, count + step), None),
+        (conditioner.empty(m + k), priors),
+        jnp.arange(m, dtype=jnp.int32),
+    )
+    start = (conditioner.empty(k), priors), given_targets
+    _, (picks, gains) = lax.scan(pick_one, start, jnp.arange(k, dtype=jnp.int32))
+    return Selection(picks, jnp.where(pool.are_finite(), gains, jnp.nan))

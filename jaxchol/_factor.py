@@ -1,0 +1,206 @@
+"""The sparse inverse Cholesky factor."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from scipy import sparse
+
+from jaxchol import _checks, _triangular
+from jaxchol._checks import ArrayLike
+from jaxchol._cholesky import batch_size, factorize, pick_members
+from jaxchol._field import Field
+from jaxchol._kernel import Kernel
+from jaxchol._padding import array_library, as_jax, padded
+from jaxchol._parallel import map_columns
+from jaxchol._pattern import FAILED, Block, Pattern, check_pattern, inverse
+from jaxchol._triangular import Triangle
+
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Factor:
+    """A sparse L with L L' close to inv(K), where K includes the noise. See `factor`.
+
+    Methods take and return arrays of shape (N,) or (N, r) in the caller's row order.
+
+    >>> x = np.linspace(0, 1, 30)
+    >>> L = jc.factor(jc.Matern(), x, jc.knn_pattern(x, k=4), noise=0.1)
+    >>> y = L.sample(jax.random.key(0))
+    >>> bool(np.allclose(L.unwhiten(L.whiten(y)), y))
+    True
+    """
+
+    _matrix: Triangle
+
+    @property
+    def order(self) -> Array:
+        """The elimination order, shape (N,), in which L is lower triangular."""
+        return self._matrix.order
+
+    @property
+    def solve(self) -> "_Inverse":
+        """`L.solve(b)` is L L' b, close to inv(K) b. It is an `M` for JAX's and SciPy's solvers."""
+        return _Inverse(self)
+
+    def logdet(self) -> Array:
+        """-2 sum(log(diag(L))): the approximate log-determinant of K, never below the true one."""
+        return -2 * jnp.log(self._matrix.diagonal).sum()
+
+    def whiten(self, y: ArrayLike) -> Array:
+        """L' y, which is standard normal if y follows the approximation."""
+        return _triangular.multiply_transposed(self._matrix, self._checked("y", y))
+
+    def unwhiten(self, z: ArrayLike) -> Array:
+        """inv(L') z, the inverse of `whiten`."""
+        depths = _triangular.levels(self._matrix)
+        return _triangular.solve_transposed(self._matrix, depths, self._checked("z", z))
+
+    def sample(self, key: Array, count: int | None = None) -> Array:
+        """A draw (N,) from N(0, inv(L L')), or `count` of them, shape (N, count)."""
+        shape = self.order.shape + (() if count is None else (_checks.count("count", count, 1),))
+        return self.unwhiten(jax.random.normal(key, shape, self._matrix.diagonal.dtype))
+
+    def kl_divergence(self, covariance: ArrayLike) -> Array:
+        """KL(N(0, covariance) || N(0, inv(L L'))) for a dense matrix (N, N), in O(N^3).
+
+        For the matrix that L was made from, this equals `(L.logdet() - logdet(K)) / 2`, so
+        differences of `logdet` compare patterns at any N.
+        """
+        n = len(self.order)
+        covariance = _checks.covariance("covariance", self._checked("covariance", covariance))
+        exact = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(covariance))).sum()
+        return (jnp.trace(self.whiten(self.whiten(covariance).T)) - n + self.logdet() - exact) / 2
+
+    def to_scipy(self) -> sparse.csc_array:
+        """L as a lower-triangular matrix (N, N), rows and columns in `order`."""
+        values, rows, columns = self._entries()
+        n = len(self.order)
+        kept = rows < n
+        return sparse.csc_array((values[kept], (rows[kept], columns[kept])), shape=(n, n))
+
+    def to_bcoo(self) -> "BCOO":
+        """L as a JAX sparse matrix (N, N), rows and columns in `order`. It works under `jit`."""
+        from jax.experimental.sparse import BCOO
+
+        values, *places = self._entries()
+        return BCOO((jnp.asarray(values), jnp.stack(places, axis=1)), shape=self.order.shape * 2)
+
+    def _entries(self) -> tuple[Array, Array, Array]:
+        """Values, rows and columns by place in the order. Padding is in row N."""
+        library = array_library(self)
+        order, diagonal, rows, values = map(library.asarray, self._matrix)
+        places = inverse(order)
+        rows = library.vstack([places, library.where(rows >= 0, places[rows], len(order))])
+        columns = library.tile(places, len(rows))
+        return library.vstack([diagonal, values]).ravel(), rows.ravel(), columns
+
+    def _checked(self, name: str, b: ArrayLike) -> Array:
+        given = _checks.per_row(name, b, len(self.order))
+        return given.astype(jnp.result_type(given, self._matrix.diagonal))
+
+    def __repr__(self) -> str:
+        return f"Factor(order={self.order!r})"
+
+
+class _Inverse:
+    """A function that SciPy also takes for a linear operator."""
+
+    def __init__(self, factor: Factor) -> None:
+        self._factor = factor
+        self.shape, self.dtype = factor.order.shape * 2, factor._matrix.diagonal.dtype
+
+    def __call__(self, b: ArrayLike) -> Array:
+        matrix, b = self._factor._matrix, self._factor._checked("b", b)
+        return _triangular.multiply(matrix, _triangular.multiply_transposed(matrix, b))
+
+    def matvec(self, b: ArrayLike) -> np.ndarray:
+        return np.array(self(b))
+
+    rmatvec = matvec
+
+
+def factor(
+    kernel: Kernel,
+    x: ArrayLike,
+    pattern: Pattern,
+    noise: ArrayLike = 0.0,
+    *,
+    mesh: Mesh | None = None,
+) -> Factor:
+    """The L with the nonzeros of `pattern` that minimises KL(N(0, K) || N(0, inv(L L'))).
+
+    K is `kernel(x, x)` plus the noise. Column i, on its rows s with i first, is
+    inv(K[s, s]) e_1 / sqrt(e_1' inv(K[s, s]) e_1). A supernode's columns share one factorization.
+
+    Args:
+        kernel: The covariance function.
+        x: Points, shape (N, D) or (N,).
+        pattern: The nonzeros.
+        noise: A variance, or one for each row, shape (N,).
+        mesh: Devices to spread the columns over; by default all local ones.
+
+    >>> x = np.linspace(0, 1, 10)
+    >>> L = jc.factor(jc.Matern(), x, jc.knn_pattern(x, k=9), noise=0.1)  # nothing dropped
+    >>> bool(np.allclose(L.solve(jc.Matern()(x) + 0.1 * np.eye(10)), np.eye(10)))
+    True
+    """
+    field = Field.checked(kernel, x, noise)
+    check_pattern("pattern", pattern, field.x)
+    return Factor(columns_of(field, pattern._blocks, pattern.order, mesh))
+
+
+def columns_of(
+    field: Field, blocks: tuple[Block, ...], order: Array, mesh: Mesh | None
+) -> Triangle:
+    """The factor's columns for the first `len(order)` rows of x, which `blocks` must cover."""
+    parts = _columns(field.padded(), padded(blocks, fill=-1), mesh)
+    library = array_library(parts)
+    matrix = Triangle(order, *(library.asarray(part)[..., : len(order)] for part in parts))
+    if library is np and (failed := ~np.isfinite(matrix.diagonal)).any():
+        _checks.distinct_or_noisy(field.x, field.noise)
+        raise ValueError(
+            f"The covariance of row {failed.argmax()} of x and its neighbours is not positive "
+            f"definite in {field.x.dtype}: points are too close for so smooth a kernel, or the "
+            "kernel is not valid. Raise noise (1e-6 of the variance often does), lower k, or "
+            "compute in float64."
+        )
+    return as_jax(matrix)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _columns(
+    field: Field, blocks: tuple[Block, ...], mesh: Mesh | None
+) -> tuple[Array, Array, Array]:
+    field = field.lifted()
+    n, width = len(field.x), max(block.rows.shape[1] for block in blocks)
+    diagonal = jnp.full(n, jnp.nan, field.x.dtype)
+    rows, values = jnp.full((n, width), -1, jnp.int32), jnp.zeros((n, width), field.x.dtype)
+    for block in blocks:
+        size = block.rows.shape[1]
+        scales, entries = map_columns(_solve_chunk, field, block, batch_size(size), mesh)
+        owners = jnp.take_along_axis(block.rows, block.members, axis=1)
+        owners = jnp.where(block.members >= 0, owners, FAILED)
+        before = jnp.arange(size)[None, None] < block.members[..., None]
+        others = jnp.where(before, block.rows[:, None], -1)
+        diagonal = diagonal.at[owners].set(scales, mode="drop")
+        rows = rows.at[owners, :size].set(others, mode="drop")
+        values = values.at[owners, :size].set(jnp.where(before, entries, 0), mode="drop")
+    last = max(width - 1, 1)  # the last place is always a member's own
+    return diagonal, rows[:, :last].T, values[:, :last].T
+
+
+@jax.checkpoint
+def _solve_chunk(field: Field, chunk: Block) -> tuple[Array, Array]:
+    rows, members = chunk.rows.T, chunk.members.T
+    cholesky = factorize(field, rows)
+    units = (jnp.arange(len(rows))[:, None, None] == members[None]).astype(field.x.dtype)
+    return pick_members(cholesky.scale, members).T, cholesky.solve(units, transpose=True).T

@@ -1,0 +1,134 @@
+"""Preconditioned conjugate gradients, and a kernel matrix's product without the matrix."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxchol import _checks
+from jaxchol._checks import ArrayLike
+from jaxchol._field import Field
+from jaxchol._kernel import Kernel, pairwise
+from jaxchol._padding import pad_rows
+from jaxchol._parallel import map_columns
+
+_TILE_ROWS, _TILE_COLUMNS = 16, 512
+
+
+class Solution(NamedTuple):
+    """The result of `conjugate_gradient`.
+
+    Attributes:
+        x: The last iterate, shape (N,).
+        iterations: How many were made.
+        residuals: Shape (max_iterations + 1,): |b - A x| / |b| at the start and after each
+            iteration, by the recurrence, and NaN after the last.
+        converged: Whether the tolerance was met.
+    """
+
+    x: Array
+    iterations: Array
+    residuals: Array
+    converged: Array
+
+
+def conjugate_gradient(
+    matvec: Callable[[Array], Array],
+    b: ArrayLike,
+    preconditioner: Callable[[Array], Array] | None = None,
+    *,
+    rtol: float = 1e-8,
+    max_iterations: int = 1000,
+) -> Solution:
+    """Solve A x = b for a positive-definite A, starting from zero. It works under `jit`.
+
+    Args:
+        matvec: A JAX function from v (N,) to A v.
+        b: Shape (N,). Use `vmap` for several.
+        preconditioner: A function from v to about inv(A) v, such as `L.solve`.
+        rtol: Stop once |b - A x| <= rtol |b|.
+        max_iterations: Stop then in any case. A direction of no positive curvature also stops it.
+
+    >>> kernel, x = jc.Matern(nu=0.5), np.random.default_rng(0).random((300, 2))
+    >>> L = jc.factor(kernel, x, jc.select_pattern(kernel, x, k=10))
+    >>> solution = jc.conjugate_gradient(lambda v: jc.kernel_matvec(kernel, x, v), x[:, 0], L.solve)
+    >>> bool(solution.converged), bool(solution.iterations < 15)
+    (True, True)
+    """
+    b = _checks.floats("b", b)
+    if b.ndim != 1 or b.size == 0:
+        raise ValueError(f"b must have shape (N,), but has shape {b.shape}. Use vmap for several.")
+    _checks.positive("rtol", _checks.floats("rtol", rtol), or_zero=True)
+    limit = _checks.count("max_iterations", max_iterations)
+    norm = jnp.linalg.norm(b)
+
+    def apply(name: str, function: Callable[[Array], Array] | None, v: Array) -> Array:
+        result = v if function is None else function(v)
+        if result.shape != v.shape:
+            raise ValueError(f"{name} must return shape {v.shape}, but returns {result.shape}.")
+        return result.astype(v.dtype)
+
+    def iterate(state: tuple) -> tuple:
+        i, x, residual, direction, previous, history = state
+        z = apply("preconditioner", preconditioner, residual)
+        product = residual @ z
+        direction = z + product / previous * direction
+        image = apply("matvec", matvec, direction)
+        curvature = direction @ image
+        step = jnp.where(curvature > 0, product / curvature, jnp.nan)
+        residual -= step * image
+        history = history.at[i + 1].set(jnp.linalg.norm(residual) / norm)
+        return i + 1, x + step * direction, residual, direction, product, history
+
+    zero, history = jnp.zeros_like(b), jnp.full(limit + 1, jnp.nan, b.dtype)
+    start = 0, zero, b, zero, jnp.ones((), b.dtype), history.at[0].set(jnp.sign(norm))
+    i, x, *_, history = lax.while_loop(
+        lambda s: (s[0] < limit) & (s[-1][s[0]] > rtol), iterate, start
+    )
+    return Solution(x + 0 * norm, i, history, history[i] <= rtol)
+
+
+def kernel_matvec(
+    kernel: Kernel, x: ArrayLike, v: ArrayLike, noise: ArrayLike = 0.0, *, mesh: Mesh | None = None
+) -> Array:
+    """The exact product `(kernel(x, x) + noise) @ v`, in O(N^2) time and O(N) memory.
+
+    Args:
+        kernel: The covariance function.
+        x: Points, shape (N, D) or (N,).
+        v: Shape (N,) or (N, r).
+        noise: The diagonal's variance, shape () or (N,).
+        mesh: Devices to spread the rows over; by default all local ones.
+
+    >>> jc.kernel_matvec(jc.Matern(), [0.0, 1e3], [1.0, 2.0], noise=0.5).tolist()
+    [1.5, 3.0]
+    """
+    field = Field.checked(kernel, x, noise)
+    return _matvec(field, _checks.per_row("v", v, len(field.x), field.x.dtype), mesh)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _matvec(field: Field, v: Array, mesh: Mesh | None) -> Array:
+    (kernel, x, noise), vectors = field.lifted(), v.reshape(len(v), -1)
+    width = min(_TILE_COLUMNS, len(x))
+    length = len(x) + -len(x) % width
+    tiles = (
+        pad_rows(x, length).reshape(-1, width, x.shape[1]).swapaxes(1, 2),
+        pad_rows(vectors, length, 0).reshape(-1, width, vectors.shape[1]),
+    )
+
+    @jax.checkpoint
+    def rows(shared: tuple, points: Array) -> Array:
+        def add(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + pairwise(shared[0], points.T[:, :, None], tile[0][:, None]) @ tile[
+                1
+            ], None
+
+        return lax.scan(add, jnp.zeros((len(points), vectors.shape[1]), v.dtype), shared[1])[0]
+
+    product = map_columns(rows, (kernel, tiles), x, _TILE_ROWS, mesh)
+    return (product + noise.reshape(-1, 1) * vectors).reshape(v.shape)

@@ -1,0 +1,196 @@
+"""The Vecchia log-likelihood, with an optional linear mean profiled out."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh
+
+from jaxchol import _checks
+from jaxchol._checks import ArrayLike
+from jaxchol._factor import factor
+from jaxchol._field import Field
+from jaxchol._kernel import Kernel
+from jaxchol._padding import padded
+from jaxchol._pattern import FAILED, Pattern, check_pattern
+from jaxchol._terms import Moments, Terms, moments, value_and_gradient
+
+
+def log_likelihood(
+    kernel: Kernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    pattern: Pattern,
+    noise: ArrayLike = 0.0,
+    *,
+    columns: ArrayLike | None = None,
+    design: ArrayLike | None = None,
+    reml: bool = False,
+    mesh: Mesh | None = None,
+) -> Array:
+    """The sum over rows i of log p(y[i] | y at the points that i conditions on).
+
+    This is the log-density of N(0, inv(L L')) for `L = factor(kernel, x, pattern, noise)`. It is
+    differentiable in `kernel`, `x`, `y`, `noise` and `design`, in either mode and to second
+    order, in O(N k^3) time and O(N k) memory.
+
+    Args:
+        kernel: The covariance function.
+        x: Points, shape (N, D) or (N,).
+        y: Values, shape (N,), or (N, r) for independent replicates.
+        pattern: The conditioning sets. It may have been built with other parameters.
+        noise: A variance, or one for each row, shape (N,).
+        columns: Rows (B,) whose terms are summed and scaled by N / B. If they are drawn
+            uniformly, the value and its gradient are unbiased.
+        design: A matrix X (N, p), to which no constant column is added. The mean is then X b,
+            with the generalised least-squares b of each replicate.
+        reml: Whether to integrate b out, which adds (p log(2 pi) - logdet(X' L L' X)) / 2 for
+            each replicate.
+        mesh: Devices to spread the columns over; by default all local ones.
+
+    >>> x, y = np.linspace(0, 1, 50), np.zeros(50)
+    >>> pattern = jc.knn_pattern(x, k=5)
+    >>> def loss(noise):
+    ...     return -jc.log_likelihood(jc.Matern(), x, y, pattern, noise)
+    >>> bool(jax.grad(loss)(0.1) > 0)  # zeros need no noise to explain them
+    True
+    """
+    field = Field.checked(kernel, x, noise)
+    n, dtype = len(field.x), field.x.dtype
+    y = _checks.per_row("y", y, n, dtype)
+    check_pattern("pattern", pattern, field.x)
+    if design is not None:
+        design = _checks.per_row("design", design, n, dtype)
+        _checks.independent_columns("design", design)
+    if reml and design is None:
+        raise ValueError("reml integrates over the mean's coefficients: pass a design too.")
+    if columns is None:
+        terms = all_terms(pattern, dtype)
+    elif design is not None:
+        raise ValueError("A design needs every column. With columns, subtract a mean from y.")
+    else:
+        terms = _sampled_terms(pattern, _checks.indices("columns", columns, n), dtype)
+    value = profile(field.padded(), *padded((y, design)), terms, n, reml, mesh).value
+    if not _checks.is_traced(value) and np.isnan(value):
+        factor(kernel, x, pattern, noise, mesh=mesh)  # raises, naming the rows
+    return value
+
+
+def all_terms(pattern: Pattern, dtype: np.dtype) -> tuple[Terms, ...]:
+    terms = tuple(Terms(*block, np.ones(len(block.rows), dtype)) for block in pattern._blocks)
+    return padded(terms, fill=-1)
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def _sampled_terms(pattern: Pattern, columns: Array, dtype: np.dtype) -> tuple[Terms, ...]:
+    n = len(pattern.order)
+    if len(columns) == 0:
+        raise ValueError("columns is empty. Pass at least one row, or None for all.")
+    valid = ((columns >= 0) & (columns < n)).all()
+    terms, groups = [], jnp.where(valid, pattern.groups[columns], 0)
+    for block in pattern._blocks:
+        rows = jnp.where(valid, block.rows[groups], FAILED)
+        members = jnp.argmax(rows == columns[:, None], axis=1, keepdims=True).astype(jnp.int32)
+        inside = (groups >= 0) & (groups < len(block.rows))
+        terms.append(Terms(rows, members, inside.astype(dtype) * (n / len(columns))))
+        groups -= len(block.rows)
+    return tuple(terms)
+
+
+class Profile(NamedTuple):
+    """The log-likelihood at the best coefficients. Only `value` is differentiable."""
+
+    value: Array
+    coefficients: Array | None  # (p, r)
+    covariance: Array | None  # (p, p), of each replicate's coefficients
+
+
+@functools.partial(jax.jit, static_argnames=("reml", "mesh"))
+def profile(
+    field: Field,
+    y: Array,
+    design: Array | None,
+    terms: tuple[Terms, ...],
+    n: int,
+    reml: bool,
+    mesh: Mesh | None,
+) -> Profile:
+    field, y = field.lifted(), y.reshape(len(y), -1)
+    replicates = y.shape[1]
+    constant = jnp.asarray(n * replicates * math.log(2 * math.pi) / 2, y.dtype)
+    if design is None:
+        return Profile(_density(field, y, terms, 0, False, mesh)[0] - constant, None, None)
+
+    # An orthonormal basis and a rough fit first, since the Gram matrix squares the conditioning.
+    basis, triangle = jnp.linalg.qr(design.reshape(len(y), -1))
+    p, rough = len(triangle), basis.T @ y
+    stacked = jnp.concatenate([basis, y - basis @ rough], axis=1)
+    value, gram = _density(field, stacked, terms, p, reml, mesh)
+    if reml:
+        logdet = 2 * jnp.log(jnp.abs(jnp.diag(triangle))).sum()
+        value += replicates * (p * math.log(2 * math.pi) - logdet) / 2
+    root, coefficients = _least_squares(gram, p)
+    root, coefficients = (solve_triangular(triangle, a) for a in (root, rough + coefficients))
+    return Profile(value - constant, *lax.stop_gradient((coefficients, root @ root.T)))
+
+
+def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
+    """A triangular square root of the coefficients' covariance, and the coefficients."""
+    lower = jnp.linalg.cholesky(gram[:p, :p])
+    root = solve_triangular(lower, jnp.eye(p, dtype=gram.dtype), lower=True).T
+    return root, root @ (root.T @ gram[:p, p:])
+
+
+def _value(sums: Moments, p: int, reml: bool) -> Array:
+    squares, logdet = jnp.trace(sums.gram[p:, p:]), sums.logdet
+    if p:
+        root, coefficients = _least_squares(sums.gram, p)
+        squares -= jnp.sum(coefficients * sums.gram[:p, p:])
+        logdet -= 2 * jnp.log(jnp.diag(root)).sum() if reml else 0
+    return -(squares + (len(sums.gram) - p) * logdet) / 2
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
+def _density(
+    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, reml: bool, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
+    sums = moments(field, stacked, terms, mesh)
+    return _value(sums, p, reml), sums.gram[:p]
+
+
+@functools.partial(_density.defjvp, symbolic_zeros=True)
+def _density_jvp(p: int, reml: bool, mesh: Mesh | None, primals: tuple, tangents: tuple) -> tuple:
+    # A dot product with the gradient is linear in the tangents, so it serves both modes.
+    field, stacked, terms = primals
+    directions = *tangents[0], tangents[1]
+    wanted = tuple(not isinstance(direction, SymbolicZero) for direction in directions[1:])
+    replicates = stacked.shape[1] - p
+    if p == 0:
+        value, gradient = value_and_gradient(field, stacked, terms, replicates, wanted, mesh)  # type: ignore[arg-type]
+        gram = stacked[:0]
+    else:
+        # At their optimum the coefficients count as constants, and REML's determinant has the
+        # gradient of further columns: the design, made orthonormal under inv(K).
+        sums = moments(field, stacked, terms, mesh)
+        value, gram = _value(sums, p, reml), sums.gram[:p]
+        root, coefficients = _least_squares(gram, p)
+        mix = jnp.concatenate([-coefficients, jnp.eye(replicates, dtype=gram.dtype)])
+        if reml:
+            further = jnp.pad(root * math.sqrt(replicates), ((0, replicates), (0, 0)))
+            mix = jnp.concatenate([mix, further], axis=1)
+        _, gradient = value_and_gradient(field, stacked @ mix, terms, replicates, wanted, mesh)  # type: ignore[arg-type]
+        gradient = *gradient[:3], gradient[3] @ mix.T if wanted[2] else None
+
+    change = jnp.zeros_like(value)
+    for slopes, direction in zip(gradient, directions, strict=True):
+        for slope, step in zip(jax.tree.leaves(slopes), jax.tree.leaves(direction), strict=False):
+            if not isinstance(step, SymbolicZero):
+                change += jnp.sum(slope * step)
+    return (value, gram), (change, jnp.zeros_like(gram))

@@ -1,0 +1,84 @@
+"""Sparse factors of a matrix that comes with no coordinates."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxchol import _checks
+from jaxchol._checks import ArrayLike
+from jaxchol._factor import Factor, factor
+from jaxchol._geometric import permutation
+from jaxchol._kernel import Kernel
+from jaxchol._padding import array_library, as_jax
+from jaxchol._pattern import Pattern, inverse, lone_block
+from jaxchol._thin import thin
+
+
+class MatrixKernel(Kernel):
+    """A positive-definite matrix (N, N) as a kernel, whose points are the indices `arange(N)`.
+
+    >>> jc.MatrixKernel([[2.0, 1.0], [1.0, 3.0]])([1], [0, 1]).tolist()
+    [[1.0, 3.0]]
+    """
+
+    matrix: ArrayLike
+
+    def __post_init__(self) -> None:
+        vars(self)["matrix"] = _checks.covariance("matrix", self.matrix)
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return self.matrix.at[a[0].astype(jnp.int32), b[0].astype(jnp.int32)].get(mode="fill")
+
+    def _checked(self, x: Array) -> Self:
+        if x.shape[1] != 1:
+            raise ValueError(f"A MatrixKernel's points are indices, shape (N,), not {x.shape}.")
+        if not _checks.is_traced(x):
+            host, n = np.asarray(x)[:, 0], len(self.matrix)
+            bad = ~np.isin(host, np.arange(n))
+            _checks.refuse("x", host, bad, "must index the matrix", f"Pass arange({n}).")
+        return self
+
+
+def factor_matrix(
+    matrix: ArrayLike,
+    k: int,
+    *,
+    order: ArrayLike | None = None,
+    prune: bool = True,
+    rule: str = "conditional",
+    mesh: Mesh | None = None,
+) -> Factor:
+    """A sparse L with L L' close to inv(matrix), each column selected among all later rows.
+
+    It takes O(N^2 k^2). For fewer candidates, use `thin` with a `MatrixKernel` and a
+    `custom_pattern`.
+
+    Args:
+        matrix: Symmetric and positive definite, shape (N, N).
+        k: Nonzeros below the diagonal in each column.
+        order: The elimination order, a permutation (N,); by default the matrix's own.
+        prune: Whether conditional selection picks 1.5 k rows, then drops the least useful.
+        rule: "conditional", or the baseline "correlation".
+        mesh: Devices to spread the columns over; by default all local ones.
+
+    A sparse factor is recovered from its dense covariance:
+
+    >>> true = 2 * np.eye(6) + np.eye(6, k=-2)
+    >>> found = jc.factor_matrix(np.linalg.inv(true @ true.T), k=1)
+    >>> bool(np.allclose(found.to_scipy().toarray(), true))
+    True
+    """
+    kernel = MatrixKernel(matrix)
+    n = len(kernel.matrix)
+    x = np.arange(n, dtype=kernel.matrix.dtype)
+    order = permutation(np.arange(n) if order is None else order, x)
+    later = np.arange(n)[:, None] + np.roll(np.arange(n), -1)  # the column's own place comes last
+    library = array_library(order)
+    rows = library.where(later < n, library.asarray(order)[later % n], -1).astype(np.int32)
+    everything = as_jax(Pattern(order, inverse(order), (lone_block(rows),)))
+    prune &= rule == "conditional"
+    pattern = thin(kernel, x, everything, k, prune=prune, rule=rule, mesh=mesh)
+    return factor(kernel, x, pattern, mesh=mesh)

@@ -1,0 +1,84 @@
+"""Rank the candidates of every supernode in a block, best first."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxchol._field import Field
+from jaxchol._greedy import Candidates, prune, select_by_correlation, select_for_one
+from jaxchol._padding import array_library, padded, unpadded
+from jaxchol._parallel import chunk_size, map_columns
+from jaxchol._partial import select_partially
+from jaxchol._pattern import FAILED, Block, lone_block
+
+OVERSHOOT = 1.5  # picks made for each one that pruning keeps
+
+
+class Ranking(NamedTuple):
+    """Shapes (G, length). Each prefix of a row is a good conditioning set of its size."""
+
+    rows: Array  # padded with -1
+    gains: Array
+    nonzeros: Array  # that each pick adds
+
+
+class Rule(NamedTuple):
+    length: int  # how many to rank
+    correlation: bool = False
+    prune_to: int | None = None
+
+
+def rank(field: Field, block: Block, rule: Rule, mesh: Mesh | None) -> Ranking:
+    length = min(rule.length, block.rows.shape[1] - 1)
+    prunes = rule.prune_to is not None and rule.prune_to < length
+    rule = Rule(length, rule.correlation, rule.prune_to if prunes else None)
+    return unpadded(_rank(field.padded(), padded(block, fill=-1), rule, mesh), len(block.rows))
+
+
+def keep_best(field: Field, block: Block, k: int, rule: Rule, mesh: Mesh | None) -> Block:
+    """Lone columns cut down to their k best candidates. The shape is known, so this traces."""
+    k = min(k, block.rows.shape[1] - 1)
+    if k == 0:
+        return lone_block(block.rows[:, -1:])
+    ranking = rank(field, block, rule, mesh)
+    library = array_library(ranking, block)
+    rows = library.where(library.isnan(ranking.gains[:, :k]), FAILED, ranking.rows[:, :k])
+    return lone_block(library.hstack([rows, library.asarray(block.rows)[:, -1:]]))
+
+
+def fixed_rule(k: int, pruning: bool, correlation: bool) -> Rule:
+    return Rule(math.ceil(OVERSHOOT * k), False, k) if pruning else Rule(k, correlation)
+
+
+@functools.partial(jax.jit, static_argnames=("rule", "mesh"))
+def _rank(field: Field, block: Block, rule: Rule, mesh: Mesh | None) -> Ranking:
+    def rank_one(field: Field, rows: Array, members: Array) -> Ranking:
+        points, noise = field.points_at(rows), field.noise_at(rows)
+        places = jnp.arange(len(rows), dtype=jnp.int32)
+        pool = Candidates(field.kernel, points, noise, rows >= 0)
+        if len(members) > 1:
+            picks, gains = select_partially(pool, places, members, rule.length, per_nonzero=True)
+        else:
+            pool = Candidates(field.kernel, points[:, :-1], noise[:-1], rows[:-1] >= 0)
+            problem = pool, points[:, -1], noise[-1], rule.length
+            if rule.correlation:
+                picks, gains = select_by_correlation(*problem)
+            else:
+                picked = select_for_one(*problem, keep_positive=True)
+                picks, gains = (
+                    picked.selection if rule.prune_to is None else prune(picked, rule.prune_to)
+                )
+        nonzeros = (picks[:, None] < members[None]).sum(axis=1, dtype=jnp.int16) * (picks >= 0)
+        return Ranking(jnp.where(picks >= 0, rows[picks], -1), gains.astype(jnp.float32), nonzeros)
+
+    def rank_chunk(field: Field, chunk: Block) -> Ranking:
+        return jax.vmap(rank_one, (None, 0, 0))(field, *chunk)
+
+    size, m = block.rows.shape[1], block.members.shape[1]
+    chunk = chunk_size(size * (rule.length + m) * (1 if m == 1 else 2))
+    return map_columns(rank_chunk, lax.stop_gradient(field).lifted(), block, chunk, mesh)

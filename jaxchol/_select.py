@@ -1,0 +1,143 @@
+"""Selection among given candidates, for given targets."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxchol import _checks
+from jaxchol._blocked import select_for_many, with_targets
+from jaxchol._checks import ArrayLike
+from jaxchol._field import Field
+from jaxchol._greedy import Candidates, Selection, select_by_correlation, select_for_one
+from jaxchol._kernel import Kernel, checked
+from jaxchol._partial import select_partially
+
+
+def select(
+    kernel: Kernel,
+    candidates: ArrayLike,
+    targets: ArrayLike,
+    k: int,
+    noise: ArrayLike = 0.0,
+    *,
+    mask: ArrayLike | None = None,
+    method: str = "cholesky",
+) -> Selection:
+    """Greedily pick the k candidates that say most about the targets.
+
+    Each pick most lowers logdet Cov(targets | picks); for one target it maximises
+    Cov(target, c | picks)^2 / Var(c | picks). Selection stops when what is left is numerically
+    redundant. It takes O(C k^2 + C m^2 + m^3), and works under `jit` and `vmap`.
+
+    Args:
+        kernel: The covariance function.
+        candidates: Points, shape (C, D) or (C,).
+        targets: One point (D,) or several (m, D). They are free of noise.
+        k: The budget.
+        noise: The candidates' noise variance, shape () or (C,).
+        mask: Booleans (C,), false for padding that must not be picked.
+        method: "cholesky" stores O(C (k + m)) numbers. "precision" picks the same points in
+            O(C + (k + m)^2), but is slower and loses more digits to smooth kernels.
+            "correlation" is a baseline for one target, which ignores earlier picks.
+
+    The second pick here is the far side of the target, not the second nearest point:
+
+    >>> jc.select(jc.Matern(nu=0.5), [0.1, 0.2, -0.5], 0.0, k=3).indices.tolist()
+    [0, 2, -1]
+    """
+    _checks.choice("method", method, "cholesky", "precision", "correlation")
+    field, targets, mask = _checked(kernel, candidates, targets, noise, mask)
+    if method == "correlation" and len(targets) > 1:
+        raise ValueError(f"method='correlation' takes one target, but targets has {len(targets)}.")
+    return _select(field, targets, mask, None, _checks.count("k", k), method)
+
+
+def select_partial(
+    kernel: Kernel,
+    candidates: ArrayLike,
+    targets: ArrayLike,
+    reach: ArrayLike,
+    k: int,
+    noise: ArrayLike = 0.0,
+    *,
+    mask: ArrayLike | None = None,
+    per_nonzero: bool = False,
+) -> Selection:
+    """Greedy selection where candidate c conditions only the first `reach[c]` targets.
+
+    The targets are in elimination order, so each also conditions on the targets after it. Each
+    pick most lowers the sum of their conditional log-variances, in O(C (k + m)^2) in all.
+
+    Args:
+        kernel: The covariance function.
+        candidates: Points, shape (C, D) or (C,).
+        targets: Points (m, D), free of noise.
+        reach: Whole numbers (C,) from 0 to m: how many targets precede each candidate.
+        k: The budget.
+        noise: The candidates' noise variance, shape () or (C,).
+        mask: Booleans (C,), false for padding that must not be picked.
+        per_nonzero: Whether to rank by the gain divided by `reach`, the nonzeros that a pick adds
+            to a factor. The gains returned are not divided.
+
+    >>> picks = jc.select_partial(jc.Matern(), [1.1, 0.1, 1.2], [0.0, 1.0], [0, 1, 2], k=3)
+    >>> picks.indices.tolist()
+    [1, 2, -1]
+    """
+    field, targets, mask = _checked(kernel, candidates, targets, noise, mask)
+    reach = _checks.indices("reach", reach, len(targets) + 1)
+    if len(reach) != len(mask):
+        raise ValueError(f"reach must have one entry a candidate, {len(mask)}, not {len(reach)}.")
+    method = "per nonzero" if per_nonzero else "partial"
+    return _select(field, targets, mask, reach, _checks.count("k", k), method)
+
+
+def _checked(
+    kernel: Kernel,
+    candidates: ArrayLike,
+    targets: ArrayLike,
+    noise: ArrayLike,
+    mask: ArrayLike | None,
+) -> tuple[Field, Array, Array]:
+    x = _checks.points("candidates", candidates)
+    targets = _checks.floats("targets", targets)
+    if targets.ndim == 0 or (targets.ndim == 1 and x.shape[1] > 1):
+        targets = targets[None]
+    targets = _checks.points("targets", targets, like=x)
+    if mask is None:
+        mask = np.ones(len(x), bool)
+    mask = jnp.asarray(mask) if _checks.is_traced(mask) else np.asarray(mask)
+    if mask.shape != (len(x),) or mask.dtype != bool:
+        raise ValueError(
+            f"mask must be booleans of shape ({len(x)},), but is {mask.dtype} of shape {mask.shape}."
+        )
+    return Field(checked(checked(kernel, targets), x), x, _checks.noise(noise, x)), targets, mask
+
+
+@functools.partial(jax.jit, static_argnames=("k", "method"))
+def _select(
+    field: Field, targets: Array, mask: Array, reach: Array | None, k: int, method: str
+) -> Selection:
+    (kernel, x, noise), targets = lax.stop_gradient((field, targets))
+    count, m, budget = len(x), len(targets), min(max(k, 1), len(x))
+    x = jnp.where(mask[:, None], x, targets[:1])  # traced padding may hold anything
+    kernel, features = kernel._lifted(jnp.concatenate([x, targets]))
+    candidates = Candidates(kernel, features[:count].T, jnp.where(mask, noise, 0), mask)
+    targets, no_noise = features[count:].T, jnp.zeros((), x.dtype)
+    if reach is not None:
+        # Ranks run against the elimination order, and candidates between targets keep theirs.
+        levels = jnp.concatenate([2 * (m - reach), 2 * (m - jnp.arange(m)) - 1])
+        ranks = jnp.argsort(jnp.argsort(levels)).astype(jnp.int32)
+        members = count + jnp.arange(m, dtype=jnp.int32)[::-1]
+        pool = with_targets(candidates, targets)
+        picks, gains = select_partially(pool, ranks, members, budget, method == "per nonzero")
+    elif method == "correlation":
+        picks, gains = select_by_correlation(candidates, targets[:, 0], no_noise, budget)
+    elif method == "cholesky" and m == 1:
+        picks, gains = select_for_one(candidates, targets[:, 0], no_noise, budget, False).selection
+    else:
+        picks, gains = select_for_many(candidates, targets, budget, method)
+    spare = (0, max(k - budget, 0))
+    return Selection(jnp.pad(picks[:k], spare, constant_values=-1), jnp.pad(gains[:k], spare))

@@ -1,0 +1,166 @@
+"""The sums over columns that make up a Vecchia likelihood, and their closed-form gradient.
+
+Let C C' be the covariance of a supernode's rows and z = inv(C) y. Its member at place p adds
+-|z[p]|^2 / 2 - log C[p, p]. The gradient of that in the covariance is the symmetric part of u v',
+with u = inv(C') e_p and v = inv(C') t, where t[i] = z[i] . z[p] before p and t[p] =
+(|z[p]|^2 - 1) / 2. So the elimination is never differentiated, and nothing outlives its chunk.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxchol._cholesky import Cholesky, batch_size, factorize, pick_members, weighted_sum
+from jaxchol._field import Field, take
+from jaxchol._kernel import Kernel, pairwise
+from jaxchol._parallel import sum_columns
+
+_MOST_PARAMETERS_PER_PAIR = 24
+
+
+class Terms(NamedTuple):
+    """A block of a pattern, with a weight for each supernode. Those of weight zero cost little."""
+
+    rows: Any
+    members: Any
+    weights: Any
+
+
+class Moments(NamedTuple):
+    gram: Array  # (R, R): y' inv(K) y
+    logdet: Array  # of K
+
+
+def moments(field: Field, y: Array, terms: tuple[Terms, ...], mesh: Mesh | None) -> Moments:
+    """The approximate moments of the columns of `y` (N, R)."""
+
+    def add(total: Moments, field: Field, y: Array, chunk: Terms) -> Moments:
+        _, _, own, logdet = _whiten(field, y, chunk)
+        gram = jnp.einsum("mrb,msb->rs", own * chunk.weights[None, None], own)
+        return Moments(total.gram + gram, total.logdet + logdet)
+
+    zero = Moments(jnp.zeros((y.shape[1],) * 2, y.dtype), jnp.zeros((), y.dtype))
+    return _sum_terms(add, zero, field, y, terms, mesh)
+
+
+def value_and_gradient(
+    field: Field,
+    y: Array,
+    terms: tuple[Terms, ...],
+    replicates: int,
+    wanted: tuple[bool, bool, bool],
+    mesh: Mesh | None,
+) -> tuple[Array, tuple]:
+    """-(trace(gram) + replicates * logdet) / 2, and its gradient in (kernel, x, noise, y).
+
+    `wanted` says which of x, noise and y need one; the others get None.
+    """
+
+    def add(total: tuple, field: Field, y: Array, chunk: Terms) -> tuple:
+        value, (of_kernel, of_x, of_noise, of_y) = total
+        factor, z, own, logdet = _whiten(field, y, chunk)
+        weighted = own * chunk.weights[None, None]
+        value -= (jnp.sum(own * weighted) + replicates * logdet) / 2
+
+        place, member = jnp.arange(len(z))[:, None, None], chunk.members[None]
+        t = weighted_sum(z.swapaxes(0, 1)[:, :, None], weighted.swapaxes(0, 1)[:, None])
+        at_member = (t - replicates * chunk.weights[None, None]) / 2
+        t = jnp.where(place == member, at_member, jnp.where(place < member, t, 0))
+        sides = jnp.concatenate([(place == member).astype(t.dtype), t], axis=1)
+        u, v = jnp.split(factor.solve(sides, transpose=True).swapaxes(0, 1), 2)
+
+        rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
+        kernel, points = _pull_back(field.kernel, field.points_at(rows), u, v, of_x is not None)
+        of_kernel = jax.tree.map(jnp.add, of_kernel, kernel)
+        if of_x is not None:
+            of_x = of_x.at[rows].add(jnp.moveaxis(points, 0, -1))
+        if of_noise is not None:
+            diagonal = weighted_sum(u, v)
+            of_noise = (
+                of_noise.at[rows].add(diagonal) if of_noise.ndim else of_noise + diagonal.sum()
+            )
+        if of_y is not None:
+            of_y = of_y.at[rows].add(-weighted_sum(u[..., None], weighted.swapaxes(1, 2)[:, None]))
+        return value, (of_kernel, of_x, of_noise, of_y)
+
+    inputs = (a if want else None for a, want in zip((*field[1:], y), wanted, strict=True))
+    zero = jax.tree.map(jnp.zeros_like, (y[0, 0], (field.kernel, *inputs)))
+    return _sum_terms(add, zero, field, y, terms, mesh)
+
+
+def _sum_terms(
+    add: Callable, zero: Any, field: Field, y: Array, terms: tuple[Terms, ...], mesh: Mesh | None
+) -> Any:
+    @jax.checkpoint  # keeps second derivatives in O(N k) memory
+    def add_chunk(total: Any, shared: tuple, chunk: Terms) -> Any:
+        weights = jnp.maximum(chunk.weights, 0)
+        rows, members = (jnp.where(weights[None] > 0, a.T, -1) for a in chunk[:2])
+        arguments = total, *shared, Terms(rows, members, weights)
+        return lax.cond(weights.any(), add, lambda total, *_: total, *arguments)
+
+    parts = [
+        sum_columns(add_chunk, zero, (field, y), block, batch_size(block.rows.shape[1]), mesh)
+        for block in terms
+    ]
+    return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *parts)
+
+
+def _whiten(field: Field, y: Array, chunk: Terms) -> tuple[Cholesky, Array, Array, Array]:
+    """The factors, z (S, R, B), z at the members (M, R, B), and the weighted log-determinant."""
+    factor = factorize(field, chunk.rows)
+    z = factor.solve(take(y, chunk.rows).swapaxes(1, 2))
+    scales = jnp.where(chunk.members >= 0, pick_members(factor.scale, chunk.members), 1)
+    logdet = -2 * jnp.sum(jnp.log(scales) * chunk.weights[None])
+    return factor, z, pick_members(z, chunk.members), logdet
+
+
+def _pull_back(
+    kernel: Kernel, points: Array, u: Array, v: Array, of_points: bool
+) -> tuple[Kernel, Any]:
+    """The gradient of sum(u' K v) in the kernel and in the points (D, S, B); u, v are (M, S, B).
+
+    Pairing place i with i + offset (mod S), for offsets up to S / 2, covers the symmetric matrix
+    with full vectors.
+    """
+    dimensions, size, _ = points.shape
+    twice = jnp.tile(jnp.concatenate([points, v, u]), (1, 2, 1))
+    sides = jnp.concatenate([u, v])
+
+    def ahead(offset: Any) -> tuple[Any, Array, Array]:
+        def shifted(part: Array) -> Array:
+            return lax.dynamic_slice_in_dim(part, offset, size, -2, allow_negative_indices=False)
+
+        terms = (side * shifted(twice[dimensions + i]) for i, side in enumerate(sides))
+        return offset, shifted(twice[:dimensions]), functools.reduce(jnp.add, terms)
+
+    def pull(a: Array, b: Array, cotangent: Array) -> tuple:
+        return jax.vjp(pairwise, kernel, a, b)[1](cotangent)
+
+    # Summing over pairs once, at the end, is faster while each pair can keep its own gradient.
+    per_pair = sum(leaf.size for leaf in jax.tree.leaves(kernel)) <= _MOST_PARAMETERS_PER_PAIR
+    if per_pair:
+        pull = jax.vmap(jax.vmap(pull, -1, -1), -1, -1)
+    extra = points.shape[1:] if per_pair else ()
+
+    def sweep(carry: tuple, _: None) -> tuple[tuple, None]:
+        (offset, others, cotangent), total, moves = carry
+        counted_twice = (offset == 0) | (2 * offset == size)
+        of_kernel, own, theirs = pull(points, others, cotangent * jnp.where(counted_twice, 0.5, 1))
+        if of_points:
+            theirs += lax.dynamic_slice_in_dim(moves[1], offset, size, 1)
+            moves = moves[0] + own, lax.dynamic_update_slice_in_dim(moves[1], theirs, offset, 1)
+        return (ahead(offset + 1), jax.tree.map(jnp.add, total, of_kernel), moves), None
+
+    total = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape + extra, leaf.dtype), kernel)
+    moves = (jnp.zeros_like(points), jnp.zeros_like(twice[:dimensions])) if of_points else None
+    (_, total, moves), _ = lax.scan(
+        sweep, (ahead(jnp.int32(0)), total, moves), length=size // 2 + 1
+    )
+    if per_pair:
+        total = jax.tree.map(lambda leaf: leaf.sum(axis=(-2, -1)), total)
+    return total, moves and moves[0] + moves[1][:, :size] + moves[1][:, size:]

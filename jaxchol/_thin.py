@@ -1,0 +1,177 @@
+"""Patterns chosen by conditional selection."""
+
+import dataclasses
+
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxchol import _checks
+from jaxchol._allocation import spend
+from jaxchol._checks import ArrayLike
+from jaxchol._field import Field
+from jaxchol._geometric import knn_pattern
+from jaxchol._kernel import Kernel, _Pair
+from jaxchol._ordering import Ordering
+from jaxchol._padding import as_jax
+from jaxchol._pattern import Pattern, Supernodes, check_pattern
+from jaxchol._ranking import fixed_rule, keep_best
+from jaxchol._stationary import _Stationary
+
+CANDIDATES_PER_PICK = 3
+
+
+def select_pattern(
+    kernel: Kernel,
+    x: ArrayLike,
+    k: int,
+    noise: ArrayLike = 0.0,
+    p: int = 1,
+    *,
+    candidates: int | None = None,
+    prune: bool = True,
+    order: Ordering | ArrayLike | None = None,
+    mesh: Mesh | None = None,
+) -> Pattern:
+    """The recommended pattern: k points a column, selected among its nearest later neighbours.
+
+    This is `thin` of a `knn_pattern`, with order and neighbours in the kernel's own geometry.
+
+    Args:
+        kernel: The covariance function. Rough parameters give a pattern almost as good.
+        x: Points, shape (N, D) or (N,).
+        k: Conditioning points for each column. 10 to 40 is usual.
+        noise: A variance, or one for each row, shape (N,).
+        p: The p of the maximin ordering.
+        candidates: How many neighbours to choose among; by default 3 k.
+        prune: Whether to pick 1.5 k points, then drop the least useful.
+        order: A permutation (N,) or an `Ordering`, in place of the maximin ordering.
+        mesh: Devices to spread the columns over; by default all local ones.
+
+    >>> kernel, x = jc.Matern(lengthscale=0.3), np.random.default_rng(0).random((200, 2))
+    >>> patterns = jc.select_pattern(kernel, x, k=5), jc.knn_pattern(x, k=5)
+    >>> selected, nearest = (jc.factor(kernel, x, p).kl_divergence(kernel(x)) for p in patterns)
+    >>> bool(selected < 0.7 * nearest)
+    True
+    """
+    field, k = Field.checked(kernel, x, noise), _checks.count("k", k)
+    wide = knn_pattern(
+        geometry(field.kernel, field.x), candidate_count(candidates, k), p, order=order
+    )
+    return thin(kernel, field.x, wide, k, noise=noise, prune=prune, mesh=mesh)
+
+
+def candidate_count(candidates: int | None, k: int) -> int:
+    if candidates is None:
+        return CANDIDATES_PER_PICK * k
+    return _checks.count("candidates", candidates, least=k)
+
+
+def geometry(kernel: Kernel, x: Array) -> Array:
+    """The points in which to measure distance: x itself if that does, lest rounding move ties."""
+    return x if _is_isotropic(kernel) else lax.stop_gradient(kernel.coordinates(x))
+
+
+def _is_isotropic(kernel: Kernel) -> bool:
+    if isinstance(kernel, _Pair):
+        return _is_isotropic(kernel.left) and _is_isotropic(kernel.right)
+    return isinstance(kernel, _Stationary) and np.ndim(vars(kernel).get("lengthscale", ())) == 0
+
+
+def thin(
+    kernel: Kernel,
+    x: ArrayLike,
+    candidates: Pattern,
+    k: int | None = None,
+    like: Pattern | None = None,
+    noise: ArrayLike = 0.0,
+    allocate: str = "even",
+    prune: bool = False,
+    *,
+    nnz: int | None = None,
+    rule: str = "conditional",
+    mesh: Mesh | None = None,
+) -> Pattern:
+    """Keep the most informative nonzeros of a wider pattern, by greedy conditional selection.
+
+    Each pick most lowers the factor's KL divergence: half the sum over columns of
+    log Var(y[i] | its picks), plus a constant. With `k`, even allocation and candidates that have
+    no supernodes, this works under `jit` and `vmap`.
+
+    Args:
+        kernel: The covariance function.
+        x: Points, shape (N, D) or (N,).
+        candidates: The pattern to choose within.
+        k: Conditioning points for each column; on average, with global allocation.
+        like: A pattern in the same order, whose supernodes and number of nonzeros to match. A
+            supernode picks among all its members' candidates, by gain per nonzero.
+        noise: A variance, or one for each row, shape (N,).
+        allocate: "even" gives all columns the same share, and what one cannot use to the others.
+            "global" gives each nonzero to the column that gains most.
+        prune: Whether to pick too many points, then drop the least useful. Not for supernodes.
+        nnz: The total budget, diagonal included, in place of `k` or of `like.nnz`.
+        rule: "correlation" is a baseline that ignores earlier picks. Not for supernodes.
+        mesh: Devices to spread the columns over; by default all local ones.
+
+    >>> x = np.random.default_rng(0).random((200, 2))
+    >>> ball = jc.ball_pattern(x, 2)
+    >>> jc.thin(jc.Matern(), x, jc.ball_pattern(x, 4), like=ball).nnz == ball.nnz
+    True
+    """
+    field = Field.checked(kernel, x, noise)
+    check_pattern("candidates", candidates, field.x)
+    _checks.choice("allocate", allocate, "even", "global")
+    _checks.choice("rule", rule, "conditional", "correlation")
+    correlation = rule == "correlation"
+    if (k is None) == (like is None and nnz is None):
+        raise ValueError("thin needs one budget: pass either k, or like or nnz.")
+    if prune and correlation:
+        raise ValueError("prune is conditional by nature. Drop it, or rule='correlation'.")
+    _checks.distinct_or_noisy(field.x, field.noise)
+
+    if k is not None:
+        k = _checks.count("k", k)
+        if allocate == "even" and not _has_supernodes(candidates):
+            fixed = fixed_rule(k, prune, correlation)
+            blocks = tuple(keep_best(field, block, k, fixed, mesh) for block in candidates._blocks)
+            return as_jax(dataclasses.replace(candidates, _blocks=blocks))
+    if _checks.is_traced(field, candidates, like):
+        raise ValueError(
+            "With like, nnz, supernodes or global allocation, the size of thin's result depends "
+            "on the data: call it outside jit, grad and vmap."
+        )
+
+    pool = _pool(field, candidates, like)
+    if (prune or correlation) and not pool.is_lone():
+        raise ValueError("prune and rule='correlation' need lone columns, but like has supernodes.")
+    if k is not None:
+        nnz = np.minimum(np.diff(pool.rows.indptr), k + 1).sum()
+        if allocate == "even":
+            return thin(
+                kernel, x, pool.pattern(), k, noise=noise, prune=prune, rule=rule, mesh=mesh
+            )
+    budget = like.nnz if nnz is None and like is not None else _checks.count("nnz", nnz)
+    options = {"evenly": allocate == "even", "pruning": prune, "correlation": correlation}
+    return spend(field, pool, budget, mesh=mesh, **options).pattern()
+
+
+def _has_supernodes(pattern: Pattern) -> bool:
+    return any(block.members.shape[-1] > 1 for block in pattern._blocks)
+
+
+def _pool(field: Field, candidates: Pattern, like: Pattern | None) -> Supernodes:
+    """The supernodes of `like`, or lone columns, with all their candidates as rows."""
+    wide = Supernodes.of(candidates)
+    if like is not None:
+        check_pattern("like", like, field.x)
+        if (differs := np.asarray(like.order) != wide.order).any():
+            raise ValueError(
+                f"candidates and like are in different orderings, from place {differs.argmax()}. "
+                "Build both from the same x and p, or pass order=like.order."
+            )
+        if _has_supernodes(like):
+            groups = Supernodes.of(like)
+            return groups._replace(rows=groups.members() @ wide.columns())
+    return (
+        wide if wide.is_lone() else Supernodes(wide.order, np.arange(len(field.x)), wide.columns())
+    )

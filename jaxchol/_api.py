@@ -9,12 +9,13 @@ from jaxchol._iterative import Solution, conjugate_gradient, kernel_matvec
 from jaxchol._kernel import CustomKernel, Kernel, Product, Sum
 from jaxchol._likelihood import log_likelihood
 from jaxchol._matrix import MatrixKernel, factor_matrix
-from jaxchol._model import Model
+from jaxchol._model import Model, load
 from jaxchol._ordering import Ordering, maximin
 from jaxchol._parallel import setup
 from jaxchol._pattern import Pattern
 from jaxchol._posterior import Posterior, joint_order, posterior
 from jaxchol._predict import Prediction, predict
+from jaxchol._scores import Scores, scores
 from jaxchol._select import select, select_partial
 from jaxchol._stationary import Matern, SquaredExponential
 from jaxchol._thin import select_pattern, thin
@@ -33,6 +34,7 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Product",
+    "Scores",
     "Selection",
     "Solution",
     "SpaceTime",
@@ -50,10 +52,12 @@ __all__ = [
     "joint_order",
     "kernel_matvec",
     "knn_pattern",
+    "load",
     "log_likelihood",
     "maximin",
     "posterior",
     "predict",
+    "scores",
     "select",
     "select_partial",
     "select_pattern",

@@ -1,13 +1,15 @@
 """A fitted model."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol import _checks
+from jaxchol import _checks, _saving, _summary
+from jaxchol._archive import PathLike
 from jaxchol._checks import ArrayLike
 from jaxchol._kernel import Kernel
 from jaxchol._observations import Observations, checked_covariates
@@ -28,6 +30,7 @@ class Model:
         notes: Sentences on what to distrust, such as a parameter at its boundary.
         k: The conditioning points for each column in the fit.
         reml: Whether the fit was by restricted maximum likelihood.
+        metadata: What was passed to `save`, in a model from `load`.
     """
 
     kernel: Kernel
@@ -42,6 +45,7 @@ class Model:
     _weights: np.ndarray  # (p, r): the coefficients of `_data.design`
     _weights_covariance: np.ndarray  # (p, p)
     _errors: dict[str, Any]  # of the free covariance parameters; NaN where not computed
+    metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def x(self) -> np.ndarray:
@@ -64,6 +68,44 @@ class Model:
         """The constant term: a number, or shape (r,) for replicates."""
         mean = self._trend(self._design(np.zeros((1, len(self.coefficients)))))[0]
         return mean if self.y.ndim == 2 else mean.item()
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """By name, for "mean", "coefficients" and the covariance parameters, unless held fixed.
+
+        Each has the shape of its estimate. Those of the mean and coefficients are from generalised
+        least squares at the fitted kernel; the rest are from the observed information, infinite
+        at a boundary and NaN if there are too many parameters to compute it.
+        """
+        covariance, errors = self._weights_covariance, {}
+        ones = np.ones(self.y.shape[1:])
+        if self._fixed_mean is None:
+            origin = self._design(np.zeros((1, len(self.coefficients))))[0]
+            error = np.sqrt(origin @ covariance @ origin) * ones
+            errors["mean"] = error if ones.ndim else error.item()
+        if count := len(self.coefficients):
+            errors["coefficients"] = np.multiply.outer(np.sqrt(np.diag(covariance)[-count:]), ones)
+        return errors | self._errors
+
+    @property
+    def aic(self) -> float:
+        """2 (parameters estimated - log-likelihood). With `reml`, the mean's are not counted.
+
+        Restricted likelihoods compare only between models with the same covariates.
+        """
+        count = sum(np.size(error) for error in self._errors.values())
+        return 2 * (count + (0 if self.reml else self._weights.size) - self.log_likelihood)
+
+    def summary(self, names: Sequence[str] | None = None) -> str:
+        """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
+        return _summary.summary(self, names)
+
+    def save(self, path: PathLike, metadata: Mapping[str, Any] | None = None) -> None:
+        """Write the model and its data to one .npz file at exactly `path`, atomically.
+
+        `metadata` is any dict that JSON can hold; by default `self.metadata`. See `load`.
+        """
+        _saving.save(self, path, self.metadata if metadata is None else metadata)
 
     def predict(
         self,
@@ -112,3 +154,14 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"
+
+
+def load(path: PathLike, kernel: Kernel | None = None) -> Model:
+    """The model that `Model.save` wrote, in this release or an earlier one. No pickle is read.
+
+    Args:
+        path: The file.
+        kernel: Only if the model holds code of your own: a kernel built like the one that was
+            fitted. It lends its code, and the values come from the file.
+    """
+    return Model(**_saving.read_fields(path, kernel))

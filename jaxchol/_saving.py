@@ -1,0 +1,85 @@
+"""A model's fields as a header and arrays. Files outlive releases: only ever add to this format."""
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxchol import _archive, _kernel_io
+from jaxchol._archive import PathLike
+from jaxchol._kernel import Kernel
+from jaxchol._observations import Observations
+
+if TYPE_CHECKING:
+    from jaxchol._model import Model
+
+_SCALARS = {"noise": float, "log_likelihood": float, "converged": bool, "k": int, "reml": bool}
+
+
+def save(model: "Model", path: PathLike, metadata: Mapping[str, Any]) -> None:
+    _check_metadata(metadata)
+    description, arrays = _kernel_io.describe(model.kernel)
+    arrays |= {name: np.asarray(kind(getattr(model, name))) for name, kind in _SCALARS.items()}
+    arrays |= model._data._asdict()
+    arrays |= {"weights": model._weights, "weights_covariance": model._weights_covariance}
+    arrays |= {f"error.{name}": np.asarray(error) for name, error in model._errors.items()}
+    header = {
+        "kernel": description,
+        "fixed_mean": model._fixed_mean,
+        "estimated": list(model._errors),
+        "notes": model.notes,
+        "metadata": dict(metadata),
+    }
+    _archive.write(path, header, arrays)
+
+
+def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
+    """The arguments of `Model`."""
+    header, arrays = _archive.read(path)
+    try:
+        description = header["kernel"]
+        fields: dict[str, Any] = {name: kind(arrays[name]) for name, kind in _SCALARS.items()}
+        fields |= {
+            "notes": tuple(header["notes"]),
+            "metadata": dict(header["metadata"]),
+            "_data": Observations(*(arrays[name] for name in Observations._fields)),
+            "_fixed_mean": header["fixed_mean"],
+            "_weights": arrays["weights"],
+            "_weights_covariance": arrays["weights_covariance"],
+            "_errors": {name: _plain(arrays[f"error.{name}"]) for name in header["estimated"]},
+        }
+        _check_shapes(fields)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise _archive.damaged(path, repr(error)) from error
+    with jax.enable_x64(True):
+        kernel = jax.tree.map(_plain, _kernel_io.rebuild(description, arrays, template))
+    return fields | {"kernel": kernel}
+
+
+def _plain(array: Any) -> Any:
+    return np.asarray(array) if np.ndim(array) else np.asarray(array).item()
+
+
+def _check_metadata(metadata: Mapping[str, Any]) -> None:
+    advice = "Use text keys, and text, finite numbers, lists and dicts for values."
+    if not isinstance(metadata, Mapping):
+        raise ValueError(f"metadata must be a dict, but is a {type(metadata).__name__}. {advice}")
+    try:
+        json.dumps(dict(metadata), allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"metadata cannot be written as JSON ({error}). {advice}") from None
+
+
+def _check_shapes(fields: dict[str, Any]) -> None:
+    data = fields["_data"]
+    (n, _), (rows, q) = data.x.shape, data.covariates.shape
+    p = q + (fields["_fixed_mean"] is None)
+    if not (
+        n == rows == len(data.y)
+        and data.known_noise.shape in ((), (n,))
+        and fields["_weights"].shape == (p, data.y.reshape(n, -1).shape[1])
+        and fields["_weights_covariance"].shape == (p, p)
+    ):
+        raise ValueError("the arrays' shapes disagree")

@@ -1,0 +1,101 @@
+"""A fitted model as text."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxchol._kernel import Kernel, Product, Sum
+from jaxchol._parameters import named
+from jaxchol._stationary import Matern
+from jaxchol._warps import Anisotropic
+
+if TYPE_CHECKING:
+    from jaxchol._model import Model
+
+_MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
+
+Row = tuple[str, str, str]
+
+
+def summary(model: "Model", names: Sequence[str] | None) -> str:
+    errors = model.standard_errors
+    rows: list[Row] = [("", "estimate", "std. error")]
+    rows += _rows("mean", model.mean, errors.get("mean"))
+    for i, name in enumerate(_covariate_names(names, len(model.coefficients))):
+        rows += _rows(name, model.coefficients[i], errors["coefficients"][i])
+    for name, value in named(model.kernel, model.noise).items():
+        label = "noise variance" if name == "noise" else name
+        rows += _rows(label, value, model._errors.get(name))
+    width = max(len(row[0]) for row in rows)
+
+    method = "restricted maximum likelihood" if model.reml else "maximum likelihood"
+    replicates = f" with {model.y.shape[1]} replicates" if model.y.ndim == 2 else ""
+    likelihood = "Restricted log-likelihood" if model.reml else "Log-likelihood"
+    lines = [
+        _form(model.kernel),
+        f"Fitted to {len(model.x):,} points{replicates} by {method}, k = {model.k}",
+        "",
+        *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
+        "",
+        *_anisotropies(model.kernel),
+        f"{likelihood} {model.log_likelihood:.2f}, AIC {model.aic:.2f}",
+        *(f"Note: {note}" for note in model.notes),
+    ]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _covariate_names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is None:
+        return [f"covariate {i}" for i in range(count)]
+    labels = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(labels) != count:
+        raise ValueError(
+            f"names has {len(labels)} entries, but the model has {count} covariates. "
+            "Give one name for each, and none for the constant."
+        )
+    return labels
+
+
+def _rows(name: str, value: Any, error: Any) -> list[Row]:
+    """A row for each entry. `error` is None for a value that was held fixed."""
+    value = np.asarray(value)
+    rows = []
+    for index in list(np.ndindex(value.shape))[:_MOST_ENTRIES]:
+        spread = "fixed" if error is None else _error_text(np.asarray(error)[index])
+        rows.append((f"{name}{list(index) if index else ''}", f"{value[index]:.6g}", spread))
+    if value.size > _MOST_ENTRIES:
+        rows.append((f"{name}: {value.size - _MOST_ENTRIES} more", "", ""))
+    return rows
+
+
+def _error_text(error: float) -> str:
+    return "not computed" if np.isnan(error) else "see note" if np.isinf(error) else f"{error:.3g}"
+
+
+def _inner(kernel: Kernel) -> list[Kernel]:
+    return [part for part in vars(kernel).values() if isinstance(part, Kernel)]
+
+
+def _form(kernel: Kernel) -> str:
+    """The kernel without the values that the table gives."""
+    parts = [_form(part) for part in _inner(kernel)]
+    if isinstance(kernel, Sum):
+        return " + ".join(parts)
+    if isinstance(kernel, Product):
+        pairs = zip(parts, _inner(kernel), strict=True)
+        return " * ".join(f"({text})" if isinstance(part, Sum) else text for text, part in pairs)
+    if isinstance(kernel, Matern) and kernel._is_static("nu"):
+        parts = [f"nu={kernel.nu:g}"]
+    return type(kernel).__name__ + (f"({', '.join(parts)})" if parts else "")
+
+
+def _anisotropies(kernel: Kernel) -> Iterator[str]:
+    """A planar stretch is estimated in a form that nobody can read."""
+    if isinstance(kernel, Anisotropic) and np.shape(kernel.stretch) == (2,):
+        with jax.enable_x64(True):
+            ratio, angle = float(kernel.ratio), float(kernel.angle)
+        yield f"Anisotropy of {_form(kernel.kernel)}: ratio {ratio:.3g}, angle {angle:.1f} degrees"
+    for part in _inner(kernel):
+        yield from _anisotropies(part)

@@ -1,0 +1,149 @@
+"""Pictures of predictions, selections and factors.
+
+Each function returns a new matplotlib `Figure` and leaves pyplot alone: call its `savefig`, or
+show it in a notebook.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+import jaxchol as jc
+from jaxchol import _checks
+from jaxchol._checks import ArrayLike
+from jaxchol._scores import checked_prediction
+
+__all__ = ["picks", "prediction_map", "sparsity"]
+
+_MOST_CELLS_PER_POINT = 20  # a grid with fewer of its cells filled is drawn as points
+_MOST_ELONGATION = 10  # beyond it, the two coordinates are unlikely to share a unit
+_MOST_PIXELS = 400
+
+
+def prediction_map(
+    x_new: ArrayLike,
+    prediction: jc.Prediction,
+    *,
+    x: ArrayLike | None = None,
+    labels: Sequence[str] = ("", ""),
+    title: str = "Prediction",
+) -> Figure:
+    """Maps of the mean and the standard deviation. Targets on a grid, holes allowed, are cells.
+
+    Args:
+        x_new: The targets, shape (M, 2).
+        prediction: With a mean of shape (M,).
+        x: The data's points (N, 2), to mark on the map of the standard deviation.
+        labels: Of the two axes.
+        title: Of the map of the mean.
+
+    >>> x_new = np.random.default_rng(0).random((50, 2))
+    >>> figure = prediction_map(x_new, jc.Prediction(x_new[:, 0], x_new[:, 1]))
+    >>> figure.axes[1].get_title()
+    'Standard deviation'
+    """
+    targets, (mean, variance) = _planar("x_new", x_new), checked_prediction(prediction)
+    if mean.shape != (len(targets),):
+        raise ValueError(
+            f"prediction.mean must have shape ({len(targets)},), one value a row of x_new, but has "
+            f"shape {mean.shape}. For replicate i, pass Prediction(mean[:, i], variance)."
+        )
+    if len(labels) != 2:
+        raise ValueError(f"labels must name the two axes, but is {labels!r}.")
+    width, height = np.ptp(targets, axis=0)
+    to_scale = width / _MOST_ELONGATION < height < width * _MOST_ELONGATION
+    shape = float(np.clip(height / width, 0.3, 1.5)) if to_scale else 1.0
+    figure = Figure(figsize=(11, 0.9 + 4.2 * shape), layout="compressed")
+    left, right = figure.subplots(1, 2, sharex=True, sharey=True)
+    panels = (left, mean, title, "viridis"), (right, variance**0.5, "Standard deviation", "magma")
+    for axes, values, heading, colours in panels:
+        figure.colorbar(_paint(axes, targets, values, colours), ax=axes)
+        axes.set(title=heading, xlabel=labels[0], aspect="equal" if to_scale else "auto")
+    left.set_ylabel(labels[1])
+    if x is not None:
+        sites = _planar("x", x)
+        right.autoscale(False)
+        size = np.clip(2000 / len(sites), 0.3, 8)
+        right.scatter(*sites.T, s=size, color="cyan", linewidths=0, rasterized=True)
+    return figure
+
+
+def picks(candidates: ArrayLike, targets: ArrayLike, selection: jc.Selection) -> Figure:
+    """The candidates (C, 2) around the targets (2,) or (m, 2), with the picks numbered in order.
+
+    >>> candidates = np.random.default_rng(0).random((30, 2))
+    >>> selection = jc.select(jc.Matern(), candidates, [0.5, 0.5], k=3)
+    >>> [text.get_text() for text in picks(candidates, [0.5, 0.5], selection).axes[0].texts]
+    ['1', '2', '3']
+    """
+    points, targets = _planar("candidates", candidates), _planar("targets", np.atleast_2d(targets))
+    if not isinstance(selection, jc.Selection):
+        raise ValueError(f"selection must come from select, but is a {type(selection).__name__}.")
+    rows = np.asarray(selection.indices)
+    picked = points[np.asarray(_checks.indices("selection", rows[rows >= 0], len(points)))]
+    figure = Figure(figsize=(5, 5.2), layout="constrained")
+    axes = figure.subplots()
+    axes.scatter(*points.T, s=12, color="0.7", label="candidates")
+    axes.scatter(*picked.T, s=40, color="tab:blue", label="picks")
+    axes.scatter(*targets.T, s=160, color="tab:orange", marker="*", label="target")
+    for number, point in enumerate(picked, start=1):
+        axes.annotate(str(number), point, xytext=(4, 4), textcoords="offset points")
+    axes.set_aspect("equal", adjustable="datalim")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def sparsity(factor: jc.Factor | jc.Pattern) -> Figure:
+    """The nonzeros of a factor or pattern in elimination order, counted in blocks if N is large.
+
+    >>> sparsity(jc.knn_pattern([0.0, 1.0, 3.0, 10.0], k=1)).axes[0].get_title()
+    '7 nonzeros in 4 columns'
+    """
+    if not isinstance(factor, jc.Factor | jc.Pattern):
+        raise ValueError(f"factor must be a Factor or Pattern, but is a {type(factor).__name__}.")
+    matrix = factor.to_scipy().tocoo()
+    n = matrix.shape[0]
+    block = -(-n // _MOST_PIXELS)
+    side = -(-n // block)
+    counts = np.bincount(matrix.row // block * side + matrix.col // block, minlength=side**2)
+    figure = Figure(figsize=(5.6, 5), layout="compressed")
+    axes = figure.subplots()
+    edge = side * block - 0.5
+    image = axes.imshow(
+        np.ma.masked_equal(counts.reshape(side, side), 0),
+        norm=LogNorm(1, max(counts.max(), 2)),
+        extent=(-0.5, edge, edge, -0.5),
+        interpolation="nearest",
+    )
+    if block > 1:
+        figure.colorbar(image, label=f"nonzeros in a block of {block} by {block}")
+    axes.set(title=f"{matrix.nnz:,} nonzeros in {n:,} columns", xlabel="column", ylabel="row")
+    return figure
+
+
+def _planar(name: str, x: ArrayLike) -> np.ndarray:
+    with jax.enable_x64(True):
+        points = np.asarray(_checks.points(name, x), float)
+    if points.shape[1] != 2:
+        raise ValueError(
+            f"{name} must have two columns to be drawn, but has {points.shape[1]}. "
+            f"Pass two of them, as in {name}[:, :2]."
+        )
+    return points
+
+
+def _paint(axes: Axes, points: np.ndarray, values: np.ndarray, colours: str) -> Any:
+    (across, column), (up, row) = (np.unique(c, return_inverse=True) for c in points.T)
+    # Scattered points share no coordinates, however few they are.
+    shared = min(len(across), len(up)) > 1 and 2 * max(len(across), len(up)) <= len(points)
+    if shared and len(across) * len(up) <= _MOST_CELLS_PER_POINT * len(points):
+        cells = np.full((len(up), len(across)), np.nan)
+        cells[row, column] = values
+        return axes.pcolormesh(across, up, cells, cmap=colours, shading="nearest", rasterized=True)
+    size = np.clip(40_000 / len(points), 1, 40)
+    return axes.scatter(*points.T, c=values, s=size, cmap=colours, linewidths=0, rasterized=True)

@@ -13,6 +13,11 @@ def warn(message: str) -> None:
     note(f"warning: {message}")
 
 
+def is_watched() -> bool:
+    """Whether to draw progress bars, which would only litter a log file."""
+    return sys.stderr.isatty()
+
+
 def quoted(cell: object, most: int = 60) -> str:
     """A cell, short and with its control characters spelled out."""
     text = str(cell)

@@ -1,0 +1,78 @@
+"""What each column means to a model. It is saved with the model, for `predict` to read."""
+
+import argparse
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from jaxchol._cli import dates
+from jaxchol._cli.numbers import Numbers, read_numbers
+from jaxchol._cli.table import Table
+
+# Saved models must open in every later release: a new layout gets a new key, and this one stays.
+_METADATA_KEY = "command_line_v1"
+
+
+@dataclass(frozen=True)
+class Columns:
+    coords: list[str]
+    value: str
+    lonlat: bool
+    time: str | None
+    time_is_dates: bool  # then the model's time is in days since 1970-01-01 UTC
+    covariates: list[str]
+    missing: list[str]
+
+    @property
+    def axes(self) -> list[str]:
+        """The columns of the model's x."""
+        return self.coords + ([self.time] if self.time else [])
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that a prediction needs. A coordinate may be a covariate too."""
+        return list(dict.fromkeys(self.axes + self.covariates))
+
+    def to_metadata(self) -> dict[str, Any]:
+        return {_METADATA_KEY: asdict(self)}
+
+    @classmethod
+    def from_metadata(cls, path: Path, metadata: dict[str, Any] | None) -> Self:
+        try:
+            return cls(**(metadata or {})[_METADATA_KEY])
+        except (KeyError, TypeError):
+            raise ValueError(
+                f"{path} does not name its columns: it was saved from Python, or by a newer "
+                "jaxchol. Use jaxchol.load in Python, or fit again with `jaxchol fit`."
+            ) from None
+
+    def read(
+        self, table: Table, names: list[str], options: argparse.Namespace
+    ) -> dict[str, Numbers]:
+        """The named columns of a table, as numbers."""
+        codes = options.missing or self.missing
+        dated = [name for name in names if name == self.time and self.time_is_dates]
+        undated = [name for name in names if name not in dated]
+        found = read_numbers(table, undated, codes, options.decimal)
+        for name in dated:
+            days = dates.read_days(table, name, codes, options.date_order)
+            found[name] = Numbers(days, table.column(name))
+        if self.lonlat:
+            for name, most in zip(self.coords, (360, 90), strict=True):
+                if name in found and (beyond := np.abs(found[name].values) > most).any():
+                    raise ValueError(
+                        f"{table.cell(name, int(np.argmax(beyond)))} lies beyond {most} degrees. "
+                        "--lonlat takes longitude, then latitude, in degrees."
+                    )
+        return found
+
+
+def stacked(values: dict[str, np.ndarray], names: list[str], rows: np.ndarray) -> np.ndarray | None:
+    """A matrix of the named columns at `rows`, or None if there are no names."""
+    return np.column_stack([values[name][rows] for name in names]) if names else None
+
+
+def complete_rows(values: dict[str, np.ndarray]) -> np.ndarray:
+    return ~np.any([np.isnan(column) for column in values.values()], axis=0)

@@ -1,0 +1,112 @@
+"""`jaxchol predict`: from a model to a table of predictions, and a map."""
+
+import argparse
+import contextlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+import jaxchol as jc
+from jaxchol._cli import messages, runtime, sites, writing
+from jaxchol._cli.columns import Columns, complete_rows, stacked
+from jaxchol._cli.table import count_found
+
+_RESULTS = ["mean", "sd", "lower", "upper"]
+_SITES_PER_STEP = 2**16  # of the progress bar
+_MOST_MARKED_POINTS = 5_000  # more would hide the map beneath them
+
+
+def run(options: argparse.Namespace) -> None:
+    writing.check_outputs([options.output, options.plot], [options.model, options.sites])
+    writing.check_table(options.output)
+    writing.check_image(options.plot)
+    options.model.stat()  # a mistyped name need not wait for JAX
+    runtime.start()
+    model = jc.load(options.model)
+    columns = Columns.from_metadata(options.model, model.metadata)
+    if options.sites:
+        targets = sites.from_table(columns, options)
+    else:
+        targets = sites.on_grid(columns, np.asarray(model.x), options)
+    rows = np.flatnonzero(complete_rows(targets.values))
+    map_axes = _map_axes(columns, targets, rows) if options.plot else []
+
+    results = _predictions(model, columns, targets, rows, options)
+    names = targets.names + _unused(_RESULTS, targets.names)
+    table = pd.concat([targets.cells, pd.DataFrame(results)], axis=1, ignore_index=True)
+    # Both drafts are finished before either replaces an earlier output.
+    with contextlib.ExitStack() as drafts:
+        if options.plot:
+            points = stacked(targets.values, map_axes, rows)
+            figure = _map(model, columns, map_axes, points, results[rows])
+            figure.savefig(drafts.enter_context(writing.replacing(options.plot)))
+        draft = options.output and drafts.enter_context(writing.replacing(options.output))
+        writing.write_csv(draft, names, table)
+    for path in filter(None, [options.output, options.plot]):
+        messages.note(f"Wrote {path}.")
+
+
+def _predictions(
+    model: Any,
+    columns: Columns,
+    targets: sites.Sites,
+    rows: np.ndarray,
+    options: argparse.Namespace,
+) -> np.ndarray:
+    """A row of results for each site; NaN outside `rows`."""
+    results = np.full((len(targets.cells), len(_RESULTS)), np.nan)
+    noise = model.noise if options.interval == "observation" else 0.0
+    messages.note(f"Predicting at {messages.counted(len(rows), 'site')}.")
+    with tqdm(
+        total=len(rows), unit=" sites", leave=False, disable=not messages.is_watched()
+    ) as bar:
+        for start in range(0, len(rows), _SITES_PER_STEP):
+            part = rows[start : start + _SITES_PER_STEP]
+            prediction = model.predict(
+                stacked(targets.values, columns.axes, part),
+                covariates=stacked(targets.values, columns.covariates, part),
+                k=options.k,
+            )
+            bounds = prediction.interval(level=options.level, noise=noise)
+            sd = np.sqrt(prediction.variance + noise)
+            results[part] = np.column_stack([prediction.mean, sd, *bounds])
+            bar.update(len(part))
+    return results
+
+
+def _unused(names: list[str], taken: list[str]) -> list[str]:
+    if not count_found(names, taken):
+        return names
+    messages.note(f"The table already has a column of {', '.join(names)}: adding `predicted_`.")
+    return _unused([f"predicted_{name}" for name in names], taken)
+
+
+def _map_axes(columns: Columns, targets: sites.Sites, rows: np.ndarray) -> list[str]:
+    if len(rows) == 0:
+        raise ValueError("--plot has nothing to draw: every row lacks a value.")
+    varying = [name for name in columns.coords if np.ptp(targets.values[name][rows]) > 0]
+    axes = columns.coords if len(columns.coords) == 2 else varying
+    if len(axes) != 2:
+        raise ValueError(
+            f"--plot draws a map of two coordinates, but these sites vary in {len(axes)}. "
+            "Leave out --plot, or fix further coordinates with --at."
+        )
+    if columns.time and np.ptp(targets.values[columns.time][rows]) > 0:
+        messages.warn(f"the map overlays sites of every {columns.time!r}.")
+    return axes
+
+
+def _map(model: Any, columns: Columns, axes: list[str], points: Any, results: np.ndarray) -> Any:
+    from jaxchol import plot
+
+    data = model.x[:, [columns.coords.index(name) for name in axes]]
+    if columns.lonlat:  # mark the data in the longitude convention of the map
+        west = (points[:, 0].min() + points[:, 0].max()) / 2 - 180
+        data[:, 0] = (data[:, 0] - west) % 360 + west
+    # matplotlib would read text between dollar signs as mathematics.
+    title, *labels = (name.replace("$", r"\$") for name in [columns.value, *axes])
+    prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
+    marked = data if len(data) <= _MOST_MARKED_POINTS else None
+    return plot.prediction_map(points, prediction, x=marked, labels=labels, title=title)

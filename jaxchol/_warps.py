@@ -367,6 +367,7 @@ def _dimension(stretch: ArrayLike) -> int:
     return dimension
 
 
+@jax.jit
 def _traceless(stretch: Array) -> Array:
     dimension = _dimension(stretch)
     upper = jnp.zeros((dimension, dimension), stretch.dtype)

@@ -34,7 +34,7 @@ def in_nu(function, nu, r):
 
 
 def correlation(nu, r):
-    return jc.Matern(nu)(jnp.zeros(1), r[None])[0, 0]
+    return jc.Matern(nu).evaluate(jnp.zeros(1), r[None])
 
 
 @jax.jit

@@ -81,8 +81,9 @@ each_geometry = pytest.mark.parametrize(
 @each_geometry
 def test_values_and_coordinates(kernel, x, distances):
     np.testing.assert_allclose(-np.log(kernel(x)), distances, rtol=1e-11)
-    np.testing.assert_allclose(euclidean(kernel.coordinates(x)), distances, rtol=1e-11)
-    unlifted = kernel.evaluate(jnp.asarray(x[0]), jnp.asarray(x[1]))
+    coordinates = jax.jit(lambda x: kernel.coordinates(x))(x)
+    np.testing.assert_allclose(euclidean(coordinates), distances, rtol=1e-11)
+    unlifted = jax.jit(lambda a, b: kernel.evaluate(a, b))(x[0], x[1])
     np.testing.assert_allclose(-np.log(unlifted), distances[0, 1], rtol=1e-11)
 
 

@@ -1,0 +1,5 @@
+import sys
+
+from experiments._command import main
+
+sys.exit(main())

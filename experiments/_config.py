@@ -1,0 +1,99 @@
+"""From a TOML file to an experiment, with every key checked."""
+
+import dataclasses
+import difflib
+import importlib
+import math
+import pkgutil
+import tomllib
+import typing
+from collections.abc import Collection
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from experiments._base import Base, Stop
+from experiments._text import read_text
+
+_WORDING = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+
+
+def read_config(path: Path, data: Path, quick: bool) -> Base:
+    """The experiment that the file describes; if `quick`, with the values of its [quick] table."""
+    try:
+        return _experiment(tomllib.loads(read_text(path)), data, quick)
+    except OSError as error:
+        raise Stop(f"Cannot read the config {path}: {error.strerror}.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise Stop(f"{path} is not valid TOML: {error}.") from None
+    except Stop as error:
+        raise Stop(f"{path}: {error}") from None
+
+
+def resolved(experiment: Base) -> dict[str, Any]:
+    """Every key with the value in force, defaults included."""
+    values = dataclasses.asdict(experiment)
+    del values["data"]
+    lists = {key: list(value) for key, value in values.items() if isinstance(value, tuple)}
+    return {"experiment": type(experiment).__module__.rpartition(".")[2]} | values | lists
+
+
+def _experiment(config: dict[str, Any], data: Path, quick: bool) -> Base:
+    kind = _find(config.pop("experiment", None))
+    types = typing.get_type_hints(kind, include_extras=True)
+    del types["data"]
+    overrides = config.pop("quick", {})
+    if not isinstance(overrides, dict):
+        raise Stop("quick must be a table: a line [quick], then the keys that --quick changes.")
+    values, overrides = (
+        _checked_table(config, types, ""),
+        _checked_table(overrides, types, "quick."),
+    )
+    for field in dataclasses.fields(kind):
+        if field.name in types.keys() - values.keys() and field.default is dataclasses.MISSING:
+            raise Stop(f"the key {field.name} is missing. It belongs above [quick].")
+    if quick and not overrides:
+        raise Stop("--quick needs a [quick] table, with smaller values for some keys.")
+    return kind(data=data, **(values | overrides if quick else values))
+
+
+def _find(name: Any) -> type[Base]:
+    modules = pkgutil.iter_modules([str(Path(__file__).parent)])
+    names = [module.name for module in modules if not module.name.startswith("_")]
+    if name not in names:
+        found = "is missing" if name is None else f"is {name!r}"
+        raise Stop(f"experiment {found}, but must be one of {', '.join(names)}.")
+    return importlib.import_module(f"experiments.{name}").Experiment
+
+
+def _checked_table(table: dict[str, Any], types: dict[str, Any], prefix: str) -> dict[str, Any]:
+    for key in table:
+        if key not in types:
+            raise Stop(f"unknown key {prefix}{key}. {_suggestion(key, types)}")
+    return {key: _checked(prefix + key, value, types[key]) for key, value in table.items()}
+
+
+def _suggestion(key: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(key.lower(), known, n=1)
+    return f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(known)}."
+
+
+def _checked(key: str, value: Any, kind: Any) -> Any:
+    def require(holds: bool, wording: str) -> None:
+        if not holds:
+            raise Stop(f"{key} must be {wording}, but is {value!r}.")
+
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is tuple:
+        require(isinstance(value, list) and len(value) > 0, "a list in brackets, and not empty")
+        return tuple(_checked(f"each of {key}", entry, arguments[0]) for entry in value)
+    if origin is Annotated:
+        value = _checked(key, value, arguments[0])
+        require(arguments[1].holds(value), arguments[1].wording)
+    elif origin is Literal:
+        require(value in arguments, f"one of {', '.join(map(repr, arguments))}")
+    elif kind is float:
+        require(type(value) in (int, float) and math.isfinite(value), _WORDING[float])
+        return float(value)
+    else:
+        require(type(value) is kind, _WORDING[kind])
+    return value

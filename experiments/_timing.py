@@ -1,0 +1,53 @@
+"""Time a computation apart from its compilation."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+class Timed(NamedTuple, Generic[T]):
+    value: T
+    seconds: float
+    compile_seconds: float
+
+
+def timed(call: Callable[[], T], warm_up: Callable[[], Any] | None = None) -> Timed[T]:
+    """Time `call` once it is compiled: by a first call, or by a cheaper `warm_up` if given."""
+    first = timed_once(warm_up or call)
+    if warm_up is None and first.compile_seconds == 0:
+        return first
+    second = timed_once(call)
+    return second._replace(compile_seconds=first.compile_seconds + second.compile_seconds)
+
+
+def timed_once(call: Callable[[], T]) -> Timed[T]:
+    """Split the wall-clock time of one call into JAX's tracing and compiling, and the rest."""
+    with _compilations() as spans:
+        start = time.perf_counter()
+        value = jax.block_until_ready(call())
+        total = time.perf_counter() - start
+    compiling, reached = 0.0, 0.0
+    for begin, end in sorted(spans):  # traces nest
+        compiling += max(end - max(begin, reached), 0)
+        reached = max(reached, end)
+    return Timed(value, total - compiling, compiling)
+
+
+@contextlib.contextmanager
+def _compilations() -> Iterator[list[tuple[float, float]]]:
+    spans: list[tuple[float, float]] = []
+
+    def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        yield spans
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)

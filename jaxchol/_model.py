@@ -8,12 +8,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol import _checks, _saving, _summary
+from jaxchol import _checks, _leave_one_out, _saving, _summary
 from jaxchol._archive import PathLike
 from jaxchol._checks import ArrayLike
+from jaxchol._factor import factor
 from jaxchol._kernel import Kernel
 from jaxchol._observations import Observations, checked_covariates
+from jaxchol._posterior import Posterior, posterior
 from jaxchol._predict import Prediction, predict
+from jaxchol._scores import checked_prediction
+from jaxchol._simulation import TrendPosterior
+from jaxchol._thin import select_pattern
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -122,26 +127,109 @@ class Model:
         `mesh` are as in `jaxchol.predict`.
         """
         with jax.enable_x64(True):
-            design = self._design(self._data.covariates)
-            new_design = self._new_design(x_new, covariates)
-            values = np.hstack([design, self.y.reshape(len(design), -1) - self._trend(design)])
-            noise = self.noise + self._data.known_noise
-            options: dict[str, Any] = {"candidates": candidates, "mesh": mesh}
-            kriged = jax.device_get(
-                predict(self.kernel, self.x, values, x_new, k, noise, **options)
+            design = self._new_design(x_new, covariates)
+            arguments = self.kernel, self.x, self._to_krige(), x_new, k, self._row_noise()
+            kriged = jax.device_get(predict(*arguments, candidates=candidates, mesh=mesh))
+        mean, root = self._with_trend(kriged.mean, design)
+        return Prediction(mean, kriged.variance + (root**2).sum(axis=1))
+
+    def posterior(
+        self,
+        x_new: ArrayLike,
+        covariates: ArrayLike | None = None,
+        *,
+        k: int = 40,
+        candidates: int | None = None,
+        mesh: Mesh | None = None,
+    ) -> Posterior:
+        """The joint distribution of what `predict` predicts. Its `sample` simulates conditionally.
+
+        It includes the uncertainty of the mean and coefficients, which all targets share. `k`,
+        `candidates` and `mesh` are as in `jaxchol.posterior`.
+        """
+        with jax.enable_x64(True):
+            design = self._new_design(x_new, covariates)
+            arguments = self.kernel, self.x, self._to_krige(), x_new, k, self._row_noise()
+            field = posterior(*arguments, candidates=candidates, mesh=mesh)
+        mean, root = self._with_trend(np.asarray(field.mean), design)
+        return TrendPosterior(**vars(field) | {"mean": mean, "_trend_root": root})
+
+    def interval(
+        self,
+        prediction: Prediction,
+        of: str,
+        level: float = 0.95,
+        *,
+        known_noise: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds, each shaped like `prediction.mean`, that hold `level`.
+
+        Args:
+            prediction: From `predict` or `leave_one_out`.
+            of: "field" for the noise-free value, or "observation" for a new measurement of it,
+                which adds `noise` to the variance.
+            level: The probability between the bounds.
+            known_noise: The new measurements' own variances, shape () or (M,). "observation"
+                needs them if the fit had them.
+        """
+        _checks.choice("of", of, "field", "observation")
+        prediction = checked_prediction(prediction)
+        if of == "field":
+            if known_noise is not None:
+                raise ValueError("The field has no noise. Drop known_noise, or pass 'observation'.")
+            return prediction.interval(level)
+        if known_noise is None and self._data.known_noise.any():
+            raise ValueError(
+                "The model was fitted with known_noise, so a new observation has its own too. "
+                "Pass its variance as known_noise, or 0."
             )
-        explained, field = np.hsplit(kriged.mean, [design.shape[1]])
-        gap = new_design - explained
-        mean = (self._trend(new_design) + field).reshape(len(gap), *self.y.shape[1:])
-        return Prediction(
-            mean, kriged.variance + (gap @ self._weights_covariance * gap).sum(axis=1)
-        )
+        with jax.enable_x64(True):
+            own = 0.0 if known_noise is None else known_noise
+            own = np.asarray(_checks.noise(own, prediction.variance, "known_noise"))
+        return prediction.interval(level, self.noise + own)
+
+    def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
+        """Predict each row of the data from all the others. The residuals are `y - mean`.
+
+        The mean and coefficients are estimated without the row; the kernel and noise are not. The
+        result is exact for the approximation L L' to inv(K) that has k selected points a column,
+        by default as many as in the fit, and costs one selection and one factor. The variance is
+        of the noise-free value, as in `predict`. A row that alone determines a coefficient is NaN.
+        """
+        y, noise = self.y.reshape(len(self.x), -1), self._row_noise()
+        with jax.enable_x64(True):
+            pattern = select_pattern(
+                self.kernel, self.x, self.k if k is None else k, noise, mesh=mesh
+            )
+            root = factor(self.kernel, self.x, pattern, noise, mesh=mesh)
+            design = self._design(self._data.covariates)
+            residuals, variance = _leave_one_out.residuals(root, y - self._trend(design), design)
+        return Prediction((y - residuals).reshape(self.y.shape), np.maximum(variance - noise, 0))
+
+    def _row_noise(self) -> np.ndarray:
+        return self.noise + self._data.known_noise
+
+    def _to_krige(self) -> np.ndarray:
+        """The design, then the residuals: universal kriging needs the field's weights on both."""
+        design = self._design(self._data.covariates)
+        return np.hstack([design, self.y.reshape(len(design), -1) - self._trend(design)])
+
+    def _with_trend(self, kriged: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean at the targets, and a root (M, p) of the covariance that the trend adds."""
+        explained, field = np.hsplit(kriged, [design.shape[1]])
+        mean = (self._trend(design) + field).reshape(len(design), *self.y.shape[1:])
+        return mean, (design - explained) @ np.linalg.cholesky(self._weights_covariance)
 
     def _design(self, covariates: np.ndarray) -> np.ndarray:
         return self._data.design(covariates, constant=self._fixed_mean is None)
 
     def _new_design(self, x_new: ArrayLike, covariates: ArrayLike | None) -> np.ndarray:
         given = checked_covariates(covariates, len(_checks.points("x_new", x_new)))
+        if covariates is None and len(self.coefficients):
+            raise ValueError(
+                f"covariates are missing: the model was fitted with {len(self.coefficients)}. "
+                "Pass their values at x_new."
+            )
         if given.shape[1] != len(self.coefficients):
             raise ValueError(
                 f"covariates has {given.shape[1]} columns, but the model was fitted with "

@@ -1,0 +1,75 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxchol as jc
+from jaxchol import plot
+
+X = oracles.points(30)
+PREDICTION = jc.Prediction(X[:, 0], X[:, 1])
+
+
+def test_a_shuffled_grid_with_a_hole_is_drawn_as_cells():
+    grid = np.indices((4, 3)).reshape(2, -1).T[1:]
+    grid = np.random.default_rng(0).permutation(grid)
+    values = 10.0 * grid[:, 0] + grid[:, 1]
+    figure = plot.prediction_map(grid, jc.Prediction(values, 4 * values**2), labels=("e", "n"))
+    expected = np.add.outer(np.arange(3.0), 10 * np.arange(4))
+    expected[0, 0] = np.nan
+    for axes, scale in zip(figure.axes, (1, 2), strict=False):
+        assert_allclose(axes.collections[0].get_array().filled(np.nan), scale * expected)
+    assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("e", "n")
+    figure.savefig(io.BytesIO(), dpi=20)
+
+
+def test_scattered_targets_are_drawn_as_points():
+    spread, sites = plot.prediction_map(X, PREDICTION, x=X[:5]).axes[1].collections
+    assert_array_equal(spread.get_offsets(), X)
+    assert_allclose(spread.get_array(), X[:, 1] ** 0.5)
+    assert_array_equal(sites.get_offsets(), X[:5])
+
+
+def test_picks_are_numbered_in_order_without_padding():
+    selection = jc.select(jc.Matern(), X, [0.5, 0.5], k=3, mask=np.arange(30) < 2)
+    labels = plot.picks(X, [0.5, 0.5], selection).axes[0].texts
+    assert_array_equal([label.xy for label in labels], X[np.asarray(selection.indices)[:2]])
+
+
+@pytest.mark.parametrize(("pixels", "block"), [(30, 1), (10, 3)])
+def test_sparsity_counts_every_nonzero(pixels, block, monkeypatch):
+    monkeypatch.setattr(plot, "_MOST_PIXELS", pixels)
+    pattern = jc.knn_pattern(X, k=4)
+    expected = pattern.to_scipy().toarray().reshape(pixels, block, pixels, block).sum(axis=(1, 3))
+    for drawn in pattern, jc.factor(jc.Matern(), X, pattern):
+        assert_array_equal(plot.sparsity(drawn).axes[0].images[0].get_array().filled(0), expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: plot.prediction_map(X[:, 0], PREDICTION), "x_new must have two columns"),
+        (lambda: plot.prediction_map(X[:5], PREDICTION), "one value a row of x_new"),
+        (lambda: plot.prediction_map(X, jc.Prediction(X, X[:, 0])), "For replicate i"),
+        (lambda: plot.picks(X, X[0], [1, 2]), "selection must come from select"),
+        (lambda: plot.sparsity(np.eye(3)), "must be a Factor or Pattern"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_libraries_load_only_when_asked_for():
+    code = """
+import sys
+from jaxchol import fit
+assert not {"matplotlib", "sklearn", "numpyro"} & set(sys.modules)
+import jaxchol.plot
+assert "matplotlib.pyplot" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

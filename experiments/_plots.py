@@ -9,6 +9,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from experiments._base import Row
+
 _COLOURS = ("#56b4e9", "#009e73", "#777777", "#e69f00", "#d55e00", "#cc79a7", "#000000")
 _MARKERS = "oD^sPvx"
 
@@ -46,7 +48,7 @@ def lines(panel: Axes, table: pd.DataFrame, x: Axis, y: Axis, by: str = "method"
         failed = (rows["status"] != "ok").to_numpy()
         xs, ys = rows.reindex(columns=[x.column, y.column]).to_numpy(float).T
         colour, marker = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
-        style = {"marker": marker, "markersize": 4, "markevery": 1 + len(xs) // 16}
+        style: Row = {"marker": marker, "markersize": 4, "markevery": 1 + len(xs) // 16}
         panel.plot(xs, np.where(failed, np.nan, ys), color=colour, label=label, **style)
         if failed.any():
             heights = np.full(failed.sum(), 0.03 + 0.025 * place)

@@ -51,3 +51,10 @@ def _compilations() -> Iterator[list[tuple[float, float]]]:
         yield spans
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
+
+
+def time_columns(stages: dict[str, Timed]) -> dict[str, float]:
+    """The seconds of each stage, their total, and the total that compilation took."""
+    columns = {f"{name}_seconds": stage.seconds for name, stage in stages.items()}
+    compiling = sum(stage.compile_seconds for stage in stages.values())
+    return columns | {"seconds": sum(columns.values()), "compile_seconds": compiling}

@@ -1,16 +1,64 @@
-"""The quick form of every config."""
+"""The quick form of every config, and the experiments' own arithmetic."""
 
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
-from experiments._base import Missing
+import jaxchol as jc
+from experiments import _dense, mnist
+from experiments._base import Missing, Stop
 from experiments._command import main
 from experiments._config import read_config
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+
+
+def run_quick(config, folder):
+    assert main([str(config), "--quick", "--data", str(folder), "--out", str(folder)]) == 0
+    return pd.read_csv(folder / "results.csv")
+
+
+def selection_lowers_kl(table):
+    rows = table.set_index("method")
+    assert (rows["kl"] > 0).all()
+    for method in "select", "select global", "select pruned", "select aggregated":
+        baseline = rows.loc["ball aggregated" if "aggregated" in method else "ball"]
+        assert rows.at[method, "nnz"] <= baseline["nnz"] <= 1.01 * rows.at[method, "nnz"]
+        assert rows.at[method, "kl"] < baseline["kl"]
+    assert 0 <= rows.at["k-NN", "nnz_per_column"] - rows.at["ball", "nnz_per_column"] < 1
+
+
+def selection_saves_iterations(table):
+    iterations = table.set_index("method")["iterations"]
+    assert iterations["select"] < iterations["ball"]
+    assert (table["error"] < 1e-8).all()
+
+
+def selection_recovers_the_factor(table):
+    overlap = table.set_index("method")["iou"]
+    assert overlap["conditional"] > 0.95
+    assert overlap["random"] < 0.3
+
+
+def estimates_are_near_the_exact_maximum(table):
+    assert table["likelihood_lost"].between(0, 3).all()
+
+
+def both_libraries_predict_alike(table):
+    assert table["rmse"].max() < 1.5 * table["rmse"].min() < 1
+
+
+CHECKS = {
+    "cholesky_size": selection_lowers_kl,
+    "cg": selection_saves_iterations,
+    "recovery_size": selection_recovers_the_factor,
+    "learning": estimates_are_near_the_exact_maximum,
+    "benchmark": both_libraries_predict_alike,
+}
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
@@ -21,7 +69,48 @@ def test_quick_form_runs(config, tmp_path, monkeypatch):
         count = len(list(read_config(config, tmp_path, quick=True).cases()))
     except Missing as error:
         pytest.skip(str(error))
-    assert main([str(config), "--quick", "--data", str(tmp_path), "--out", str(tmp_path)]) == 0
-    assert list(pd.read_csv(tmp_path / "results.csv")["status"]) == ["ok"] * count
+    table = run_quick(config, tmp_path)
+    assert list(table["status"]) == ["ok"] * count
     assert json.loads((tmp_path / "record.json").read_text())["runs"][0]["versions"]["jax"]
     assert list(tmp_path.glob("*.png"))
+    if config.stem in CHECKS:
+        CHECKS[config.stem](table)
+
+
+def test_regression_approaches_the_exact_posterior(tmp_path):
+    rows = np.random.default_rng(0).random((256, 28))
+    savemat(tmp_path / "sarcos_inv_test.mat", {"sarcos_inv_test": rows})
+    table = run_quick(CONFIGS / "regression_sarcos.toml", tmp_path).set_index("method")
+    assert table["coverage"].between(0.87, 0.93).all()
+    assert 0 < table.at["select", "excess_logdet"] < table.at["ball", "excess_logdet"]
+    assert 0 < table.at["select", "excess_rmse"] < table.at["ball", "excess_rmse"]
+
+
+def test_noisy_recovery_is_marked_where_it_breaks_down(tmp_path):
+    text = (CONFIGS / "recovery_size.toml").read_text().rpartition("noises")[0]
+    (config := tmp_path / "noisy.toml").write_text(text + "noises = [1000]")
+    status = run_quick(config, tmp_path).set_index("method")["status"]
+    assert status["k-NN"] == "ok"
+    assert status["conditional"] == "failed: Q is not positive definite"
+
+
+def test_mnist_votes_as_classify_does():
+    rng, kernel = np.random.default_rng(0), jc.Matern()
+    x, labels = rng.random((60, 3)), rng.integers(3, size=60)
+    picks = np.asarray(mnist.selected(kernel(x), 40, 4))
+    expected = jc.classify(kernel, x[:40], labels[:40], x[40:], 4, candidates=40)
+    assert list(mnist.vote(labels, picks)) == list(expected)
+
+
+def test_dense_references():
+    x, kernel = np.random.default_rng(0).random((40, 2)), jc.Matern()
+    matrix, root = np.asarray(kernel(x)) + 0.1 * np.eye(40), _dense.cholesky(kernel, x, 0.1)
+    np.testing.assert_allclose(_dense.inverse(root) @ matrix, np.eye(40), atol=1e-10)
+    assert _dense.logdet(root) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    norm = _dense.operator_norm(40, root.dot, root.T.dot)
+    assert norm == pytest.approx(np.linalg.norm(root, 2), rel=1e-3)
+
+
+def test_dense_reference_beyond_memory_is_refused():
+    with pytest.raises(Stop, match="Lower size"):
+        _dense.require_memory(10**7, 1, "size")

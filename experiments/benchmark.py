@@ -1,0 +1,114 @@
+"""jaxchol beside GPBoost, each side of each row in a fresh process."""
+
+import dataclasses
+import functools
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import jaxchol as jc
+from experiments import _dense
+from experiments._base import Base, Case, Count, Positive, Row
+from experiments._data import optional
+from experiments._plots import SIZE, Axis, chart
+from experiments._points import uniform
+
+Library = Literal["jaxchol", "GPBoost"]
+
+_WAVES = 2000
+_FIT = Axis("cold_seconds", "seconds to fit and predict, cold")
+_VALUE = Axis("likelihood_seconds", "seconds for a likelihood")
+_AGAINST_SIZE = (
+    _FIT,
+    _VALUE,
+    Axis("pattern_seconds", "seconds to order and find neighbours"),
+    Axis("seconds", "fit and predict, without compilation"),
+    Axis("compile_seconds", "seconds of compilation in the fit", "linear"),
+    Axis("peak_gb", "peak memory of the fit (GB)", "linear"),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Experiment(Base):
+    libraries: tuple[Library, ...]
+    sizes: tuple[Count, ...]
+    k: Count
+    accuracy_size: Count
+    ks: tuple[Count, ...]
+    targets: Count
+    realisations: Count
+    nu: Positive
+    lengthscale: Positive
+    noise: Positive
+
+    def cases(self) -> Iterator[Case]:
+        if "GPBoost" in self.libraries:
+            optional("gpboost", "benchmark")
+        _dense.require_memory(self.accuracy_size, 1, "accuracy_size")
+        settings = {(self.accuracy_size, k) for k in self.ks} | {(n, self.k) for n in self.sizes}
+        for n, k in sorted(settings):
+            for library in self.libraries:
+                key = {"n": n, "k": k, "library": library}
+                yield Case(key, functools.partial(self._measure, n, k, library))
+
+    def _measure(self, n: int, k: int, library: Library) -> Row:
+        x = uniform(n + self.targets, 2, self.seed)
+        rng = np.random.default_rng([self.seed, n, 1])
+        field = self._field(x)
+        y = field[:n] + rng.normal(size=n) * self.noise**0.5
+        draws, exact = self._exact_draws if n == self.accuracy_size else (y[None], None)
+        task = {"x": x[:n], "y": y, "x_new": x[n:], "truth": field[n:], "draws": draws}
+        model = {"k": k, "nu": self.nu, "lengthscale": self.lengthscale, "noise": self.noise}
+        row = _in_own_process(library, task | model)
+        values = row.pop("log_likelihoods")
+        if exact is not None:  # for draws of the process itself, the mean shortfall is the KL
+            shortfalls = exact - values
+            row |= {"kl": shortfalls.mean(), "kl_error": shortfalls.std() / len(draws) ** 0.5}
+        return row
+
+    def _field(self, x: np.ndarray) -> np.ndarray:
+        """A sum of random waves with the Matérn spectrum: cheap at any N, and neither side's."""
+        rng, field = np.random.default_rng(self.seed), np.zeros(len(x))
+        spread = self.lengthscale * np.sqrt(rng.chisquare(2 * self.nu, _WAVES) / (2 * self.nu))
+        for frequency in rng.normal(size=(_WAVES, 2)) / spread[:, None]:
+            field += np.cos(x @ frequency + rng.uniform(0, 2 * np.pi))
+        return field * (2 / _WAVES) ** 0.5
+
+    @functools.cached_property
+    def _exact_draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """Draws (realisations, N) from the dense covariance, and their exact log-likelihoods."""
+        n, kernel = self.accuracy_size, jc.Matern(nu=self.nu, lengthscale=self.lengthscale)
+        root = _dense.cholesky(kernel, uniform(n + self.targets, 2, self.seed)[:n], self.noise)
+        draws = (
+            np.random.default_rng([self.seed, n, 2]).normal(size=(self.realisations, n)) @ root.T
+        )
+        return draws, np.array([_dense.log_likelihood(root, y) for y in draws])
+
+    def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
+        kl = Axis("kl", "KL divergence from the exact likelihood")
+        rmse = Axis("rmse", "RMSE of the predictions", "linear")
+        by_k, by_size = table[table["n"] == self.accuracy_size], table[table["k"] == self.k]
+        return {
+            "accuracy": chart(by_k, [(_VALUE, kl), (_FIT, rmse)], by="library"),
+            "size": chart(by_size, [(SIZE, y) for y in _AGAINST_SIZE], by="library"),
+        }
+
+
+def _in_own_process(library: Library, task: Row) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "task.npz"), **task)
+        command = [sys.executable, "-m", "experiments._contestants", library, str(path)]
+        done = subprocess.run(
+            command, cwd=Path(__file__).parents[1], capture_output=True, text=True
+        )
+        if done.returncode:
+            raise ValueError(f"{library} ended with status {done.returncode}: {done.stderr[-300:]}")
+        return json.loads(path.with_suffix(".json").read_text())

@@ -27,6 +27,7 @@ def _grammar(mark: str) -> str:
 class Numbers(NamedTuple):
     values: np.ndarray  # NaN where missing
     plain: np.ndarray  # the same cells with a decimal point and no grouping
+    mark: str = "."  # the decimal mark that they were read with
 
 
 class _Column:
@@ -109,7 +110,7 @@ class _Column:
         if np.isinf(values).any():
             raise self._not_a_number(int(np.argmax(np.isinf(values))))
         missing.warn_of_codes(self.table, self.name, values)
-        return Numbers(values, np.where(absent, self.table.column(self.name), plain))
+        return Numbers(values, np.where(absent, self.table.column(self.name), plain), mark)
 
 
 def read_numbers(
@@ -124,3 +125,19 @@ def read_numbers(
         )
         for column in columns
     }
+
+
+def with_decimal_points(cells: np.ndarray, commas_are_decimal: bool) -> np.ndarray:
+    """A column that is only copied, respelled if it is all numbers with a decimal comma."""
+    if not all_text(cells) or "," not in "".join(cells):
+        return cells
+    texts = [text.translate(_TYPOGRAPHY) for text in missing.stripped(cells, ())]
+    present = list(filter(None, texts))
+    if not all(map(re.compile(_grammar(",")).fullmatch, present)):
+        return cells
+    shown = ("," in text and not re.fullmatch(_TWO_WAYS, text) for text in present)
+    if not (commas_are_decimal or any(shown)):
+        return cells
+    respelling = str.maketrans(",", ".", ". '")
+    pairs = zip(texts, cells, strict=True)
+    return np.array([text.translate(respelling) or cell for text, cell in pairs], dtype=object)

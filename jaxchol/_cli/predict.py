@@ -109,4 +109,6 @@ def _map(model: Any, columns: Columns, axes: list[str], points: Any, results: np
     title, *labels = (name.replace("$", r"\$") for name in [columns.value, *axes])
     prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
     marked = data if len(data) <= _MOST_MARKED_POINTS else None
-    return plot.prediction_map(points, prediction, x=marked, labels=labels, title=title)
+    figure = plot.prediction_map(points, prediction, x=marked, labels=labels, title=title)
+    figure.axes[0].locator_params(axis="x", nbins=5)  # national-grid numbers are long
+    return figure

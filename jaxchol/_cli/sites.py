@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxchol._cli import limits, messages
 from jaxchol._cli.columns import Columns, complete_rows
+from jaxchol._cli.numbers import Numbers, with_decimal_points
 from jaxchol._cli.reading import read_table
 from jaxchol._cli.table import Header, Table
 
@@ -34,10 +35,18 @@ def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
             f"no prediction for {incomplete.sum():,} of {messages.counted(len(incomplete), 'row')} "
             f"for a missing value: {table.lines_of(incomplete)}."
         )
-    cells = table.cells.copy(deep=False)
+    return _joined(Sites(table.header.names, _carried(table, found), values), fixed)
+
+
+def _carried(table: Table, found: dict[str, Numbers]) -> pd.DataFrame:
+    """The table's cells for the output, which has decimal points throughout."""
+    cells = [column.to_numpy(dtype=object) for _, column in table.cells.items()]
+    commas_are_decimal = any(numbers.mark == "," for numbers in found.values())
     for name, numbers in found.items():
-        cells[table.header.position(name)] = pd.Series(numbers.plain, dtype=object)
-    return _joined(Sites(table.header.names, cells, values), fixed)
+        cells[table.header.position(name)] = numbers.plain
+    if commas_are_decimal or table.separator == ";":
+        cells = [with_decimal_points(column, commas_are_decimal) for column in cells]
+    return pd.DataFrame(dict(enumerate(cells)), dtype=object)
 
 
 def on_grid(columns: Columns, x: np.ndarray, options: argparse.Namespace) -> Sites:

@@ -1,9 +1,9 @@
 """Read a table from an .xlsx workbook."""
 
+import contextlib
 import io
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -18,19 +18,32 @@ from jaxchol._cli.decoding import refuse_size
 from jaxchol._cli.messages import first_few, quoted
 from jaxchol._cli.table import Header, Table, count_found, folded, refuse_shape
 
-# What the zip and XML readers raise; XML errors derive from SyntaxError.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, SyntaxError, TypeError)
+
+class _Damaged(Exception):
+    """The zip or XML reader failed. They raise a dozen kinds of error for a broken file."""
+
+
+@contextlib.contextmanager
+def _unpacking() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise _Damaged from error
 
 
 def read_workbook(path: Path, data: bytes, wanted: Sequence[str], sheet_name: str | None) -> Table:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            refuse_size(path, sum(member.file_size for member in archive.infolist()))
+        with _unpacking():
+            members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        refuse_size(path, sum(member.file_size for member in members))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            with _unpacking():
+                book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             return _read_sheet(*_chosen(path, book.worksheets, wanted, sheet_name))
-    except (*_DAMAGE, RuntimeError):
+    except _Damaged:
         raise ValueError(
             f"{path} is a zip file but not a whole .xlsx workbook. Save the table as .xlsx or CSV."
         ) from None
@@ -77,14 +90,19 @@ def _with_header(path: Path, sheet: Any, wanted: Sequence[str]) -> tuple[Any, He
 
 def _rows(sheet: Any, after: int = 0) -> Iterator[tuple[int, list[Any]]]:
     """The rows that hold something, with their numbers. Dates become ISO text."""
-    sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+    for line, row in enumerate(_stored_rows(sheet), start=1):
         refuse_shape(f"sheet {sheet.title!r}", line - limits.LINES_ABOVE_HEADER - 1)
         cells = [_cell(value) for value in row]
         while cells and not str(cells[-1]).strip():
             cells.pop()
         if cells and line > after:
             yield line, cells
+
+
+def _stored_rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+    with _unpacking():
+        yield from sheet.iter_rows(values_only=True)
 
 
 def _cell(value: Any) -> str | float:

@@ -26,7 +26,7 @@ def quoted(cell: object, most: int = 60) -> str:
 
 def first_few(items: Iterable[object], most: int = 5) -> str:
     shown = [str(item) for item in islice(items, most + 1)]
-    return ", ".join(shown[:most] + ["..."] * (len(shown) > most))
+    return ", ".join(shown[:most]) + " and more" * (len(shown) > most)
 
 
 def counted(number: int, noun: str) -> str:

@@ -51,7 +51,7 @@ def spend(
     while len(pending):
         ranking = _ranked_further(ranking, field, candidates, pending, rule, mesh)
         if evenly:
-            taken = _take(_even_priorities(ranking, sizes, within), ranking.nonzeros, budget)
+            taken = _take(_even_priorities(ranking, sizes), ranking.nonzeros, budget)
         else:
             worth = ranking.gains / np.maximum(ranking.nonzeros, 1)
             taken = _take(np.minimum.accumulate(worth, axis=1), ranking.nonzeros, budget)
@@ -89,9 +89,9 @@ def _ranked_further(
     return longer
 
 
-def _even_priorities(ranking: Ranking, sizes: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """First the supernode with the fewest nonzeros a column, and among equals the higher gain."""
-    filled = (within[:, None] + ranking.nonzeros.cumsum(axis=1)) / sizes[:, None]
+def _even_priorities(ranking: Ranking, sizes: np.ndarray) -> np.ndarray:
+    """First the supernode that has added the fewest nonzeros a column; then the higher gain."""
+    filled = ranking.nonzeros.cumsum(axis=1) / sizes[:, None]
     return 1e-6 * np.minimum(ranking.gains, 1).astype(float) - filled
 
 

@@ -5,7 +5,6 @@ batched inside `shard_map`, can deadlock). The loops carry the slices that their
 XLA does not vectorise a fused computation that slices at a changing index.
 """
 
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array, lax
 
 from jaxchol._field import Field
 from jaxchol._kernel import pairwise
-from jaxchol._loops import get_at, put_at
+from jaxchol._loops import get_at, only_if, put_at
 from jaxchol._parallel import chunk_size
 
 _MOST_PANELS = 3  # more would skip more of the zero triangle, but each is compiled on its own
@@ -52,36 +51,54 @@ def batch_size(size: int) -> int:
 def factorize(field: Field, rows: Array) -> Cholesky:
     """Factor the covariances of the points `rows` (S, B). A singular one gives NaN."""
     size, batch = rows.shape
-    points, noise = field.points_at(rows), field.noise_at(rows)
-    tolerance = _SINGULAR * jnp.finfo(points.dtype).eps
+    points = field.points_at(rows)
+    variances = pairwise(field.kernel, points, points) + field.noise_at(rows)
+    floors = _SINGULAR * jnp.finfo(points.dtype).eps * variances
 
-    def panel(factor: Cholesky, start: int, stop: int) -> Cholesky:
-        """Left-looking elimination of columns `start` to `stop`, on the rows from `start`."""
+    def scale_of(j: Array, variance: Array) -> Array:
+        present = get_at(rows, j) >= 0
+        variance = jnp.where(variance > get_at(floors, j), variance, jnp.nan)
+        return lax.rsqrt(jnp.where(present, variance, 1)) * present
 
-        def ahead(factor: Cholesky, j: Array) -> tuple:
-            return factor, j, get_at(factor.below[:stop], j, 1), get_at(points, j, 1)
+    def panel(factor: Cholesky, left: Array, start: int, stop: int) -> tuple[Cholesky, Array]:
+        """Left-looking elimination of columns `start` to `stop`, which touch only later rows.
+
+        `left` holds those rows' variances, given the columns so far.
+        """
+
+        def ahead(factor: Cholesky, left: Array, j: Array) -> tuple:
+            slices = (
+                get_at(factor.below[:stop], j, 1),
+                get_at(points, j, 1),
+                get_at(factor.scale, j),
+            )
+            return factor, left, j, slices
 
         def eliminate(carry: tuple, _: None) -> tuple[tuple, None]:
-            (below, scales), j, row, point = carry
-            column = pairwise(field.kernel, points[:, start:], point[:, None])
-            column -= weighted_sum(below[:stop, start:], row[:, None])
-            pivot = get_at(column, j - start) + get_at(noise, j)
-            pivot = jnp.where(pivot > tolerance * weighted_sum(row, row), pivot, jnp.nan)
-            present = get_at(rows, j) >= 0
-            scale = lax.rsqrt(jnp.where(present, pivot, 1)) * present
-            column = jnp.where(jnp.arange(start, size)[:, None] > j, column * scale[None], 0)
-            corner = j, jnp.int32(start), jnp.int32(0)
+            (below, scales), left, j, (row, point, scale) = carry
+
+            def entries() -> Array:
+                column = pairwise(field.kernel, points[:, start + 1 :], point[:, None])
+                column -= weighted_sum(below[:stop, start + 1 :], row[:, None])
+                return jnp.where(jnp.arange(start + 1, size)[:, None] > j, column * scale[None], 0)
+
+            column = only_if(j >= 0, entries)
+            corner = j, jnp.int32(start + 1), jnp.int32(0)
             below = lax.dynamic_update_slice(
                 below, column[None], corner, allow_negative_indices=False
             )
-            return ahead(Cholesky(below, put_at(scales, j, scale)), j + 1), None
+            left -= column**2
+            scales = put_at(scales, j + 1, scale_of(j + 1, get_at(left, j - start)))
+            return ahead(Cholesky(below, scales), left, j + 1), None
 
-        return lax.scan(eliminate, ahead(factor, jnp.int32(start)), length=stop - start)[0][0]
+        carry = lax.scan(eliminate, ahead(factor, left, jnp.int32(start)), length=stop - start)[0]
+        return carry[0], carry[1][stop - start :]
 
-    panels = max(min(_MOST_PANELS, size // _LEAST_PANEL_WIDTH), 1)
-    factor = Cholesky(jnp.zeros((size, size, batch), points.dtype), jnp.zeros_like(noise))
-    for start, stop in itertools.pairwise(size * i // panels for i in range(panels + 1)):
-        factor = panel(factor, start, stop)
+    scales = jnp.broadcast_to(scale_of(jnp.int32(0), variances[0])[None], rows.shape)
+    factor, left = Cholesky(jnp.zeros((size, size, batch), points.dtype), scales), variances[1:]
+    panels = min(_MOST_PANELS, -(-(size - 1) // _LEAST_PANEL_WIDTH))
+    for i in range(panels):
+        factor, left = panel(factor, left, (size - 1) * i // panels, (size - 1) * (i + 1) // panels)
     return factor
 
 

@@ -134,8 +134,8 @@ def custom_pattern(order: Ordering | ArrayLike, neighbours: Sequence[ArrayLike])
 
     Args:
         order: A permutation (N,) or an `Ordering`.
-        neighbours: For each row of x, the rows that it conditions on, all later in `order`: N lists,
-            or an array (N, C) padded with -1. Repeats and the row itself are ignored.
+        neighbours: For each row of x, the rows that it conditions on, all later in `order`: N
+            lists, or an array (N, C) padded with -1. Repeats and the row itself are ignored.
 
     >>> jc.custom_pattern([2, 0, 1], [[1], [], [0, 1]]).nnz
     6

@@ -54,8 +54,9 @@ def negligible(like: Array) -> Array:
 
 def best_of(scores: Array) -> Array:
     """The place of the greatest score, the first among ties."""
-    bias = 1 - _TIE * jnp.arange(len(scores), dtype=scores.dtype) / min(len(scores), 100)
-    return lax.argmax(scores * bias, 0, jnp.int32)
+    # Two plain reductions vectorise; argmax does not.
+    places = jnp.arange(len(scores), dtype=jnp.int32)
+    return jnp.where(scores >= scores.max() * (1 - _TIE), places, len(scores) - 1).min()
 
 
 def gain_of(before: Array, after: Array) -> Array:
@@ -132,7 +133,7 @@ def prune(picked: Conditioned, keep: int) -> Selection:
     """
     picks, size = picked.selection.indices, len(picked.scales)
     root = picked.whiten(jnp.eye(size, dtype=picked.scales.dtype))
-    precision, places = root.T @ root, jnp.arange(size)
+    places = jnp.arange(size)
 
     def drop(carry: tuple, step: Array) -> tuple[tuple, None]:
         downdates, diagonal, weights, variance, cost, ranks, gains = carry
@@ -144,7 +145,7 @@ def prune(picked: Conditioned, keep: int) -> Selection:
         )
         worst = size - 1 - best_of(merit[::-1])
         scale = lax.rsqrt(jnp.where(usable[worst], diagonal[worst], jnp.inf))
-        column = (precision[worst] - downdates[:, worst] @ downdates) * scale
+        column = (root[:, worst] @ root - downdates[:, worst] @ downdates) * scale
         cost = jnp.maximum(cost, jnp.log1p(costs[worst] / variance) / 2)
         return (
             put_at(downdates, step, column),
@@ -159,7 +160,7 @@ def prune(picked: Conditioned, keep: int) -> Selection:
     variance = jnp.maximum(picked.variance, jnp.finfo(root.dtype).tiny ** 0.5)
     start = (
         jnp.zeros((size - keep, size), root.dtype),
-        jnp.diag(precision),
+        jnp.ones(size, root.dtype) @ root**2,
         picked.loadings @ root,
         variance,
         jnp.zeros_like(variance),

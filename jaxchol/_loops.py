@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -15,6 +16,17 @@ def get_at(array: Array, index: Any, axis: int = 0) -> Array:
 
 def put_at(array: Array, index: Any, value: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def only_if(condition: Array, compute: Callable[[], Any]) -> Any:
+    """`compute()`, or else zeros of its shapes.
+
+    A branch also forces its results into memory. With a condition that always holds, it stops XLA
+    from fusing a computation into its users, which may repeat it or lose its vectors.
+    """
+    compute = jax.jit(compute)  # traced once for both uses
+    shapes = compute.eval_shape()
+    return lax.cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def as_one_kernel(loop: Callable[[Any], Any], start: Any) -> Any:

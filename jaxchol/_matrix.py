@@ -60,7 +60,7 @@ def factor_matrix(
         matrix: Symmetric and positive definite, shape (N, N).
         k: Nonzeros below the diagonal in each column.
         order: The elimination order, a permutation (N,); by default the matrix's own.
-        prune: Whether conditional selection picks 1.5 k rows, then drops the least useful.
+        prune: Whether conditional selection picks too many rows, then drops the least useful.
         rule: "conditional", or the baseline "correlation".
         mesh: Devices to spread the columns over; by default all local ones.
 

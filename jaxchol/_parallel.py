@@ -15,6 +15,7 @@ from jaxchol import _checks
 from jaxchol._padding import pad_rows
 
 _CACHE_BYTES = 2**19
+VECTOR = 16  # the numbers in one step of an unrolled vector loop
 
 
 def usable_cores() -> int:

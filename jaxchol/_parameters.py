@@ -21,7 +21,7 @@ def named(kernel: Kernel, noise: ArrayLike) -> dict[str, np.ndarray]:
     full = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
     wrappers = ("kernel", "parameters")
     names = [".".join(p for p in name.split(".") if p not in wrappers) or name for name in full]
-    if len({*names, "noise", "mean"}) < len(names) + 2:
+    if len({*names, "noise", "mean", "coefficients"}) < len(names) + 3:
         names = [f"kernel.{name}" for name in full]
     values = (np.asarray(leaf, float) for leaf in jax.tree.leaves((kernel, noise)))
     return dict(zip([*names, "noise"], values, strict=True))

@@ -4,13 +4,14 @@ Targets and picks stand in one sequence, each conditioned on those before it. A 
 into that sequence's Cholesky factor, and the columns behind it get a rank-one downdate.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxchol._greedy import Candidates, Selection, best_of, negligible
-from jaxchol._loops import put_at
+from jaxchol._loops import only_if, put_at
 
 _RUN = 32  # rows summed by one triangular matrix product
 _UNUSED = 2**30
@@ -35,24 +36,29 @@ def select_partially(
     nonzeros = conditions.sum(axis=0).astype(priors.dtype)
 
     def insert(now: _Sequence, slot: Array, pick: Array) -> _Sequence:
-        weights = now.factor[:, pick] * (pick >= 0)
-        ahead = now.ranks < ranks[pick]
-        prior = pool.covariances(pool.points[:, pick]) + pool.noise * (places == pick)
+        def gather() -> tuple[Array, Array, Array]:
+            prior = pool.covariances(pool.points[:, pick]) + pool.noise * (places == pick)
+            return prior, now.factor[:, pick] * (pick >= 0), now.ranks < ranks[pick]
+
+        prior, weights, ahead = only_if(slot >= 0, gather)
         column = prior - (weights * ahead) @ now.factor
         taken = (pick >= 0) & (column[pick] > tiny * priors[pick])
-        # The pick's covariances, given what stands before each column.
-        given = prior[None] - _sums_before(now.ranks, weights, now.factor)
-        variance = jnp.maximum(given[:, pick], tiny * priors[pick])
-        behind = ~ahead & taken
-        slope = jnp.where(behind, weights / variance, 0)
-        stretch = lax.rsqrt(jnp.maximum(1 - slope * weights, tiny))
-        factor = (now.factor - slope[:, None] * given) * stretch[:, None]
         column *= lax.rsqrt(jnp.where(taken, column[pick], jnp.inf))
-        falls = given[:m] ** 2 * jnp.where(behind[:m], 1 / variance[:m], 0)[:, None]
+        # prior - explained is the pick's covariance, given what stands before each column.
+        explained = _sums_before(now.ranks, weights, now.factor)
+
+        def coefficients() -> tuple[Array, Array]:
+            variance = jnp.maximum(prior[pick] - explained[:, pick], tiny * priors[pick])
+            precision = jnp.where(~ahead & taken, 1 / variance, 0)
+            return precision, lax.rsqrt(jnp.maximum(1 - precision * weights**2, tiny))
+
+        precision, stretch = only_if(slot >= 0, coefficients)
+        given = prior[None] - explained
+        factor = (now.factor - (precision * weights)[:, None] * given) * stretch[:, None]
         return _Sequence(
             put_at(factor, slot, column),
             put_at(now.ranks, slot, jnp.where(taken, ranks[pick], _UNUSED)),
-            now.variances - falls,
+            now.variances - given[:m] ** 2 * precision[:m, None],
         )
 
     def add_target(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, Array]:
@@ -65,12 +71,11 @@ def select_partially(
 
     def pick_one(carry: tuple, slot: Array) -> tuple[tuple, Selection]:
         now, free = carry
-        usable = conditions & (now.variances > tiny * priors[None])
-        shares = jnp.where(usable, now.factor[:m] ** 2 / jnp.where(usable, now.variances, 1), 0)
-        gains = -jnp.log(jnp.maximum(jnp.maximum(1 - shares, tiny).prod(axis=0), 1e-37)) / 2
         # A point that some target's predecessors already explain would make its block singular.
-        redundant = (conditions & ~usable).any(axis=0)
-        gains = jnp.where(free & ~redundant, gains, 0)
+        variances = jnp.where(now.variances > tiny * priors[None], now.variances, jnp.nan)
+        kept = jnp.where(conditions, jnp.maximum(1 - now.factor[:m] ** 2 / variances, tiny), 1)
+        kept = functools.reduce(jnp.multiply, kept) if m <= _RUN else kept.prod(axis=0)
+        gains = jnp.where(free & (kept < 1), -jnp.log(jnp.maximum(kept, 1e-37)) / 2, 0)
         pick = best_of(gains / jnp.maximum(nonzeros, 1) if per_nonzero else gains)
         gain = gains[pick]
         pick = jnp.where(gain > 0, pick, -1)

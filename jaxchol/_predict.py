@@ -18,7 +18,7 @@ from jaxchol._field import Field, take
 from jaxchol._greedy import Candidates, Conditioned, select_for_one
 from jaxchol._kernel import Kernel, checked
 from jaxchol._padding import array_library, as_jax, pad_rows, padded, unpadded
-from jaxchol._parallel import chunk_size, map_columns
+from jaxchol._parallel import VECTOR, chunk_size, map_columns
 from jaxchol._pattern import FAILED
 from jaxchol._thin import candidate_count, geometry
 
@@ -169,6 +169,7 @@ def _select_and_use(
 ) -> Any:
     def one(shared: tuple[Field, Array], target: Array, rows: Array) -> Any:
         field, values = shared
+        rows = pad_rows(rows, len(rows) + -len(rows) % VECTOR, -1)
         pool = Candidates(field.kernel, field.points_at(rows), field.noise_at(rows), rows >= 0)
         picked = select_for_one(pool, target, jnp.zeros((), target.dtype), k, keep_positive=False)
         return use(picked, take(values, rows[jnp.maximum(picked.selection.indices, 0)]))

@@ -11,12 +11,13 @@ from jax.sharding import Mesh
 
 from jaxchol._field import Field
 from jaxchol._greedy import Candidates, prune, select_by_correlation, select_for_one
+from jaxchol._loops import only_if
 from jaxchol._padding import array_library, padded, unpadded
-from jaxchol._parallel import chunk_size, map_columns
+from jaxchol._parallel import VECTOR, chunk_size, map_columns
 from jaxchol._partial import select_partially
 from jaxchol._pattern import FAILED, Block, lone_block
 
-OVERSHOOT = 1.5  # picks made for each one that pruning keeps
+_OVERSHOOT, _LEAST_OVERSHOOT = 0.25, 5  # further picks to prune: for each one kept, and in all
 
 
 class Ranking(NamedTuple):
@@ -52,7 +53,9 @@ def keep_best(field: Field, block: Block, k: int, rule: Rule, mesh: Mesh | None)
 
 
 def fixed_rule(k: int, pruning: bool, correlation: bool) -> Rule:
-    return Rule(math.ceil(OVERSHOOT * k), False, k) if pruning else Rule(k, correlation)
+    if not pruning:
+        return Rule(k, correlation)
+    return Rule(k + max(math.ceil(_OVERSHOOT * k), _LEAST_OVERSHOOT), prune_to=k)
 
 
 @functools.partial(jax.jit, static_argnames=("rule", "mesh"))
@@ -77,8 +80,14 @@ def _rank(field: Field, block: Block, rule: Rule, mesh: Mesh | None) -> Ranking:
         return Ranking(jnp.where(picks >= 0, rows[picks], -1), gains.astype(jnp.float32), nonzeros)
 
     def rank_chunk(field: Field, chunk: Block) -> Ranking:
-        return jax.vmap(rank_one, (None, 0, 0))(field, *chunk)
+        rows = jnp.pad(chunk.rows, ((0, 0), (extra, 0)), constant_values=-1)
+        members = jnp.where(chunk.members >= 0, chunk.members + extra, -1)
+        rank_all = jax.vmap(functools.partial(rank_one, field))
+        return only_if(chunk.members[0, -1] >= 0, lambda: rank_all(rows, members))
 
     size, m = block.rows.shape[1], block.members.shape[1]
-    chunk = chunk_size(size * (rule.length + m) * (1 if m == 1 else 2))
+    # XLA runs the remainder of a loop without vectors.
+    extra = -(size - 1) % VECTOR if m == 1 else -size % VECTOR
+    size += extra
+    chunk = chunk_size(size * (rule.length + m) * (1 if m == 1 else 2), most=64)
     return map_columns(rank_chunk, lax.stop_gradient(field).lifted(), block, chunk, mesh)

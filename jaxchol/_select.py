@@ -111,7 +111,7 @@ def _checked(
     mask = jnp.asarray(mask) if _checks.is_traced(mask) else np.asarray(mask)
     if mask.shape != (len(x),) or mask.dtype != bool:
         raise ValueError(
-            f"mask must be booleans of shape ({len(x)},), but is {mask.dtype} of shape {mask.shape}."
+            f"mask must be {len(x)} booleans, but is {mask.dtype} of shape {mask.shape}."
         )
     return Field(checked(checked(kernel, targets), x), x, _checks.noise(noise, x)), targets, mask
 

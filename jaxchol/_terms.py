@@ -144,7 +144,8 @@ def _pull_back(
     # Summing over pairs once, at the end, is faster while each pair can keep its own gradient.
     per_pair = sum(leaf.size for leaf in jax.tree.leaves(kernel)) <= _MOST_PARAMETERS_PER_PAIR
     if per_pair:
-        pull = jax.vmap(jax.vmap(pull, -1, -1), -1, -1)
+        axes = (1, 1, 0), (0, 1, 1)
+        pull = jax.vmap(jax.vmap(pull, *axes), *axes)
     extra = points.shape[1:] if per_pair else ()
 
     def sweep(carry: tuple, _: None) -> tuple[tuple, None]:
@@ -156,11 +157,11 @@ def _pull_back(
             moves = moves[0] + own, lax.dynamic_update_slice_in_dim(moves[1], theirs, offset, 1)
         return (ahead(offset + 1), jax.tree.map(jnp.add, total, of_kernel), moves), None
 
-    total = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape + extra, leaf.dtype), kernel)
+    total = jax.tree.map(lambda leaf: jnp.zeros(extra + leaf.shape, leaf.dtype), kernel)
     moves = (jnp.zeros_like(points), jnp.zeros_like(twice[:dimensions])) if of_points else None
     (_, total, moves), _ = lax.scan(
         sweep, (ahead(jnp.int32(0)), total, moves), length=size // 2 + 1
     )
     if per_pair:
-        total = jax.tree.map(lambda leaf: leaf.sum(axis=(-2, -1)), total)
+        total = jax.tree.map(lambda leaf: leaf.sum(axis=(0, 1)), total)
     return total, moves and moves[0] + moves[1][:, :size] + moves[1][:, size:]

@@ -44,7 +44,7 @@ def select_pattern(
         noise: A variance, or one for each row, shape (N,).
         p: The p of the maximin ordering.
         candidates: How many neighbours to choose among; by default 3 k.
-        prune: Whether to pick 1.5 k points, then drop the least useful.
+        prune: Whether to pick a quarter more points (5 at least), then drop the least useful.
         order: A permutation (N,) or an `Ordering`, in place of the maximin ordering.
         mesh: Devices to spread the columns over; by default all local ones.
 

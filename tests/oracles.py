@@ -1,0 +1,114 @@
+"""Dense, brute-force NumPy versions of the library's algorithms. Nothing here imports jaxchol."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
+
+
+def points(n, d=2, seed=0):
+    return np.random.default_rng(seed).random((n, d))
+
+
+def matern(a, b, lengthscale=0.3, variance=1.0):
+    """Smoothness 3/2."""
+    s = np.sqrt(3) * cdist(a / lengthscale, b / lengthscale)
+    return variance * (1 + s) * np.exp(-s)
+
+
+def covariance(x, noise=0.0, lengthscale=0.3, variance=1.0):
+    return matern(x, x, lengthscale, variance) + np.diag(np.broadcast_to(noise, len(x)))
+
+
+def draw(matrix, seed=0, shape=()):
+    normal = np.random.default_rng(seed).normal(size=(len(matrix), *shape))
+    return np.linalg.cholesky(matrix) @ normal
+
+
+def maximin(x, p=1, initial=None):
+    distances = np.full((len(x), p), np.inf)
+    if initial is not None:
+        distances = np.sort(np.hstack([distances, cdist(x, initial)]))[:, :p]
+    order, lengths = [], np.zeros(len(x))
+    for _ in x:
+        keys = distances[:, -1].copy()
+        keys[order] = -1
+        row = keys.argmax()
+        order.insert(0, row)
+        lengths[row] = keys[row]
+        distances = np.sort(np.hstack([distances, cdist(x, x[[row]])]))[:, :p]
+    return np.array(order), lengths
+
+
+def conditional(matrix, targets, given):
+    targets, given = list(targets), list(given)
+    cross = matrix[np.ix_(given, targets)]
+    explained = cross.T @ np.linalg.solve(matrix[np.ix_(given, given)], cross) if given else 0
+    return matrix[np.ix_(targets, targets)] - explained
+
+
+def entropy(matrix, targets, given):
+    return np.linalg.slogdet(conditional(matrix, targets, given))[1] / 2
+
+
+def greedy(objective, candidates, k, cost=lambda candidate: 1):
+    """The picks that in turn lower `objective(picks)` most for their cost, and their gains."""
+    picks, gains, candidates = [], [], list(candidates)
+    for _ in range(min(k, len(candidates))):
+        now = objective(picks)
+        falls = {c: now - objective([*picks, c]) for c in candidates if c not in picks}
+        picks.append(max(falls, key=lambda c: falls[c] / cost(c)))
+        gains.append(falls[picks[-1]])
+    return picks, gains
+
+
+def pruned(objective, picks, keep):
+    picks = list(picks)
+    while len(picks) > keep:
+        picks.remove(min(picks, key=lambda c: objective([p for p in picks if p != c])))
+    return picks
+
+
+def conditioning_sets(pattern):
+    """For each row of x, the set of rows that it conditions on."""
+    order, marks = np.asarray(pattern.order), pattern.to_scipy().toarray()
+    assert not np.triu(marks, 1).any() and marks.diagonal().all()
+    sets = {row: set(order[marks[:, place]]) - {row} for place, row in enumerate(order)}
+    return [sets[row] for row in range(len(order))]
+
+
+def factor(matrix, sets):
+    """The KL-optimal factor, with rows and columns in the caller's order."""
+    result = np.zeros_like(matrix)
+    for row, others in enumerate(sets):
+        rows = [row, *others]
+        column = np.linalg.inv(matrix[np.ix_(rows, rows)])[0]
+        result[rows, row] = column / np.sqrt(column[0])
+    return result
+
+
+def terms(matrix, sets, y):
+    """Each row's conditional log-density."""
+    lower = factor(matrix, sets)
+    return np.log(lower.diagonal()) - (lower.T @ y) ** 2 / 2 - np.log(2 * np.pi) / 2
+
+
+def profile(matrix, y, design, reml=False):
+    """The log-likelihood at the least-squares coefficients, those, and their covariance."""
+    weighted = np.linalg.solve(matrix, design)
+    spread = np.linalg.inv(design.T @ weighted)
+    coefficients = spread @ weighted.T @ y
+    residuals = (y - design @ coefficients).reshape(len(y), -1).T
+    value = np.sum(multivariate_normal(cov=matrix).logpdf(residuals))
+    if reml:
+        value += len(residuals) * np.linalg.slogdet(2 * np.pi * spread)[1] / 2
+    return value, coefficients, spread
+
+
+def kriging(x, y, targets, noise):
+    cross = matern(x, targets)
+    weights = np.linalg.solve(covariance(x, noise), cross)
+    return weights.T @ y, matern(targets, targets) - cross.T @ weights
+
+
+def slope(function, at, direction, step=1e-5):
+    return (function(at + step * direction) - function(at - step * direction)) / (2 * step)

@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxchol as jc
+
+
+def assert_matches(result, expected):
+    assert_array_equal(result.order, expected[0])
+    assert_allclose(result.lengths, expected[1], rtol=1e-12)
+
+
+@given(
+    n=st.integers(2, 200), p=st.sampled_from([1, 3]), seed=st.integers(0, 999), ties=st.booleans()
+)
+def test_equals_brute_force(n, p, seed, ties):
+    x = oracles.points(n, seed=seed)
+    if ties:  # a small lattice, so with repeated points too
+        x = np.vstack([[-1, -1], np.floor(8 * x)])
+    assert_matches(jc.maximin(x, p), oracles.maximin(x, p))
+
+
+def test_deep_tree_with_clusters():
+    x = oracles.points(3000, 3) ** 6
+    assert_matches(jc.maximin(x, 2), oracles.maximin(x, 2))
+
+
+@pytest.mark.parametrize("count", [0, 1, 40])
+def test_continues_after_initial_points(count):
+    x, initial = oracles.points(100), oracles.points(count, seed=1)
+    assert_matches(jc.maximin(x, 3, initial=initial), oracles.maximin(x, 3, initial))
+
+
+def test_under_jit_and_vmap():
+    batch = np.stack([oracles.points(70, seed=seed) for seed in range(3)])
+    batch[2, 5] = np.nan
+    orders, lengths = jax.jit(jax.vmap(jc.maximin))(batch)
+    for i in range(2):
+        assert_matches(jc.Ordering(orders[i], lengths[i]), oracles.maximin(batch[i]))
+    assert np.isnan(lengths[2]).all()

@@ -1,0 +1,148 @@
+import functools
+import heapq
+
+import jax
+import numpy as np
+import oracles
+import pytest
+
+import jaxchol as jc
+
+KERNEL, NOISE = jc.Matern(lengthscale=0.3), 1e-3
+X = oracles.points(60)
+MATRIX = oracles.covariance(X, NOISE)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return jc.knn_pattern(X, 12)
+
+
+def column_objective(row):
+    return functools.partial(oracles.entropy, MATRIX, [row])
+
+
+def kl(pattern, matrix=MATRIX):
+    sets = oracles.conditioning_sets(pattern)
+    total = sum(oracles.entropy(matrix, [row], others) for row, others in enumerate(sets))
+    return total - np.linalg.slogdet(matrix)[1] / 2
+
+
+def by_priority_queue(sequences, budget):
+    """Each sequence lists (pick, gain, nonzeros). Take the best next pick while it fits."""
+    taken = [[] for _ in sequences]
+    queue = [(-s[0][1] / s[0][2], i) for i, s in enumerate(sequences) if s]
+    heapq.heapify(queue)
+    while queue:
+        i = heapq.heappop(queue)[1]
+        pick, _, nonzeros = sequences[i][len(taken[i])]
+        if (budget := budget - nonzeros) < 0:
+            break
+        taken[i].append(pick)
+        for _, gain, nonzeros in sequences[i][len(taken[i]) :][:1]:
+            heapq.heappush(queue, (-gain / nonzeros, i))
+    return taken
+
+
+@pytest.mark.parametrize("prune", [False, True])
+def test_fixed_k_equals_brute_force(wide, prune):
+    found = oracles.conditioning_sets(jc.thin(KERNEL, X, wide, 4, noise=NOISE, prune=prune))
+    for row, candidates in enumerate(oracles.conditioning_sets(wide)):
+        picks, _ = oracles.greedy(column_objective(row), candidates, 9 if prune else 4)
+        assert found[row] == set(oracles.pruned(column_objective(row), picks, 4))
+
+
+def test_correlation_of_an_isotropic_kernel_is_nearest_neighbours(wide):
+    found = jc.thin(KERNEL, X, wide, 4, noise=NOISE, rule="correlation")
+    assert oracles.conditioning_sets(found) == oracles.conditioning_sets(jc.knn_pattern(X, 4))
+
+
+def test_like_hands_on_what_short_columns_cannot_use():
+    like, wide = jc.ball_pattern(X, 2), jc.ball_pattern(X, 3)
+    found = jc.thin(KERNEL, X, wide, like=like, noise=NOISE)
+    assert found.nnz == like.nnz
+    sets, pools = oracles.conditioning_sets(found), oracles.conditioning_sets(wide)
+    most = max(map(len, sets))
+    assert any(len(pool) < most - 1 for pool in pools)
+    for row, (picks, pool) in enumerate(zip(sets, pools, strict=True)):
+        assert len(picks) >= min(len(pool), most - 1)
+        assert picks == set(oracles.greedy(column_objective(row), pool, len(picks))[0])
+
+
+def test_global_allocation_equals_a_priority_queue(wide):
+    sequences = [
+        [(*step, 1) for step in zip(*oracles.greedy(column_objective(row), pool, 12), strict=True)]
+        for row, pool in enumerate(oracles.conditioning_sets(wide))
+    ]
+    for budget in 0, 55, 10_000:
+        found = jc.thin(KERNEL, X, wide, nnz=len(X) + budget, noise=NOISE, allocate="global")
+        expected = by_priority_queue(sequences, budget)
+        assert oracles.conditioning_sets(found) == list(map(set, expected))
+
+
+def test_supernodes_equal_brute_force_and_a_priority_queue(wide):
+    like = jc.ball_pattern(X, 2, aggregate=1.5)
+    places, pools = np.argsort(like.order), oracles.conditioning_sets(wide)
+    groups = [np.flatnonzero(np.asarray(like.groups) == g) for g in range(like.groups.max() + 1)]
+
+    def sets(group, picks):
+        return {t: {r for r in [*group, *picks] if places[r] > places[t]} for t in group}
+
+    def sequence(group):
+        def objective(picks):
+            return sum(column_objective(t)(given) for t, given in sets(group, picks).items())
+
+        def cost(row):
+            return sum(places[row] > places[group])
+
+        pool = set().union(*(pools[t] for t in group)) - set(group)
+        picks, gains = oracles.greedy(objective, pool, 14, cost)
+        return list(zip(picks, gains, map(cost, picks), strict=True))
+
+    sequences = list(map(sequence, groups))
+    budget = like.nnz - sum(len(group) * (len(group) + 1) // 2 for group in groups)
+    found = jc.thin(KERNEL, X, wide, like=like, noise=NOISE, allocate="global")
+    found = oracles.conditioning_sets(found)
+    for group, picks in zip(groups, by_priority_queue(sequences, budget), strict=True):
+        assert {t: found[t] for t in group} == sets(group, picks)
+
+    even = jc.thin(KERNEL, X, wide, like=like, noise=NOISE)
+    assert like.nnz - max(map(len, groups)) < even.nnz <= like.nnz
+    found = oracles.conditioning_sets(even)
+    for group, steps in zip(groups, sequences, strict=True):
+        count = len(set().union(*(found[t] for t in group)) - set(group))
+        assert {t: found[t] for t in group} == sets(group, [step[0] for step in steps[:count]])
+
+
+def test_each_refinement_lowers_the_divergence_at_equal_nonzeros(wide):
+    thin = functools.partial(jc.thin, KERNEL, X, wide, noise=NOISE)
+    nearest = jc.knn_pattern(X, 4)
+    patterns = nearest, thin(4), thin(4, prune=True), thin(4, prune=True, allocate="global")
+    assert {pattern.nnz for pattern in patterns} == {nearest.nnz}
+    assert (np.diff([kl(pattern) for pattern in patterns]) < 0).all()
+    like = thin(like=nearest, prune=True)
+    assert like.nnz == nearest.nnz and kl(like) < kl(patterns[1])
+
+
+def test_candidates_follow_an_anisotropic_kernel():
+    scales = np.array([3.0, 0.03])
+    found = jc.select_pattern(jc.Matern(lengthscale=scales), X, 4, NOISE)
+    stretched = jc.select_pattern(jc.Matern(), X / scales, 4, NOISE)
+    assert oracles.conditioning_sets(found) == oracles.conditioning_sets(stretched)
+
+
+def test_select_pattern_under_jit_and_vmap(wide):
+    def select(x):
+        return jc.select_pattern(KERNEL, x, 4, NOISE)
+
+    both = jax.jit(jax.vmap(select))(np.stack([X[::-1], X]))
+    found = jax.tree.map(lambda a: a[1], both)
+    expected = jc.thin(KERNEL, X, wide, 4, noise=NOISE, prune=True)
+    assert oracles.conditioning_sets(found) == oracles.conditioning_sets(expected)
+
+
+def test_a_very_smooth_kernel_stops_early_and_still_factors():
+    kernel, x = jc.SquaredExponential(lengthscale=0.5), np.linspace(0, 1, 200)
+    pattern = jc.select_pattern(kernel, x, 10)
+    assert pattern.nnz < jc.knn_pattern(x, 10).nnz / 2
+    assert np.isfinite(jc.factor(kernel, x, pattern).logdet())

@@ -86,7 +86,7 @@ def select_for_many(candidates: Candidates, targets: Array, k: int, method: str)
     def pick_one(carry: tuple, step: Array) -> tuple[tuple, Selection]:
         alone, given_targets = carry
         before, after = alone[1], given_targets[1]
-        informative = (places < count) & (before - after > floor)
+        informative = (places < count) & (before > floor) & (before - after > floor)
         gains = jnp.where(informative, gain_of(before, jnp.where(after > floor, after, 0)), 0)
         pick = best_of(gains)
         taken = gains[pick] > 0

@@ -133,22 +133,6 @@ def noise(value: ArrayLike, x: Array, name: str = "noise") -> Array:
     return positive(name, array, or_zero=True)
 
 
-def distinct_or_noisy(x: Array, variances: Array) -> None:
-    """Refuse two rows at one place that both lack noise: their covariance is singular."""
-    if is_traced(x, variances):
-        return
-    rows = np.flatnonzero(np.broadcast_to(np.asarray(variances) == 0, len(x)))
-    host = np.asarray(x)
-    rows = rows[np.lexsort(host[rows].T)]
-    repeats = np.flatnonzero((host[rows[1:]] == host[rows[:-1]]).all(axis=1))
-    if len(repeats):
-        first = repeats[np.argmin(rows[repeats + 1])]
-        raise ValueError(
-            f"x repeats a site without noise: rows {rows[first]} and {rows[first + 1]} are both at "
-            f"{host[rows[first]]} ({len(repeats)} repeats in all). Pass noise > 0, or merge them."
-        )
-
-
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number that sets an array's shape."""
     try:

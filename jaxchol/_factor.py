@@ -1,7 +1,6 @@
 """The sparse inverse Cholesky factor."""
 
 import dataclasses
-import functools
 from typing import TYPE_CHECKING
 
 import jax
@@ -14,6 +13,7 @@ from scipy import sparse
 from jaxchol import _checks, _triangular
 from jaxchol._checks import ArrayLike
 from jaxchol._cholesky import batch_size, factorize, pick_members
+from jaxchol._compile import jit_by_size
 from jaxchol._field import Field
 from jaxchol._kernel import Kernel
 from jaxchol._padding import array_library, as_jax, padded
@@ -166,7 +166,7 @@ def columns_of(
     library = array_library(parts)
     matrix = Triangle(order, *(library.asarray(part)[..., : len(order)] for part in parts))
     if library is np and (failed := ~np.isfinite(matrix.diagonal)).any():
-        _checks.distinct_or_noisy(field.x, field.noise)
+        field.refuse_exact_repeats()
         raise ValueError(
             f"The covariance of row {failed.argmax()} of x and its neighbours is not positive "
             f"definite in {field.x.dtype}: points are too close for so smooth a kernel, or the "
@@ -176,7 +176,7 @@ def columns_of(
     return as_jax(matrix)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@jit_by_size("mesh")
 def _columns(
     field: Field, blocks: tuple[Block, ...], mesh: Mesh | None
 ) -> tuple[Array, Array, Array]:

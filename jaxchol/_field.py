@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxchol import _checks
 from jaxchol._checks import ArrayLike
-from jaxchol._kernel import Kernel, checked
+from jaxchol._kernel import Kernel, _Pair, checked
 from jaxchol._padding import padded
+from jaxchol._stationary import _Stationary
 
 
 class Field(NamedTuple):
@@ -20,6 +22,24 @@ class Field(NamedTuple):
     def checked(cls, kernel: Kernel, x: ArrayLike, noise: ArrayLike) -> "Field":
         x = _checks.sites(x)
         return cls(checked(kernel, x), x, _checks.noise(noise, x))
+
+    def refuse_exact_repeats(self) -> None:
+        """Two rows at one place that both lack noise have a singular covariance."""
+        if _checks.is_traced(self):
+            return
+        rows = np.flatnonzero(np.broadcast_to(np.asarray(self.noise) == 0, len(self.x)))
+        if len(rows) < 2 or _checks.is_traced(places := geometry(self.kernel, self.x)):
+            return
+        host = np.asarray(places)
+        rows = rows[np.lexsort(host[rows].T)]
+        repeats = np.flatnonzero((host[rows[1:]] == host[rows[:-1]]).all(axis=1))
+        if len(repeats):
+            first, second = rows[repeats[np.argmin(rows[repeats + 1])] :][:2]
+            raise ValueError(
+                f"x repeats a site without noise: rows {first} and {second} are both at "
+                f"{np.asarray(self.x)[first]} ({len(repeats)} repeats in all). "
+                "Pass noise > 0, or merge them."
+            )
 
     def padded(self) -> "Field":
         return Field(self.kernel, *padded((self.x, self.noise)))
@@ -38,3 +58,14 @@ class Field(NamedTuple):
 def take(array: Array, rows: Array) -> Array:
     """`array[rows]`, with row 0 for padding and NaN beyond the end."""
     return array.at[jnp.maximum(rows, 0)].get(mode="fill", wrap_negative_indices=False)
+
+
+def geometry(kernel: Kernel, x: Array) -> Array:
+    """The points in which to measure distance: x itself if that does, lest rounding move ties."""
+    return x if _is_isotropic(kernel) else lax.stop_gradient(kernel.coordinates(x))
+
+
+def _is_isotropic(kernel: Kernel) -> bool:
+    if isinstance(kernel, _Pair):
+        return _is_isotropic(kernel.left) and _is_isotropic(kernel.right)
+    return isinstance(kernel, _Stationary) and np.ndim(vars(kernel).get("lengthscale", ())) == 0

@@ -1,6 +1,7 @@
 """Maximum-likelihood estimation in one call."""
 
 import functools
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from tqdm import tqdm
 from jaxchol import _checks
 from jaxchol._checks import ArrayLike
 from jaxchol._factor import factor
+from jaxchol._field import geometry
 from jaxchol._geometric import knn_pattern
 from jaxchol._kernel import Kernel, checked
 from jaxchol._model import Model
@@ -21,14 +23,14 @@ from jaxchol._optimise import Minimum, curvature, minimise
 from jaxchol._ordering import maximin
 from jaxchol._parameters import Space
 from jaxchol._pattern import Pattern
-from jaxchol._thin import CANDIDATES_PER_PICK, geometry, thin
+from jaxchol._thin import CANDIDATES_PER_PICK, thin
 
 _REACH = 0.2  # starting lengths, as a fraction of the points' spread
 _NOISE_SHARE = 0.1  # of the variance, at the start
 _MOST_SELECTIONS = 3
 _MOVED = 0.5  # a parameter that moves by more, in logs, calls for a new selection
 _MOST_PARAMETERS_FOR_HESSIAN = 40
-_SECONDS_BEFORE_PROGRESS = 5
+_SECONDS_BEFORE_PROGRESS = 10
 
 
 def fit(
@@ -74,7 +76,10 @@ def fit(
     _checks.choice("start", start, "data", "kernel")
     k, fixed = _checks.count("k", k, least=1), dict(fixed or {})
     delay = 0 if progress else _SECONDS_BEFORE_PROGRESS
-    bar = tqdm(desc="fit", unit=" passes", delay=delay, disable=progress is False, leave=False)
+    pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log needs few lines
+    bar = tqdm(
+        desc="fit", unit=" passes", delay=delay, mininterval=pause, disable=progress is False
+    )
 
     def report(value: float) -> None:
         bar.set_postfix_str(f"log-likelihood {value:.2f}", refresh=False)
@@ -83,7 +88,7 @@ def fit(
     with jax.enable_x64(True), bar:
         data = Observations.checked(x, y, covariates, known_noise)
         mean = (
-            float(_checks.floats("fixed['mean']", fixed.pop("mean"))) if "mean" in fixed else None
+            _checks.floats("fixed['mean']", fixed.pop("mean")).item() if "mean" in fixed else None
         )
         design = data.design(data.covariates, constant=mean is None)
         values = data.y.reshape(len(design), -1) - (mean or 0.0)
@@ -93,14 +98,8 @@ def fit(
         objective = functools.partial(Objective, space, arrays, reml=reml, mesh=mesh, report=report)
 
         best, loss = _maximise(space, data, k, objective, mesh)
-        result, hessian = (
-            loss.profile(best.point)[0],
-            _hessian(loss, best.point, len(design) < LARGE),
-        )
-        if hessian is None:
-            errors = {name: np.nan * value for name, value in space.free.items()}
-        else:
-            errors = space.standard_errors(best.point, hessian)
+        result = loss.profile(best.point)[0]
+        errors = space.standard_errors(best.point, _hessian(loss, best.point, len(design) < LARGE))
         kernel, noise = space.unpack(best.point)
     return Model(
         kernel=kernel,
@@ -139,7 +138,7 @@ def _starting_space(
     if start == "data":
         kernel = kernel._started(x, _REACH, (1 - _NOISE_SHARE) * variance)
     space = Space(kernel, _NOISE_SHARE * variance, fixed)
-    kernel, noise = space.unpack(np.zeros(len(space.is_positive)))
+    kernel, noise = space.unpack(space.origin)
     checked(kernel, x)
     _checks.noise(noise, x)
     return space
@@ -149,7 +148,7 @@ def _maximise(
     space: Space, data: Observations, k: int, objective: Callable[..., Objective], mesh: Mesh | None
 ) -> tuple[Minimum, Objective]:
     """The best vector, and the objective on the pattern that it was found with."""
-    x, point = data.x, np.zeros(len(space.is_positive))
+    x, point = data.x, space.origin
     kernel, noise = space.unpack(point)
     places = _lattice(kernel, x)
     order = maximin(places)
@@ -165,6 +164,7 @@ def _maximise(
         return Minimum(point, False), loss
     point = minimise(loss, point, 1e-2, None).point
     for _ in range(_MOST_SELECTIONS):
+        point = space.inside(point)
         kernel, noise = space.unpack(point)
         if not np.array_equal(places, places := _lattice(kernel, x)):
             order = maximin(places)

@@ -62,6 +62,8 @@ class Kernel(_Module):
     """
 
     _positive: ClassVar[tuple[str, ...]] = ()  # the fields that must be above zero
+    _signed: ClassVar[tuple[str, ...]] = ()  # those that a fit may take below zero
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {}  # within which a fit keeps a scalar
 
     @abc.abstractmethod
     def evaluate(self, a: Array, b: Array) -> Array:

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from jaxchol import _checks
 from jaxchol._checks import ArrayLike
+from jaxchol._compile import jit_by_size
 from jaxchol._factor import factor
 from jaxchol._field import Field
 from jaxchol._kernel import Kernel
@@ -111,7 +112,7 @@ class Profile(NamedTuple):
     covariance: Array | None  # (p, p), of each replicate's coefficients
 
 
-@functools.partial(jax.jit, static_argnames=("reml", "mesh"))
+@jit_by_size("reml", "mesh")
 def profile(
     field: Field,
     y: Array,
@@ -169,11 +170,11 @@ def _density(
 def _density_jvp(p: int, reml: bool, mesh: Mesh | None, primals: tuple, tangents: tuple) -> tuple:
     # A dot product with the gradient is linear in the tangents, so it serves both modes.
     field, stacked, terms = primals
-    directions = *tangents[0], tangents[1]
-    wanted = tuple(not isinstance(direction, SymbolicZero) for direction in directions[1:])
+    directions = jax.tree.leaves(tangents[:2])
+    wanted = tuple(not isinstance(direction, SymbolicZero) for direction in directions)
     replicates = stacked.shape[1] - p
     if p == 0:
-        value, gradient = value_and_gradient(field, stacked, terms, replicates, wanted, mesh)  # type: ignore[arg-type]
+        value, gradient = value_and_gradient(field, stacked, terms, replicates, wanted, mesh)
         gram = stacked[:0]
     else:
         # At their optimum the coefficients count as constants, and REML's determinant has the
@@ -185,12 +186,9 @@ def _density_jvp(p: int, reml: bool, mesh: Mesh | None, primals: tuple, tangents
         if reml:
             further = jnp.pad(root * math.sqrt(replicates), ((0, replicates), (0, 0)))
             mix = jnp.concatenate([mix, further], axis=1)
-        _, gradient = value_and_gradient(field, stacked @ mix, terms, replicates, wanted, mesh)  # type: ignore[arg-type]
-        gradient = *gradient[:3], gradient[3] @ mix.T if wanted[2] else None
+        _, gradient = value_and_gradient(field, stacked @ mix, terms, replicates, wanted, mesh)
+        gradient[-1] = gradient[-1] @ mix.T if wanted[-1] else None
 
-    change = jnp.zeros_like(value)
-    for slopes, direction in zip(gradient, directions, strict=True):
-        for slope, step in zip(jax.tree.leaves(slopes), jax.tree.leaves(direction), strict=False):
-            if not isinstance(step, SymbolicZero):
-                change += jnp.sum(slope * step)
+    pairs = zip(gradient, directions, strict=True)
+    change = sum((jnp.sum(g * d) for g, d in pairs if g is not None), jnp.zeros_like(value))
     return (value, gram), (change, jnp.zeros_like(gram))

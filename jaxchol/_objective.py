@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxchol._compile import jit_by_size
 from jaxchol._field import Field
 from jaxchol._likelihood import Profile, all_terms, profile
 from jaxchol._padding import as_jax, padded
@@ -67,7 +68,7 @@ def _sample_weights(n: int, length: int) -> np.ndarray:
     return np.repeat(weights, _RUN)[:length]
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "reml", "mesh"))
+@jit_by_size("layout", "reml", "mesh")
 def _evaluate(
     start: list,
     data: tuple,

@@ -4,7 +4,6 @@ Points sit in the leaves of a k-d tree whose nodes remember their farthest unord
 a point visits only the nodes that it could bring nearer, O(log N) of them on average.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array, lax
 
 from jaxchol import _checks
 from jaxchol._checks import ArrayLike
+from jaxchol._compile import jit_by_size
 from jaxchol._loops import as_one_kernel, get_at, put_at
 from jaxchol._padding import array_library, as_jax, padded, unpadded
 from jaxchol._stationary import squared_norm
@@ -83,7 +83,7 @@ class _State(NamedTuple):
     nearest: Array  # (leaves, p, leaf size): the p least squared distances to ordered points
 
 
-@functools.partial(jax.jit, static_argnames=("p", "fuse"))
+@jit_by_size("p", "fuse")
 def _pick_all(
     x: Array, n: int, initial: Array | None, given: int, p: int, fuse: bool
 ) -> tuple[Array, Array]:

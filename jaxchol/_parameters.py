@@ -13,6 +13,7 @@ from jaxchol._checks import ArrayLike
 from jaxchol._kernel import Kernel
 
 _RANGE = math.log(1e9)  # how far a positive parameter may move from its start, either way
+_MARGIN = 0.01
 
 
 def named(kernel: Kernel, noise: ArrayLike) -> dict[str, np.ndarray]:
@@ -27,21 +28,32 @@ def named(kernel: Kernel, noise: ArrayLike) -> dict[str, np.ndarray]:
     return dict(zip([*names, "noise"], values, strict=True))
 
 
+class _Range(NamedTuple):
+    """How a free leaf moves: by a factor exp(step), or by adding the step."""
+
+    positive: bool
+    low: float
+    high: float
+
+
 class Layout(NamedTuple):
     """The static part of a `Space`."""
 
     structure: Any
-    kinds: tuple[str, ...]  # for each leaf: "fixed", "positive" or "signed"
+    ranges: tuple[_Range | None, ...]  # for each leaf; None if it is fixed
 
     def unpack(self, start: list[Any], vector: Array) -> tuple[Kernel, Array]:
         leaves = []
-        for leaf, kind in zip(start, self.kinds, strict=True):
-            if kind != "fixed":
+        for leaf, moves in zip(start, self.ranges, strict=True):
+            if moves is not None:
                 step, vector = vector[: leaf.size].reshape(leaf.shape), vector[leaf.size :]
-                bounded = jnp.clip(step, -_RANGE, _RANGE)
-                leaf = leaf * jnp.exp(bounded) if kind == "positive" else leaf + step
+                step = jnp.clip(step, moves.low, moves.high)
+                leaf = leaf * jnp.exp(step) if moves.positive else leaf + step
             leaves.append(leaf)
         return jax.tree.unflatten(self.structure, leaves)
+
+
+_unpack = jax.jit(Layout.unpack, static_argnums=0)
 
 
 class Space:
@@ -60,51 +72,54 @@ class Space:
                     f"but has shape {np.shape(value)}."
                 )
             self.start[name] = np.asarray(value, float)
-        signed = [*(_is_signed(kernel, p) for p, _ in jax.tree.leaves_with_path(kernel)), False]
-        kinds = [
-            "fixed" if name in fixed else "signed" if sign or (value <= 0).any() else "positive"
-            for (name, value), sign in zip(self.start.items(), signed, strict=True)
-        ]
-        self.layout = Layout(jax.tree.structure((kernel, noise)), tuple(kinds))
+        paths = [*(path for path, _ in jax.tree.leaves_with_path(kernel)), ()]
         self.free = {
-            n: v for (n, v), k in zip(self.start.items(), kinds, strict=True) if k != "fixed"
+            name: _range_of(kernel, path, value)
+            for (name, value), path in zip(self.start.items(), paths, strict=True)
+            if name not in fixed
         }
-        sizes = [value.size for value in self.free.values()]
-        self.is_positive = np.repeat([k == "positive" for k in kinds if k != "fixed"], sizes) > 0
+        ranges = tuple(self.free.get(name) for name in self.start)
+        self.layout = Layout(jax.tree.structure((kernel, noise)), ranges)
+        sizes = [self.start[name].size for name in self.free]
+        table = np.repeat(np.reshape(list(self.free.values()), (-1, 3)), sizes, axis=0)
+        self.origin, self.is_positive = np.zeros(len(table)), table[:, 0] > 0
+        self._low, self._high = table[:, 1], table[:, 2]
 
     def unpack(self, vector: np.ndarray) -> tuple[Kernel, float]:
         """The kernel and noise, holding plain numbers and NumPy arrays."""
         tree = jax.device_get(_unpack(self.layout, list(self.start.values()), vector))
         return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), tree)
 
-    def standard_errors(self, vector: np.ndarray, hessian: np.ndarray) -> dict[str, Any]:
-        """By the delta method from the observed information; infinite where it is flat."""
-        errors = np.full(len(vector), np.inf)
-        curved = (np.diag(hessian) > 1e-2) & ~(self.is_positive & (np.abs(vector) >= _RANGE))
-        values, vectors = np.linalg.eigh(hessian[np.ix_(curved, curved)])
-        errors[curved] = np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
-        errors[errors > 10] = np.inf
+    def inside(self, vector: np.ndarray) -> np.ndarray:
+        """The nearest vector that is clear of the limits, beyond which the loss is flat."""
+        return vector.clip(self._low + _MARGIN, self._high - _MARGIN)
+
+    def standard_errors(self, vector: np.ndarray, hessian: np.ndarray | None) -> dict[str, Any]:
+        """By the delta method: infinite where the loss is flat, and NaN without a Hessian."""
+        errors = np.full(len(vector), np.nan if hessian is None else np.inf)
+        if hessian is not None:
+            curved = (np.diag(hessian) > 1e-2) & (self.inside(vector) == vector)
+            values, vectors = np.linalg.eigh(hessian[np.ix_(curved, curved)])
+            errors[curved] = np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
+            errors[errors > 10] = np.inf
         estimates, result = named(*self.unpack(vector)), {}
-        positive = self.is_positive
-        for name, start in self.free.items():
-            error = errors[: start.size].reshape(start.shape) * (
-                estimates[name] if positive[0] else 1
-            )
-            result[name] = error if start.ndim else float(error)
-            errors, positive = errors[start.size :], positive[start.size :]
+        for name, moves in self.free.items():
+            estimate = estimates[name]
+            error, errors = errors[: estimate.size].reshape(estimate.shape), errors[estimate.size :]
+            error = error * estimate if moves.positive else error
+            result[name] = error if estimate.ndim else float(error)
         return result
 
 
-_unpack = jax.jit(Layout.unpack, static_argnums=0)
-
-
-def _is_signed(kernel: Kernel, path: tuple) -> bool:
-    """Whether the kernel that owns the leaf at `path` declares that it may change sign."""
+def _range_of(kernel: Kernel, path: tuple, start: np.ndarray) -> _Range:
+    """A leaf that starts positive stays so, unless the kernel that owns it says otherwise."""
     owner: Any = kernel
-    for key in path:
-        if not isinstance(owner, Kernel):
-            break
-        if key.name in getattr(owner, "_signed", ()):
-            return True
-        owner = getattr(owner, key.name)
-    return False
+    for key in path[:-1]:
+        owner = getattr(owner, key.name) if isinstance(owner, Kernel) else None
+    name = path[-1].name if path and isinstance(owner, Kernel) else None
+    if (name and name in owner._signed) or (start <= 0).any():
+        return _Range(False, -math.inf, math.inf)
+    if name and name in owner._limits:
+        low, high = np.log(np.divide(owner._limits[name], start)).tolist()
+        return _Range(True, min(low, 0), max(high, 0))
+    return _Range(True, -_RANGE, _RANGE)

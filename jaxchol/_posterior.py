@@ -12,13 +12,13 @@ from scipy.spatial import KDTree
 from jaxchol import _checks, _neighbours, _triangular
 from jaxchol._checks import ArrayLike
 from jaxchol._factor import columns_of
-from jaxchol._field import Field
+from jaxchol._field import Field, geometry
 from jaxchol._kernel import Kernel, checked
 from jaxchol._ordering import Ordering, ordered
 from jaxchol._padding import as_jax
 from jaxchol._pattern import Block, Pattern, check_pattern, lone_block
 from jaxchol._ranking import fixed_rule, keep_best
-from jaxchol._thin import candidate_count, geometry
+from jaxchol._thin import candidate_count
 from jaxchol._triangular import Triangle
 
 _RIGHT_SIDES = 128  # solved at once, for variances
@@ -132,7 +132,7 @@ def posterior(
     targets = np.asarray(_checks.points("x_new", x_new, like=data.x))
     checked(kernel, targets)  # type: ignore[arg-type]
     y = np.asarray(_checks.per_row("y", y, len(data.x), data.x.dtype))
-    _checks.distinct_or_noisy(data.x, data.noise)
+    data.refuse_exact_repeats()
     sources = np.arange(len(targets))
     if pattern is None:
         targets, sources = _free_targets(data, targets)

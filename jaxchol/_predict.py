@@ -14,13 +14,14 @@ from scipy.spatial import KDTree
 
 from jaxchol import _checks, _neighbours
 from jaxchol._checks import ArrayLike
-from jaxchol._field import Field, take
+from jaxchol._compile import jit_by_size
+from jaxchol._field import Field, geometry, take
 from jaxchol._greedy import Candidates, Conditioned, select_for_one
 from jaxchol._kernel import Kernel, checked
 from jaxchol._padding import array_library, as_jax, pad_rows, padded, unpadded
 from jaxchol._parallel import VECTOR, chunk_size, map_columns
 from jaxchol._pattern import FAILED
-from jaxchol._thin import candidate_count, geometry
+from jaxchol._thin import candidate_count
 
 _FEW_TARGETS, _MANY_TARGETS = 128, 4096  # the only two batch sizes that are ever compiled
 _MOST_TREE_DIMENSIONS = 20
@@ -118,7 +119,7 @@ def for_each_target(
     """Select for each target, and stack the results of `use(selection, values at its picks)`."""
     targets = _checks.points("x_new", x_new, like=field.x)
     checked(field.kernel, targets)
-    _checks.distinct_or_noisy(field.x, field.noise)
+    field.refuse_exact_repeats()
     k = _checks.count("k", k, least=1)
     width = min(candidate_count(candidates, k), len(field.x))
     run = functools.partial(_select_and_use, use=use, k=min(k, width), mesh=mesh)
@@ -163,7 +164,7 @@ def _nearest_in_batches(sites: ArrayLike, places: ArrayLike, width: int) -> np.n
     return near
 
 
-@functools.partial(jax.jit, static_argnames=("use", "k", "mesh"))
+@jit_by_size("use", "k", "mesh")
 def _select_and_use(
     field: Field, values: Array, targets: Array, near: Array, use: Any, k: int, mesh: Mesh | None
 ) -> Any:

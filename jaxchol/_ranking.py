@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxchol._compile import jit_by_size
 from jaxchol._field import Field
 from jaxchol._greedy import Candidates, prune, select_by_correlation, select_for_one
 from jaxchol._loops import only_if
@@ -58,7 +59,7 @@ def fixed_rule(k: int, pruning: bool, correlation: bool) -> Rule:
     return Rule(k + max(math.ceil(_OVERSHOOT * k), _LEAST_OVERSHOOT), prune_to=k)
 
 
-@functools.partial(jax.jit, static_argnames=("rule", "mesh"))
+@jit_by_size("rule", "mesh")
 def _rank(field: Field, block: Block, rule: Rule, mesh: Mesh | None) -> Ranking:
     def rank_one(field: Field, rows: Array, members: Array) -> Ranking:
         points, noise = field.points_at(rows), field.noise_at(rows)

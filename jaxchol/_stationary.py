@@ -96,6 +96,7 @@ class Matern(_Stationary):
     free_nu: bool = False
 
     _positive: ClassVar[tuple[str, ...]] = ("nu", "lengthscale", "variance")
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {"nu": (0.05, 50.0)}
 
     def __post_init__(self) -> None:
         if isinstance(self.nu, float | int) and self.nu == math.inf:

@@ -53,16 +53,16 @@ def value_and_gradient(
     y: Array,
     terms: tuple[Terms, ...],
     replicates: int,
-    wanted: tuple[bool, bool, bool],
+    wanted: tuple[bool, ...],
     mesh: Mesh | None,
-) -> tuple[Array, tuple]:
-    """-(trace(gram) + replicates * logdet) / 2, and its gradient in (kernel, x, noise, y).
+) -> tuple[Array, list]:
+    """-(trace(gram) + replicates * logdet) / 2, and its gradient in the leaves of (field, y).
 
-    `wanted` says which of x, noise and y need one; the others get None.
+    `wanted` says which leaves need one; the others get None.
     """
 
     def add(total: tuple, field: Field, y: Array, chunk: Terms) -> tuple:
-        value, (of_kernel, of_x, of_noise, of_y) = total
+        value, (*of_kernel, of_x, of_noise, of_y) = total
         factor, z, own, logdet = _whiten(field, y, chunk)
         weighted = own * chunk.weights[None, None]
         value -= (jnp.sum(own * weighted) + replicates * logdet) / 2
@@ -75,7 +75,7 @@ def value_and_gradient(
         u, v = jnp.split(factor.solve(sides, transpose=True).swapaxes(0, 1), 2)
 
         rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
-        kernel, points = _pull_back(field.kernel, field.points_at(rows), u, v, of_x is not None)
+        kernel, points = _pull_back(field.kernel, field.points_at(rows), u, v, wanted[:-2])
         of_kernel = jax.tree.map(jnp.add, of_kernel, kernel)
         if of_x is not None:
             of_x = of_x.at[rows].add(jnp.moveaxis(points, 0, -1))
@@ -86,11 +86,14 @@ def value_and_gradient(
             )
         if of_y is not None:
             of_y = of_y.at[rows].add(-weighted_sum(u[..., None], weighted.swapaxes(1, 2)[:, None]))
-        return value, (of_kernel, of_x, of_noise, of_y)
+        return value, [*of_kernel, of_x, of_noise, of_y]
 
-    inputs = (a if want else None for a, want in zip((*field[1:], y), wanted, strict=True))
-    zero = jax.tree.map(jnp.zeros_like, (y[0, 0], (field.kernel, *inputs)))
+    zero = jax.tree.map(jnp.zeros_like, (y[0, 0], _only(wanted, jax.tree.leaves((field, y)))))
     return _sum_terms(add, zero, field, y, terms, mesh)
+
+
+def _only(wanted: tuple[bool, ...], leaves: list) -> list:
+    return [leaf if want else None for leaf, want in zip(leaves, wanted, strict=True)]
 
 
 def _sum_terms(
@@ -120,14 +123,16 @@ def _whiten(field: Field, y: Array, chunk: Terms) -> tuple[Cholesky, Array, Arra
 
 
 def _pull_back(
-    kernel: Kernel, points: Array, u: Array, v: Array, of_points: bool
-) -> tuple[Kernel, Any]:
-    """The gradient of sum(u' K v) in the kernel and in the points (D, S, B); u, v are (M, S, B).
+    kernel: Kernel, points: Array, u: Array, v: Array, wanted: tuple[bool, ...]
+) -> tuple[list, Any]:
+    """The gradient of sum(u' K v) in the `wanted` ones of the kernel's leaves and the points.
 
-    Pairing place i with i + offset (mod S), for offsets up to S / 2, covers the symmetric matrix
-    with full vectors.
+    The points have shape (D, S, B), and u and v (M, S, B). Pairing place i with i + offset
+    (mod S), for offsets up to S / 2, covers the symmetric matrix with full vectors.
     """
     dimensions, size, _ = points.shape
+    leaves, structure = jax.tree.flatten(kernel)
+    free, of_points = _only(wanted[:-1], leaves), wanted[-1]
     twice = jnp.tile(jnp.concatenate([points, v, u]), (1, 2, 1))
     sides = jnp.concatenate([u, v])
 
@@ -138,11 +143,15 @@ def _pull_back(
         terms = (side * shifted(twice[dimensions + i]) for i, side in enumerate(sides))
         return offset, shifted(twice[:dimensions]), functools.reduce(jnp.add, terms)
 
+    def covariance(free: list, a: Array, b: Array) -> Array:
+        merged = (held if new is None else new for held, new in zip(leaves, free, strict=True))
+        return pairwise(jax.tree.unflatten(structure, merged), a, b)
+
     def pull(a: Array, b: Array, cotangent: Array) -> tuple:
-        return jax.vjp(pairwise, kernel, a, b)[1](cotangent)
+        return jax.vjp(covariance, free, a, b)[1](cotangent)
 
     # Summing over pairs once, at the end, is faster while each pair can keep its own gradient.
-    per_pair = sum(leaf.size for leaf in jax.tree.leaves(kernel)) <= _MOST_PARAMETERS_PER_PAIR
+    per_pair = sum(leaf.size for leaf in jax.tree.leaves(free)) <= _MOST_PARAMETERS_PER_PAIR
     if per_pair:
         axes = (1, 1, 0), (0, 1, 1)
         pull = jax.vmap(jax.vmap(pull, *axes), *axes)
@@ -157,7 +166,7 @@ def _pull_back(
             moves = moves[0] + own, lax.dynamic_update_slice_in_dim(moves[1], theirs, offset, 1)
         return (ahead(offset + 1), jax.tree.map(jnp.add, total, of_kernel), moves), None
 
-    total = jax.tree.map(lambda leaf: jnp.zeros(extra + leaf.shape, leaf.dtype), kernel)
+    total = jax.tree.map(lambda leaf: jnp.zeros(extra + leaf.shape, leaf.dtype), free)
     moves = (jnp.zeros_like(points), jnp.zeros_like(twice[:dimensions])) if of_points else None
     (_, total, moves), _ = lax.scan(
         sweep, (ahead(jnp.int32(0)), total, moves), length=size // 2 + 1

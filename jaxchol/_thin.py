@@ -3,20 +3,18 @@
 import dataclasses
 
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxchol import _checks
 from jaxchol._allocation import spend
 from jaxchol._checks import ArrayLike
-from jaxchol._field import Field
+from jaxchol._field import Field, geometry
 from jaxchol._geometric import knn_pattern
-from jaxchol._kernel import Kernel, _Pair
+from jaxchol._kernel import Kernel
 from jaxchol._ordering import Ordering
 from jaxchol._padding import as_jax
 from jaxchol._pattern import Pattern, Supernodes, check_pattern
 from jaxchol._ranking import fixed_rule, keep_best
-from jaxchol._stationary import _Stationary
 
 CANDIDATES_PER_PICK = 3
 
@@ -65,17 +63,6 @@ def candidate_count(candidates: int | None, k: int) -> int:
     if candidates is None:
         return CANDIDATES_PER_PICK * k
     return _checks.count("candidates", candidates, least=k)
-
-
-def geometry(kernel: Kernel, x: Array) -> Array:
-    """The points in which to measure distance: x itself if that does, lest rounding move ties."""
-    return x if _is_isotropic(kernel) else lax.stop_gradient(kernel.coordinates(x))
-
-
-def _is_isotropic(kernel: Kernel) -> bool:
-    if isinstance(kernel, _Pair):
-        return _is_isotropic(kernel.left) and _is_isotropic(kernel.right)
-    return isinstance(kernel, _Stationary) and np.ndim(vars(kernel).get("lengthscale", ())) == 0
 
 
 def thin(
@@ -127,7 +114,7 @@ def thin(
         raise ValueError("thin needs one budget: pass either k, or like or nnz.")
     if prune and correlation:
         raise ValueError("prune is conditional by nature. Drop it, or rule='correlation'.")
-    _checks.distinct_or_noisy(field.x, field.noise)
+    field.refuse_exact_repeats()
 
     if k is not None:
         k = _checks.count("k", k)

@@ -9,8 +9,6 @@ from jax import Array, lax
 from jaxchol._loops import get_at, put_at
 from jaxchol._padding import pad_rows
 
-_WINDOW = 128  # columns solved at once
-
 
 class Triangle(NamedTuple):
     """A matrix L, indexed by the caller's rows, that is lower triangular in `order`."""
@@ -61,7 +59,8 @@ def levels(matrix: Triangle) -> Array:
 def solve_transposed(matrix: Triangle, depths: Array, b: Array) -> Array:
     """inv(L') @ b, given `levels(matrix)`. It is differentiable in the matrix and in `b`."""
     n = len(depths)
-    by_level = pad_rows(jnp.argsort(depths), n + -n % _WINDOW, n).reshape(-1, _WINDOW)
+    width = min(max(1024 * n // b.size, 4), 128)  # a narrow level wastes the rest of its window
+    by_level = pad_rows(jnp.argsort(depths), n + -n % width, n).reshape(-1, width)
 
     def sweep(b: Array, transposed: bool) -> Array:
         # Fixed windows of the columns sorted by level; one that spans levels takes each in turn.

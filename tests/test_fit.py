@@ -41,7 +41,7 @@ def test_nothing_dropped_agrees_with_a_dense_fit(reml):
     assert model.converged and not model.notes
     assert_allclose(model.log_likelihood + reml * 6 * np.log(1e6), value, atol=1e-5)
     assert_allclose(estimates(model), best, rtol=1e-3)
-    assert_allclose(1e6 * model.coefficients, coefficients[1], rtol=1e-3)
+    assert_allclose(1e6 * model.coefficients, coefficients[1:], rtol=1e-3)
     assert_allclose(model.mean, coefficients[0] - 5 * coefficients[1], rtol=1e-3)
     errors = [model.standard_errors[name] for name in ("lengthscale", "variance", "noise")]
     assert_allclose(errors, np.sqrt(np.linalg.inv(hessian).diagonal()), rtol=1e-2)

@@ -1,0 +1,116 @@
+"""scikit-learn estimators. They need the extra: `pip install "jaxchol[sklearn]"`."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+import jaxchol as jc
+from jaxchol._checks import ArrayLike
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'jaxchol.sklearn needs scikit-learn 1.6 or later: pip install "jaxchol[sklearn]".'
+    ) from error
+
+__all__ = ["ConditionalNeighborsClassifier", "VecchiaRegressor"]
+
+
+class VecchiaRegressor(RegressorMixin, BaseEstimator):
+    """Gaussian-process regression by `jaxchol.fit`, which estimates a constant mean and the noise.
+
+    Args:
+        kernel: A jaxchol kernel; by default `Matern(nu=1.5)`.
+        k: Conditioning points for each column in the fit.
+        k_predict: Conditioning points for each target.
+        fixed: Values to hold, as in `fit`.
+        reml: Whether to maximise the restricted likelihood.
+        start: Where the search starts, as in `fit`.
+
+    Attributes:
+        model_: The fitted `jaxchol.Model`.
+    """
+
+    def __init__(
+        self,
+        kernel: jc.Kernel | None = None,
+        *,
+        k: int = 20,
+        k_predict: int = 40,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        reml: bool = False,
+        start: str = "data",
+    ) -> None:
+        self.kernel = kernel
+        self.k = k
+        self.k_predict = k_predict
+        self.fixed = fixed
+        self.reml = reml
+        self.start = start
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit to points (N, D) and values (N,)."""
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        kernel = jc.Matern() if self.kernel is None else self.kernel
+        self.model_ = jc.fit(
+            kernel, X, y, self.k, fixed=self.fixed, reml=self.reml, start=self.start, progress=False
+        )
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """The mean (M,), and if asked the standard deviation (M,) of the noise-free value."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        mean, variance = self.model_.predict(X, k=self.k_predict)
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+
+class ConditionalNeighborsClassifier(ClassifierMixin, BaseEstimator):
+    """A vote among k points chosen by conditional selection, not distance: `jaxchol.classify`.
+
+    Args:
+        kernel: A jaxchol kernel. By default it is `Matern(nu=1.5)`, with the root mean squared
+            distance of the points from their centre as its lengthscale.
+        k: Points that vote.
+        noise: A variance. The default lets rows repeat.
+        candidates: How many nearest points to choose among; by default 3 k.
+
+    Attributes:
+        classes_: The labels, sorted.
+        kernel_: The kernel in use.
+    """
+
+    def __init__(
+        self,
+        kernel: jc.Kernel | None = None,
+        *,
+        k: int = 5,
+        noise: float = 1e-6,
+        candidates: int | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.k = k
+        self.noise = noise
+        self.candidates = candidates
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Keep the points (N, D) and their labels (N,)."""
+        self._points, y = validate_data(self, X, y, dtype=np.float64, copy=True)
+        check_classification_targets(y)
+        self.classes_, self._codes = np.unique(y, return_inverse=True)
+        spread = np.sqrt(self._points.var(axis=0).sum()) or 1.0
+        self.kernel_ = jc.Matern(lengthscale=spread) if self.kernel is None else self.kernel
+        return self
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The labels, shape (M,)."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        arguments = self.kernel_, self._points, self._codes, X, self.k, self.noise
+        with jax.enable_x64(True):
+            return self.classes_[jc.classify(*arguments, candidates=self.candidates)]

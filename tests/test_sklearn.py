@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.validation import validate_data
+
+import jaxchol as jc
+from jaxchol.sklearn import ConditionalNeighborsClassifier, VecchiaRegressor
+
+WIDTH = 10  # the most features in scikit-learn's checks
+
+
+@pytest.fixture(autouse=True)
+def one_width(monkeypatch):
+    """Append columns of zeros once the input is validated. They change no distance, and spare a
+    compilation for each number of features."""
+
+    def widened(*arguments, **options):
+        result = validate_data(*arguments, **options)
+        return (widen(result[0]), result[1]) if isinstance(result, tuple) else widen(result)
+
+    monkeypatch.setattr("jaxchol.sklearn.validate_data", widened)
+
+
+def widen(x):
+    return np.pad(x, [(0, 0), (0, max(WIDTH - x.shape[1], 0))])
+
+
+# A k below the checks' smallest data sets lets them share compilations.
+@pytest.mark.parametrize(
+    "estimator",
+    [VecchiaRegressor(k=2, k_predict=3), ConditionalNeighborsClassifier(k=3)],
+    ids=["regressor", "classifier"],
+)
+def test_estimator_checks(estimator):
+    results = check_estimator(estimator, on_fail=None, on_skip=None)
+    failures = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+    assert failures == {}
+    assert sum(r["status"] == "passed" for r in results) > 40
+
+
+def test_regressor_is_fit_and_predict():
+    rng = np.random.default_rng(0)
+    x, x_new = rng.random((30, WIDTH)), rng.random((5, WIDTH))
+    y = np.sin(4 * x[:, 0]) + 0.1 * rng.normal(size=30)
+    mean, std = VecchiaRegressor(k=2, k_predict=3).fit(x, y).predict(x_new, return_std=True)
+    expected = jc.fit(jc.Matern(), x, y, k=2).predict(x_new, k=3)
+    np.testing.assert_allclose([mean, std**2], expected, rtol=1e-12)
+
+
+def test_repeats_of_the_second_nearest_point_do_not_outvote_the_rest():
+    x = np.array([[1, 0]] + [[0, 1.1]] * 7 + [[-1.2, 0], [0, -1.2]])
+    labels = ["apart"] + ["repeated"] * 7 + ["apart"] * 2
+    classifier = ConditionalNeighborsClassifier(k=3).fit(x, labels)
+    assert classifier.predict([[0.0, 0.0]]).tolist() == ["apart"]

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -54,9 +54,12 @@ class Base:
     non-empty `tuple[T, ...]` of these.
 
     Attributes:
+        grid: The keys that only list the cases. Rows already done outlive a change to them.
         data: The folder of data files. It comes from the command line.
         seed: The source of all randomness.
     """
+
+    grid: ClassVar[tuple[str, ...]] = ()
 
     data: Path
     seed: Natural = 0

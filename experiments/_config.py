@@ -40,7 +40,7 @@ def resolved(experiment: Base) -> dict[str, Any]:
 def _experiment(config: dict[str, Any], data: Path, quick: bool) -> Base:
     kind = _find(config.pop("experiment", None))
     types = typing.get_type_hints(kind, include_extras=True)
-    del types["data"]
+    del types["data"], types["grid"]
     overrides = config.pop("quick", {})
     if not isinstance(overrides, dict):
         raise Stop("quick must be a table: a line [quick], then the keys that --quick changes.")

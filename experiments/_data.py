@@ -113,6 +113,8 @@ def _parse_csv(path: Path) -> pd.DataFrame:
     if header is None:
         raise Stop(f"{path} needs a header line such as {','.join(_TRACK_COLUMNS)}.")
     start, delimiter = header.start(), header[1]
+    if delimiter == ";":  # spreadsheets use it where the decimal mark is a comma
+        text = text.replace(",", ".")
     reader = csv.reader(io.StringIO(text[start:]), delimiter=delimiter, skipinitialspace=True)
     names, above = next(reader), text.count("\n", 0, start)
     rows = {}

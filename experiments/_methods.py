@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -31,6 +32,7 @@ class Comparison(Base):
         p: The p of the maximin ordering.
         widening: Selection's candidates lie within `widening * rho` lengths; the paper's rho_s.
         aggregate: The paper's lambda, which forms supernodes.
+        aggregated_limit: The greatest rho at which to run the aggregated methods.
     """
 
     methods: tuple[Method, ...]
@@ -39,6 +41,14 @@ class Comparison(Base):
     p: Count
     widening: AtLeastOne = 2.0
     aggregate: AtLeastOne = 1.5
+    aggregated_limit: Positive = 100.0
+
+    def pairs(self, rhos: Sequence[float]) -> list[tuple[float, Method]]:
+        return [
+            (rho, method)
+            for rho, method in itertools.product(rhos, self.methods)
+            if rho <= self.aggregated_limit or "aggregated" not in method
+        ]
 
     @functools.cached_property
     def kernel(self) -> jc.Matern:

@@ -64,7 +64,8 @@ def lines(panel: Axes, table: pd.DataFrame, x: Axis, y: Axis, by: str = "method"
             setter("log")
             low, high = side.get_data_interval()
             if 0 < high < 100 * low:  # powers of ten alone would be too few
-                side.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+                steps = (1, 2, 5) if high < 12 * low else (1, 3)
+                side.set_major_locator(ticker.LogLocator(subs=steps))
                 side.set_major_formatter(ticker.FormatStrFormatter("%g"))
             side.set_minor_formatter(ticker.NullFormatter())
     panel.grid(color="0.92")

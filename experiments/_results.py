@@ -22,8 +22,8 @@ class Results:
             raise Stop(f"{path} has lost its columns case and status. Pass --restart.")
         self._rows: dict[str, Row] = {row["case"]: row for row in reader}
 
-    def __contains__(self, case: str) -> bool:
-        return case in self._rows
+    def cases(self) -> list[str]:
+        return list(self._rows)
 
     def add(self, case: str, row: Row) -> None:
         self._rows[case] = {name: _cell(value) for name, value in row.items()} | {"case": case}

@@ -19,10 +19,15 @@ def run(experiment: Base, out: Path, restart: bool = False) -> pd.DataFrame:
     config, table_path, record_path = resolved(experiment), out / "results.csv", out / "record.json"
     if restart:
         table_path.unlink(missing_ok=True)
-    earlier = earlier_runs(record_path, config) if table_path.exists() else []
+    earlier = earlier_runs(record_path, config, experiment.grid) if table_path.exists() else []
     results = Results(table_path)
+    if unlisted := [name for name in results.cases() if name not in cases]:
+        raise Stop(
+            f"{table_path} has rows that the config does not list, such as {unlisted[0]}. "
+            "Delete them, or pass --restart or --out."
+        )
 
-    if pending := [name for name in cases if name not in results]:
+    if pending := [name for name in cases if name not in results.cases()]:
         out.mkdir(parents=True, exist_ok=True)
         write_record(record_path, config, experiment.data, earlier)
         with tqdm(pending, total=len(cases), initial=len(cases) - len(pending), unit="row") as bar:
@@ -30,7 +35,7 @@ def run(experiment: Base, out: Path, restart: bool = False) -> pd.DataFrame:
                 bar.set_postfix_str(name)
                 results.add(name, cases[name].key | _measured(cases[name]))
 
-    table = results.table()
+    table = results.table().set_index("case").loc[list(cases)].reset_index()
     if not (table["status"] == "ok").any():
         raise Stop(f"Every row of {table_path} broke down. The first: {table['status'][0]}")
     table = experiment.finish(table)

@@ -38,6 +38,8 @@ _AGAINST_SIZE = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Base):
+    grid = ("libraries", "sizes", "ks")
+
     libraries: tuple[Library, ...]
     sizes: tuple[Count, ...]
     k: Count

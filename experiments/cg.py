@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,13 +26,15 @@ _AGAINST_DENSITY = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Preconditioning):
+    grid = ("rhos", "methods", "aggregated_limit")
+
     size: Count
     rhos: tuple[Positive, ...]
 
     def cases(self) -> Iterator[Case]:
         _dense.require_memory(self.size, 2, "size")
         system = System(self, self.size)
-        for rho, method in itertools.product(self.rhos, self.methods):
+        for rho, method in self.pairs(self.rhos):
             key = {"n": self.size, "rho": rho, "method": method}
             yield Case(key, functools.partial(self._measure, system, rho, method))
 
@@ -52,10 +53,11 @@ class Experiment(Preconditioning):
 
     def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
         figure, (first, *others) = panels(4)
-        last = table[table["rho"] == self.rhos[-1]].reindex(columns=["method", "residuals"])
+        rho = max(self.rhos[::-1], key=lambda rho: (table["rho"] == rho).sum())
+        last = table[table["rho"] == rho].reindex(columns=["method", "residuals"])
         steps = last.assign(residuals=last["residuals"].map(numbers_in)).explode("residuals")
         steps = steps.assign(iteration=steps.groupby("method").cumcount(), status="ok")
-        residual = Axis("residuals", f"relative residual at rho = {self.rhos[-1]:g}")
+        residual = Axis("residuals", f"relative residual at rho = {rho:g}")
         lines(first, steps, Axis("iteration", "iteration", "linear"), residual)
         for panel, y in zip(others, _AGAINST_DENSITY, strict=True):
             lines(panel, table, DENSITY, y)

@@ -19,6 +19,8 @@ from experiments._system import Preconditioning, System
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Preconditioning):
+    grid = ("sizes", "methods")
+
     sizes: tuple[Count, ...]
     rhos: tuple[Positive, ...]
     iterations: Count = 50
@@ -35,13 +37,14 @@ class Experiment(Preconditioning):
         """Bisect `rhos` for the two around the goal, and interpolate between them in logs."""
 
         @functools.cache
-        def trial(rho: float) -> tuple[float, int]:
+        def trial(rho: float) -> tuple[float, float]:
             pattern = self.builder(method, system.x, system.order.value, rho)()
             solution = system.solve(jc.factor(self.kernel, system.x, pattern)).value
-            steps = int(solution.iterations) if solution.converged else self.max_iterations
-            return pattern.nnz / system.n, steps
+            return pattern.nnz / system.n, int(
+                solution.iterations
+            ) if solution.converged else np.inf
 
-        rhos = sorted(self.rhos)
+        rhos = sorted(rho for rho, allowed in self.pairs(self.rhos) if allowed == method)
         place = bisect.bisect_left(rhos, True, key=lambda rho: trial(rho)[1] <= self.iterations)
         if place in (0, len(rhos)):
             return {"status": f"failed: needs a {'larger' if place else 'smaller'} value in rhos"}

@@ -23,6 +23,8 @@ _NORMS = Axis("frobenius", "Frobenius norm of K - inv(L L')"), Axis("operator", 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Comparison):
+    grid = ("sizes", "rhos", "methods", "aggregated_limit")
+
     sizes: tuple[Count, ...]
     rhos: tuple[Positive, ...]
     jitter: NonNegative
@@ -35,7 +37,7 @@ class Experiment(Comparison):
         _dense.require_memory(min(max(self.sizes), self.norms_limit), 5, "norms_limit")
         for n in self.sizes:
             problem = _Problem(self, perturbed_grid(n, self.jitter / n**0.5, self.seed))
-            for rho, method in itertools.product(self.rhos, self.methods):
+            for rho, method in self.pairs(self.rhos):
                 key = {"n": n, "rho": rho, "method": method}
                 yield Case(key, functools.partial(problem.measure, rho, method))
 

@@ -28,6 +28,8 @@ _SEARCH_RADIUS = 8  # in logs, around the start
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Base):
+    grid = ("ks", "methods")
+
     methods: tuple[Method, ...]
     ks: tuple[Count, ...]
     size: Count

@@ -24,6 +24,8 @@ Method = Literal["k-NN", "conditional k-NN"]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Base):
+    grid = ("ks", "methods")
+
     methods: tuple[Method, ...]
     ks: tuple[Count, ...]
     training: Count

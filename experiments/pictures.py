@@ -24,6 +24,8 @@ _MAXIMIN_POOL, _MAXIMIN_JITTER = 4, 1e-5
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Base):
+    grid = ("geometries", "jitters", "nus")
+
     geometries: tuple[Geometry, ...]
     jitters: tuple[NonNegative, ...]
     side: Count
@@ -69,11 +71,7 @@ class Experiment(Base):
             kernel = jc.Matern(nu=nu, lengthscale=self.lengthscale)
             picks = np.asarray(jc.select(kernel, points[:-1], points[-1], self.k).indices)
             picks = picks[picks >= 0]
-        return {
-            "picked": len(picks),
-            "median_distance": np.median(distances[picks]),
-            "picks": picks,
-        }
+        return {"picked": len(picks), "farthest": distances[picks].max(), "picks": picks}
 
     def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
         figures = {"screening": self._screening()}
@@ -105,7 +103,7 @@ def _farthest_first(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 
 def _selections(points: np.ndarray, rows: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(2.4 * len(rows), 2.7), layout="constrained")
+    figure = Figure(figsize=(2.4 * len(rows), 2.9), layout="constrained")
     for panel, row in zip(figure.subplots(1, len(rows)), rows.itertuples(), strict=True):
         picks = numbers_in(row.picks).astype(int)
         panel.scatter(*points.T, s=2, color="0.75", linewidths=0)

@@ -26,6 +26,8 @@ _OVERLAP = Axis("iou", "intersection over union", "linear")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Base):
+    grid = ("sizes", "nonzeros", "noises", "methods")
+
     sizes: tuple[Count, ...]
     nonzeros: tuple[Count, ...]
     noises: tuple[NonNegative, ...]

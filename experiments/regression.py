@@ -36,6 +36,8 @@ class _Draws(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Comparison):
+    grid = ("rhos", "methods", "aggregated_limit")
+
     file: str
     size: Count
     units: tuple[Positive, ...]
@@ -45,7 +47,7 @@ class Experiment(Comparison):
 
     def cases(self) -> Iterator[Case]:
         _dense.require_memory(sum(map(len, self._split)), 1, "size")
-        for rho, method in itertools.product(self.rhos, self.methods):
+        for rho, method in self.pairs(self.rhos):
             key = {"rho": rho, "method": method}
             yield Case(key, functools.partial(self._measure, rho, method))
 

@@ -39,6 +39,7 @@ def test_jason3(tmp_path):
         CSV.replace("\n", "\r\n").encode("utf-8-sig"),
         CSV.replace(",", "\t").encode("utf-16"),
         CSV.replace(",", "; ").upper().encode(),
+        CSV.replace(",", ";").replace(".", ",").encode(),
         f"Données d'OCO-2\n\n{CSV},,,\n".encode("cp1252"),
     ],
 )
@@ -51,7 +52,6 @@ def test_oco2_as_spreadsheets_save_it(tmp_path, content):
     ("name", "text", "message"),
     [
         ("a.csv", CSV.replace("39", "NA"), "line 3: lat is 'NA'"),
-        ("a.csv", CSV.replace(",", ";").replace(".", ","), "line 2: lon is '-100,5'"),
         ("a.csv", CSV.replace(".", ","), "line 2 has more cells"),
         ("a.csv", CSV.replace("time", "date"), "needs one column time"),
         ("a.csv", "", "needs a header"),

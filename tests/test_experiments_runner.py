@@ -35,6 +35,8 @@ def toy(monkeypatch, tmp_path):
 
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Experiment(Base):
+        grid = ("sizes",)
+
         sizes: tuple[Count, ...]
         scale: Positive
         method: Literal["plain", "fancy"] = "plain"
@@ -110,6 +112,14 @@ def test_changed_config_does_not_mix_with_old_rows(toy, capsys):
     assert list(toy.table()["value"]) == [2, 4, 6]
     assert toy.run("--restart", text=changed) == 0
     assert list(toy.table()["value"]) == [3, 6, 9]
+
+
+def test_longer_grid_keeps_the_rows_done(toy, capsys):
+    assert toy.run(text=CONFIG.replace("2, 3]", "3]")) == toy.run() == 0
+    assert toy.measured == [1, 3, 2]
+    assert list(toy.table()["n"]) == [1, 2, 3]
+    assert toy.run("--quick") == 2
+    assert "does not list, such as n=2" in capsys.readouterr().err
 
 
 def test_breakdown_is_a_marked_row(toy):

@@ -1,0 +1,52 @@
+"""The Heaton experiment, on a made-up image in the public format."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+import rdata
+
+from experiments._base import Stop
+from experiments._config import read_config
+from experiments._runner import run
+
+CONFIG = Path(__file__).parents[1] / "configs" / "heaton.toml"
+PIXELS = np.indices((18, 14)).reshape(2, -1).T
+TRUE = 40 + 0.1 * PIXELS[:, 0] + oracles.draw(oracles.covariance(PIXELS, 0.01, lengthscale=6))
+CLOUDY = np.hypot(*(PIXELS - [4, 3]).T) < 3
+
+
+def experiment(folder, true, rows=slice(None)):
+    table = pd.DataFrame(PIXELS.astype(float), columns=["Lon", "Lat"])
+    table = table.assign(MaskTemp=np.where(CLOUDY, np.nan, TRUE), TrueTemp=true)[rows]
+    rdata.write_rda(folder / "AllSatelliteTemps.RData", {"all.sat.temps": table})
+    return dataclasses.replace(read_config(CONFIG, folder, quick=True), stride=1)
+
+
+def test_hidden_temperatures_reach_the_scores_and_nothing_else(tmp_path):
+    honest = run(experiment(tmp_path, TRUE), tmp_path / "a").iloc[0]
+    shifted = run(experiment(tmp_path, TRUE + 100), tmp_path / "b").iloc[0]
+    design = np.column_stack([np.ones(len(PIXELS)), PIXELS])
+    plane = design @ np.linalg.lstsq(design[~CLOUDY], TRUE[~CLOUDY])[0]
+    assert honest["rmse"] < np.sqrt(np.mean((plane - TRUE)[CLOUDY] ** 2))
+    assert honest["coverage"] > 0.8 and shifted["coverage"] == 0 and shifted["mae"] > 99
+    unseen = ["validation_rmse", "log_likelihood", "kernel"]
+    assert list(honest[unseen]) == list(shifted[unseen])
+    assert pd.read_csv(tmp_path / "a" / "results.csv")["chosen"].tolist() == [True]
+    assert (tmp_path / "a" / "heaton.png").exists()
+
+
+def test_the_choice_ignores_test_scores_and_failures():
+    table = pd.DataFrame(
+        {"validation_rmse": [2, 1, 0], "rmse": [1, 2, 0], "status": ["ok", "ok", "failed"]}
+    )
+    finished = read_config(CONFIG, Path(), quick=False).finish(table)
+    assert list(finished["chosen"]) == ["false", "true", "false"]
+
+
+def test_a_table_that_is_no_grid(tmp_path):
+    with pytest.raises(Stop, match="one row for each pixel"):
+        list(experiment(tmp_path, TRUE, rows=slice(-1)).cases())

@@ -99,5 +99,4 @@ def select_for_many(candidates: Candidates, targets: Array, k: int, method: str)
         jnp.arange(m, dtype=jnp.int32),
     )
     start = (conditioner.empty(k), priors), given_targets
-    _, (picks, gains) = lax.scan(pick_one, start, jnp.arange(k, dtype=jnp.int32))
-    return Selection(picks, jnp.where(pool.are_finite(), gains, jnp.nan))
+    return pool.vetted(lax.scan(pick_one, start, jnp.arange(k, dtype=jnp.int32))[1])

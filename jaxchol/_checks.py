@@ -166,7 +166,7 @@ def indices(name: str, value: ArrayLike, n: int) -> Array:
         return jnp.asarray(array.astype(np.int32))
 
 
-def independent_columns(name: str, design: Array, after_constant: bool = False) -> None:
+def independent_columns(name: str, design: ArrayLike, after_constant: bool = False) -> None:
     """Refuse a column that the ones before it explain, the first being a constant if so marked."""
     if is_traced(design):
         return

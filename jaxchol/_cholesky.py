@@ -13,11 +13,11 @@ from jax import Array, lax
 from jaxchol._field import Field
 from jaxchol._kernel import pairwise
 from jaxchol._loops import get_at, only_if, put_at
-from jaxchol._parallel import chunk_size
+from jaxchol._parallel import VECTOR, chunk_size
 
 _MOST_PANELS = 3  # more would skip more of the zero triangle, but each is compiled on its own
 _LEAST_PANEL_WIDTH = 7
-_MOST_UNROLLED_TERMS = 64
+_MOST_UNROLLED_TERMS = 72
 _SINGULAR = 8  # a pivot below so many rounding errors of its variance is no pivot
 
 
@@ -44,8 +44,8 @@ class Cholesky(NamedTuple):
 
 
 def batch_size(size: int) -> int:
-    """How many matrices of this size to factor at once."""
-    return max(chunk_size(size * size), 32 if size <= 128 else 4)
+    """How many matrices of this size to factor at once. A large one fills the vectors alone."""
+    return max(chunk_size(size * size), 2 * VECTOR) if size <= _MOST_UNROLLED_TERMS else 1
 
 
 def factorize(field: Field, rows: Array) -> Cholesky:
@@ -105,7 +105,7 @@ def factorize(field: Field, rows: Array) -> Cholesky:
 def weighted_sum(terms: Array, weights: Array) -> Array:
     """`(terms * weights).sum(axis=0)`, written out where short: that fuses and runs 3x faster."""
     if len(terms) > _MOST_UNROLLED_TERMS:
-        return (terms * weights).sum(axis=0)
+        return jnp.einsum("k...,k...->...", terms, weights)
     return sum((terms[i] * weights[i] for i in range(1, len(terms))), terms[0] * weights[0])
 
 

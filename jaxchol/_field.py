@@ -60,7 +60,7 @@ def take(array: Array, rows: Array) -> Array:
     return array.at[jnp.maximum(rows, 0)].get(mode="fill", wrap_negative_indices=False)
 
 
-def geometry(kernel: Kernel, x: Array) -> Array:
+def geometry(kernel: Kernel, x: ArrayLike) -> Array:
     """The points in which to measure distance: x itself if that does, lest rounding move ties."""
     return x if _is_isotropic(kernel) else lax.stop_gradient(kernel.coordinates(x))
 

@@ -27,6 +27,7 @@ from jaxchol._thin import CANDIDATES_PER_PICK, thin
 
 _REACH = 0.2  # starting lengths, as a fraction of the points' spread
 _NOISE_SHARE = 0.1  # of the variance, at the start
+_TOLERANCE_PER_ROW = 5e-8  # of log-likelihood; a tenth of a standard error at 100,000 rows
 _MOST_SELECTIONS = 3
 _MOVED = 0.5  # a parameter that moves by more, in logs, calls for a new selection
 _MOST_PARAMETERS_FOR_HESSIAN = 40
@@ -92,7 +93,7 @@ def fit(
         )
         design = data.design(data.covariates, constant=mean is None)
         values = data.y.reshape(len(design), -1) - (mean or 0.0)
-        _checks.independent_columns("covariates", design, after_constant=mean is None)  # type: ignore[arg-type]
+        _checks.independent_columns("covariates", design, after_constant=mean is None)
         space = _starting_space(kernel, data, _unexplained_variance(values, design), fixed, start)
         arrays = data.x, data.known_noise, values, design if design.size else None
         objective = functools.partial(Objective, space, arrays, reml=reml, mesh=mesh, report=report)
@@ -172,7 +173,9 @@ def _maximise(
         pattern = thin(kernel, x, wide, k, noise=noise + data.known_noise, prune=True, mesh=mesh)
         loss = sound(pattern, sampled=False)
         hessian = _hessian(objective(pattern, sampled=True), point, central=False)
-        best = minimise(loss, _revived(space, loss, point, hessian), 1e-8 * len(x), hessian)
+        best = minimise(
+            loss, _revived(space, loss, point, hessian), _TOLERANCE_PER_ROW * len(x), hessian
+        )
         moves, point = np.abs(best.point - point), best.point
         matters = np.diag(hessian) > 1 if hessian is not None else slice(None)
         if not (moves[matters] > _MOVED).any():

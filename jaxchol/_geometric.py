@@ -54,7 +54,7 @@ def _nearest_rows(x: ArrayLike, order: ArrayLike, k: int) -> np.ndarray:
     x, by_rank = np.asarray(x), np.asarray(order)[::-1]
     if not np.isfinite(x).all() or (np.sort(by_rank) != np.arange(len(x))).any():
         return np.full((len(x), k + 1), FAILED, np.int32)
-    return np.append(by_rank, np.int32(-1))[_neighbours.nearest_below(x[by_rank], k)]
+    return _neighbours.nearest_below(x, by_rank, k)
 
 
 def ball_pattern(
@@ -95,7 +95,7 @@ def ball_pattern(
     if isinstance(order, Ordering):
         lengths = np.asarray(order.lengths)[by_rank]
     else:
-        table = _neighbours.nearest_below(points, p)
+        table = _neighbours.nearest_below(points, np.arange(len(x)), p)
         pth = table[inverse(table[:, -1]), -2]
         lengths = np.where(pth < 0, np.inf, np.linalg.norm(points - points[pth], axis=1))
     balls = _neighbours.within_below(points, float(rho) * lengths)

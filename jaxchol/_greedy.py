@@ -43,8 +43,11 @@ class Candidates(NamedTuple):
     def covariances(self, point: Array) -> Array:
         return pairwise(self.kernel, self.points, point[:, None])
 
-    def are_finite(self) -> Array:
-        return jnp.isfinite(self.variances()).all()
+    def vetted(self, selection: Selection, valid: Array | bool = True) -> Selection:
+        """The selection, or no picks and NaN gains if the input was not finite."""
+        valid &= jnp.isfinite(self.variances()).all()
+        picks, gains = selection
+        return Selection(jnp.where(valid, picks, -1), jnp.where(valid, gains, jnp.nan))
 
 
 def negligible(like: Array) -> Array:
@@ -119,10 +122,9 @@ def select_for_one(
     end, ((picks, scales, loadings, rows), before) = lax.scan(
         condition, choose(*start), jnp.arange(k, dtype=jnp.int32)
     )
-    valid = candidates.are_finite() & jnp.isfinite(prior)
     gains = jnp.where(picks >= 0, gain_of(before, before - loadings**2), 0)
-    selection = Selection(jnp.where(valid, picks, -1), jnp.where(valid, gains, jnp.nan))
-    return Conditioned(selection, rows.T, scales, loadings, jnp.where(valid, end[3], jnp.nan))
+    selection = candidates.vetted(Selection(picks, gains), jnp.isfinite(prior))
+    return Conditioned(selection, rows.T, scales, loadings, end[3] + 0 * selection.gains[0])
 
 
 def prune(picked: Conditioned, keep: int) -> Selection:
@@ -182,5 +184,6 @@ def select_by_correlation(
     falls = jnp.where(variances > 0, candidates.covariances(target) ** 2 / variances, -1)
     falls, picks = lax.top_k(falls, k)
     gains = jnp.where(falls >= 0, gain_of(prior, prior - falls), 0)
-    valid = candidates.are_finite()
-    return Selection(jnp.where(falls >= 0, picks, -1), jnp.where(valid, gains, jnp.nan))
+    return candidates.vetted(
+        Selection(jnp.where(falls >= 0, picks, -1), gains), jnp.isfinite(prior)
+    )

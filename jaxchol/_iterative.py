@@ -85,7 +85,7 @@ def conjugate_gradient(
         return i + 1, x + step * direction, residual, direction, product, history
 
     zero, history = jnp.zeros_like(b), jnp.full(limit + 1, jnp.nan, b.dtype)
-    start = 0, zero, b, zero, jnp.ones((), b.dtype), history.at[0].set(jnp.sign(norm))
+    start = jnp.int32(0), zero, b, zero, jnp.ones((), b.dtype), history.at[0].set(jnp.sign(norm))
     i, x, *_, history = lax.while_loop(
         lambda s: (s[0] < limit) & (s[-1][s[0]] > rtol), iterate, start
     )

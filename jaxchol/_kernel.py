@@ -201,7 +201,7 @@ class CustomKernel(Kernel):
         return self.function(a, b, **self.parameters)
 
 
-def checked(kernel: Kernel, x: Array) -> Kernel:
+def checked(kernel: Kernel, x: ArrayLike) -> Kernel:
     """The kernel with its parameters as valid arrays of the dtype of the points `x`."""
     if not isinstance(kernel, Kernel):
         raise ValueError(

@@ -35,11 +35,13 @@ def nearest_by_products(points: np.ndarray, targets: np.ndarray, k: int) -> np.n
     return np.concatenate(found).astype(np.int32)
 
 
-def nearest_below(points: np.ndarray, k: int, start: int = 0) -> np.ndarray:
+def nearest_below(x: np.ndarray, by_rank: np.ndarray, k: int, start: int = 0) -> np.ndarray:
     """A row for each rank from `start`: its k nearest lower ranks, padded with -1, then itself.
 
-    Rows run from coarse to fine, and within that by place, so that they share cached points.
+    The entries are rows of `x`, which `by_rank` lists. The table runs from coarse to fine, and
+    within that by place, so that its rows share cached points.
     """
+    points = x[by_rank]
     table = np.full((len(points) - start, k + 1), -1, np.int32)
     filled = 0
     for tree, ranks in _batches(points, start):
@@ -59,6 +61,9 @@ def nearest_below(points: np.ndarray, k: int, start: int = 0) -> np.ndarray:
                 table[slots, :k] = part
                 short.append(slots[(counts < np.minimum(own, k))[:, 0]])
             pending, width = np.concatenate(short), 2 * width
+    names = np.append(by_rank, -1)
+    for part in _slices(table, k + 1):  # in place, as the table may be most of the memory in use
+        part[:] = names[part]
     return table
 
 

@@ -4,15 +4,18 @@ optax supplies the directions. The line search runs on the host, so that the los
 and a step into NaN is simply taken back.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
+
+from jaxchol._compile import jit_by_size
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and its gradient
 
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _MOST_ITERATIONS = 200
 _MOST_TRIALS = 10
 _LONGEST_STEP = 2.0
@@ -31,16 +34,22 @@ def minimise(
 
     An approximate `hessian` makes the first steps Newton's.
     """
+    if len(point) == 0:
+        return Minimum(point, True)
     basis = np.eye(len(point))
     if hessian is not None:
         values, vectors = np.linalg.eigh(hessian)
         basis = vectors / np.sqrt(np.maximum(np.abs(values), 0.05))
     value, gradient = loss(point)
-    place, state = np.zeros(len(point)), None
+    place = np.zeros(len(point))
+    state = empty = jax.tree.map(
+        lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(_LBFGS.init, place)
+    )
     for _ in range(_MOST_ITERATIONS):
-        fresh = state is None
-        direction, state = _direction(basis.T @ gradient, place, state, hessian is None)
-        direction = -np.asarray(direction)
+        fresh = state is empty
+        direction, state = jax.device_get(_direction(basis.T @ gradient, place, state))
+        # optax would shorten a first step to unit length, even Newton's.
+        direction = -(basis.T @ gradient if fresh and hessian is not None else direction)
         promise = -gradient @ basis @ direction / 2
         if 0 <= promise <= tolerance:
             return Minimum(point, True)
@@ -51,16 +60,13 @@ def minimise(
         elif fresh or 0 < promise < 1e-2:  # rounding in the loss hides so small a gain
             return Minimum(point, bool(promise < 1e-2))
         else:
-            state = None
+            state = empty
     return Minimum(point, False)
 
 
-@functools.partial(jax.jit, static_argnames="rescale")
-def _direction(gradient: Any, place: Any, state: Any, rescale: bool) -> tuple[Any, Any]:
-    import optax  # slow to import, and only fitting needs it
-
-    lbfgs = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=rescale)
-    return lbfgs.update(gradient, lbfgs.init(place) if state is None else state, place)
+@jit_by_size()
+def _direction(gradient: Any, place: Any, state: Any) -> tuple[Any, Any]:
+    return _LBFGS.update(gradient, state, place)
 
 
 def _search(

@@ -57,7 +57,7 @@ def maximin(x: ArrayLike, p: int = 1, *, initial: ArrayLike | None = None) -> Or
     return ordered(x, p, _checks.points("initial", initial, like=x, allow_empty=True))
 
 
-def ordered(x: Array, p: int, initial: Array | None = None) -> Ordering:
+def ordered(x: ArrayLike, p: int, initial: ArrayLike | None = None) -> Ordering:
     """`maximin` of checked arguments."""
     n = len(x)
     size = max(2 ** (n - 1).bit_length(), 256)

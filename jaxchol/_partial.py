@@ -90,8 +90,7 @@ def select_partially(
         variances,
     )
     free = pool.allowed & ~(places[None] == targets[:, None]).any(axis=0)
-    _, (picks, gains) = lax.scan(pick_one, (start, free), slots[m:])
-    return Selection(picks, jnp.where(pool.are_finite(), gains, jnp.nan))
+    return pool.vetted(lax.scan(pick_one, (start, free), slots[m:])[1])
 
 
 def _sums_before(ranks: Array, weights: Array, rows: Array) -> Array:

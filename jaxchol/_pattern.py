@@ -142,7 +142,7 @@ class Supernodes(NamedTuple):
     def pattern(self) -> Pattern:
         numbers, blocks = zip(*self.blocks(np.arange(self.rows.shape[0])), strict=True)
         groups = inverse(np.concatenate(numbers))[self.groups][inverse(self.order[::-1])]
-        return as_jax(Pattern(self.order.astype(np.int32), groups, blocks))
+        return as_jax(Pattern(as_jax(self.order.astype(np.int32)), groups, blocks))
 
 
 def marks(table: np.ndarray, n: int) -> sparse.csr_array:

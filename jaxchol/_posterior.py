@@ -13,9 +13,10 @@ from jaxchol import _checks, _neighbours, _triangular
 from jaxchol._checks import ArrayLike
 from jaxchol._factor import columns_of
 from jaxchol._field import Field, geometry
-from jaxchol._kernel import Kernel, checked
+from jaxchol._greedy import negligible
+from jaxchol._kernel import Kernel, checked, pairwise
 from jaxchol._ordering import Ordering, ordered
-from jaxchol._padding import as_jax
+from jaxchol._padding import as_jax, padded, unpadded
 from jaxchol._pattern import Block, Pattern, check_pattern, lone_block
 from jaxchol._ranking import fixed_rule, keep_best
 from jaxchol._thin import candidate_count
@@ -130,7 +131,7 @@ def posterior(
         )
     data = Field.checked(kernel, x, noise)
     targets = np.asarray(_checks.points("x_new", x_new, like=data.x))
-    checked(kernel, targets)  # type: ignore[arg-type]
+    checked(kernel, targets)
     y = np.asarray(_checks.per_row("y", y, len(data.x), data.x.dtype))
     data.refuse_exact_repeats()
     sources = np.arange(len(targets))
@@ -140,11 +141,9 @@ def posterior(
     variances = np.append(np.zeros(m, y.dtype), np.broadcast_to(data.noise, len(y)))
     joint = Field(data.kernel, *as_jax((np.concatenate([targets, data.x]), variances)))
     if m == 0:  # nothing is free, so a unit factor that no target reads stands in
-        columns = Triangle(
-            np.zeros(1, np.int32), np.ones(1, y.dtype), *np.zeros((2, 1, 1), np.int32)
-        )  # type: ignore[arg-type]
-        precision = as_jax(columns._replace(rows=columns.rows - 1))
-        return Posterior(as_jax(y[sources]), precision, columns.order, jnp.ones(len(sources), int))
+        zero, one = jnp.zeros(1, jnp.int32), jnp.ones(1, y.dtype)
+        unit = Triangle(zero, one, zero[None] - 1, 0 * one[None])
+        return Posterior(as_jax(y[sources]), unit, zero, jnp.ones(len(sources), int))
     if pattern is None:
         order, blocks = _select_for_targets(joint, m, _checks.count("k", k, 1), candidates, mesh)
     else:
@@ -162,17 +161,33 @@ def _free_targets(data: Field, targets: np.ndarray) -> tuple[np.ndarray, np.ndar
     Points count as one where the kernel cannot tell them apart from rounding.
     """
     exact = np.flatnonzero(np.broadcast_to(np.asarray(data.noise) == 0, len(data.x)))
-    points = np.asarray(geometry(data.kernel, np.concatenate([np.asarray(data.x)[exact], targets])))  # type: ignore[arg-type]
-    reach = 16 * np.finfo(points.dtype).eps * np.abs(points).max()
-    distinct, first, which = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    pairs = KDTree(distinct).query_pairs(reach, output_type="ndarray")
-    for a, b in (pairs.T, pairs.T[::-1]):
-        np.minimum.at(first, a, first[b])
-    twins = first[which.ravel()][len(exact) :]
+    x = np.concatenate([np.asarray(data.x)[exact], targets])
+    places = np.asarray(geometry(data.kernel, x))
+    _, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    twins = first[which.ravel()]
+    while len(rows := np.unique(twins)) > 1:
+        nearest = rows[_neighbours.nearest(KDTree(places[rows]), places[rows], 2)]
+        low, high = np.sort(nearest, axis=1).T
+        same = unpadded(_indistinct(data.kernel, *padded((x[low], x[high]))), len(rows))
+        if not (same := same & (high >= len(exact))).any():
+            break
+        merged = np.arange(len(x))
+        np.minimum.at(merged, high[same], low[same])
+        twins = merged[twins]
+    twins = twins[len(exact) :]
     free = np.unique(twins[twins >= len(exact)])
     rows = np.append(len(free) + exact, np.zeros(len(targets), int))
     rows[free] = np.arange(len(free))
     return targets[free - len(exact)], rows[twins]
+
+
+@jax.jit
+def _indistinct(kernel: Kernel, a: Array, b: Array) -> Array:
+    """For each pair of rows, whether the one leaves no variance to the other."""
+    kernel, features = kernel._lifted(jnp.concatenate([a, b]))
+    a, b = jnp.split(features.T, 2, axis=1)
+    variances = pairwise(kernel, a, a) + pairwise(kernel, b, b)
+    return variances - 2 * pairwise(kernel, a, b) <= negligible(variances) * variances
 
 
 def _select_for_targets(
@@ -180,11 +195,10 @@ def _select_for_targets(
 ) -> tuple[Array, tuple[Block, ...]]:
     """Only the targets' columns matter, so the data need no order."""
     places = np.asarray(geometry(joint.kernel, joint.x))
-    order = ordered(places[:m], 1, initial=places[m:]).order  # type: ignore[arg-type]
+    order = ordered(places[:m], 1, initial=places[m:]).order
     by_rank = np.concatenate([np.arange(m, len(places)), np.asarray(order)[::-1]])
     width = min(candidate_count(candidates, k), len(places) - 1)
-    ranks = _neighbours.nearest_below(places[by_rank], width, start=len(places) - m)
-    wide = lone_block(np.append(by_rank, -1).astype(np.int32)[ranks])
+    wide = lone_block(_neighbours.nearest_below(places, by_rank, width, start=len(places) - m))
     return order, (keep_best(joint, wide, k, fixed_rule(k, True, False), mesh),)
 
 

@@ -110,7 +110,7 @@ def _krige(picked: Conditioned, values: Array) -> tuple[Array, Array]:
 def for_each_target(
     use: Callable[[Conditioned, Array], Any],
     field: Field,
-    values: Array,
+    values: ArrayLike,
     x_new: ArrayLike,
     k: int,
     candidates: int | None,

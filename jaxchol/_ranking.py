@@ -9,24 +9,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxchol._checks import ArrayLike, is_traced
 from jaxchol._compile import jit_by_size
 from jaxchol._field import Field
 from jaxchol._greedy import Candidates, prune, select_by_correlation, select_for_one
 from jaxchol._loops import only_if
-from jaxchol._padding import array_library, padded, unpadded
+from jaxchol._padding import array_library, as_jax, pad_rows, padded, round_up, unpadded
 from jaxchol._parallel import VECTOR, chunk_size, map_columns
 from jaxchol._partial import select_partially
 from jaxchol._pattern import FAILED, Block, lone_block
 
+_MOST_AT_ONCE = 2**17  # supernodes; XLA holds several copies of what it is given
 _OVERSHOOT, _LEAST_OVERSHOOT = 0.25, 5  # further picks to prune: for each one kept, and in all
 
 
 class Ranking(NamedTuple):
     """Shapes (G, length). Each prefix of a row is a good conditioning set of its size."""
 
-    rows: Array  # padded with -1
-    gains: Array
-    nonzeros: Array  # that each pick adds
+    rows: ArrayLike  # padded with -1
+    gains: ArrayLike
+    nonzeros: ArrayLike  # that each pick adds
 
 
 class Rule(NamedTuple):
@@ -39,7 +41,16 @@ def rank(field: Field, block: Block, rule: Rule, mesh: Mesh | None) -> Ranking:
     length = min(rule.length, block.rows.shape[1] - 1)
     prunes = rule.prune_to is not None and rule.prune_to < length
     rule = Rule(length, rule.correlation, rule.prune_to if prunes else None)
-    return unpadded(_rank(field.padded(), padded(block, fill=-1), rule, mesh), len(block.rows))
+    field, count = field.padded(), len(block.rows)
+    if is_traced(field, block) or count <= _MOST_AT_ONCE:
+        return unpadded(_rank(field, padded(block, fill=-1), rule, mesh), count)
+    field, block = as_jax(field), jax.device_get(block)
+    size = round_up(math.ceil(count / math.ceil(count / _MOST_AT_ONCE)), steps=64)
+    parts = []
+    for start in range(0, count, size):
+        part = Block(*(pad_rows(a[start : start + size], size, -1) for a in block))
+        parts.append(unpadded(_rank(field, part, rule, mesh), min(size, count - start)))
+    return Ranking(*map(array_library(parts).concatenate, zip(*parts, strict=True)))
 
 
 def keep_best(field: Field, block: Block, k: int, rule: Rule, mesh: Mesh | None) -> Block:

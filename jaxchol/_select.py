@@ -100,7 +100,7 @@ def _checked(
     targets: ArrayLike,
     noise: ArrayLike,
     mask: ArrayLike | None,
-) -> tuple[Field, Array, Array]:
+) -> tuple[Field, Array, ArrayLike]:
     x = _checks.points("candidates", candidates)
     targets = _checks.floats("targets", targets)
     if targets.ndim == 0 or (targets.ndim == 1 and x.shape[1] > 1):

@@ -29,7 +29,7 @@ def test_nothing_dropped_is_the_dense_posterior():
 
 @pytest.mark.parametrize("noise", [0.0, 0.01])
 def test_targets_may_repeat_and_lie_on_data(noise):
-    targets = np.vstack([X[3], TARGETS[:4], TARGETS[1], X[3], X[0], np.nextafter(TARGETS[0], 2)])
+    targets = np.vstack([X[3], TARGETS[:4], TARGETS[1], X[3], X[0], TARGETS[0] + 1e-12])
     found = jc.posterior(KERNEL, X, Y, targets, k=99, noise=noise)
     assert_is(found, *oracles.kriging(X, Y, targets, noise))
     assert found.logdet() == -np.inf

@@ -146,3 +146,16 @@ def test_a_very_smooth_kernel_stops_early_and_still_factors():
     pattern = jc.select_pattern(kernel, x, 10)
     assert pattern.nnz < jc.knn_pattern(x, 10).nnz / 2
     assert np.isfinite(jc.factor(kernel, x, pattern).logdet())
+
+
+def test_ranking_in_parts_changes_nothing(wide, monkeypatch):
+    whole = jc.thin(KERNEL, X, wide, 4, noise=NOISE)
+    monkeypatch.setattr("jaxchol._ranking._MOST_AT_ONCE", 9)
+    parts = jc.thin(KERNEL, X, wide, 4, noise=NOISE)
+    assert oracles.conditioning_sets(parts) == oracles.conditioning_sets(whole)
+
+
+def test_known_arguments_inside_a_callers_jit(wide):
+    found = jax.jit(lambda: jc.select_pattern(KERNEL, X, 4, NOISE))()
+    expected = jc.thin(KERNEL, X, wide, 4, noise=NOISE, prune=True)
+    assert oracles.conditioning_sets(found) == oracles.conditioning_sets(expected)

@@ -152,7 +152,8 @@ class Model:
             arguments = self.kernel, self.x, self._to_krige(), x_new, k, self._row_noise()
             field = posterior(*arguments, candidates=candidates, mesh=mesh)
         mean, root = self._with_trend(np.asarray(field.mean), design)
-        return TrendPosterior(**vars(field) | {"mean": mean, "_trend_root": root})
+        fields: dict[str, Any] = vars(field) | {"mean": mean, "_trend_root": root}
+        return TrendPosterior(**fields)
 
     def interval(
         self,

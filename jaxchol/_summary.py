@@ -63,7 +63,7 @@ def _rows(name: str, value: Any, error: Any) -> list[Row]:
     value = np.asarray(value)
     rows = []
     for index in list(np.ndindex(value.shape))[:_MOST_ENTRIES]:
-        spread = "fixed" if error is None else _error_text(np.asarray(error)[index])
+        spread = "fixed" if error is None else _error_text(float(np.asarray(error)[index]))
         rows.append((f"{name}{list(index) if index else ''}", f"{value[index]:.6g}", spread))
     if value.size > _MOST_ENTRIES:
         rows.append((f"{name}: {value.size - _MOST_ENTRIES} more", "", ""))

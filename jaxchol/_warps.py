@@ -392,7 +392,8 @@ def _shrinking(stretch: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _cartesian(x: Array, radius: float) -> Array:
     # Every name for a place, at a pole or on the date line, gets the very same coordinates.
-    longitude = jnp.radians(x[:, 0] - 360 * jnp.floor(x[:, 0] / 360 + 0.5))
+    turn = jnp.fmod(x[:, 0], 360)
+    longitude = jnp.radians(turn - jnp.where(turn >= 180, 360, jnp.where(turn < -180, -360, 0)))
     latitude = x[:, 1] * jnp.where(jnp.abs(x[:, 1]) <= 90, 1, jnp.nan)
     from_axis = radius * jnp.sin(jnp.radians(90 - jnp.where(latitude < 0, -latitude, latitude)))
     height = radius * jnp.sin(jnp.radians(latitude))

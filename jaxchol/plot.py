@@ -69,7 +69,7 @@ def prediction_map(
         sites = _planar("x", x)
         right.autoscale(False)
         size = np.clip(2000 / len(sites), 0.3, 8)
-        right.scatter(*sites.T, s=size, color="cyan", linewidths=0, rasterized=True)
+        right.scatter(sites[:, 0], sites[:, 1], s=size, color="cyan", linewidths=0, rasterized=True)
     return figure
 
 
@@ -88,9 +88,11 @@ def picks(candidates: ArrayLike, targets: ArrayLike, selection: jc.Selection) ->
     picked = points[np.asarray(_checks.indices("selection", rows[rows >= 0], len(points)))]
     figure = Figure(figsize=(5, 5.2), layout="constrained")
     axes = figure.subplots()
-    axes.scatter(*points.T, s=12, color="0.7", label="candidates")
-    axes.scatter(*picked.T, s=40, color="tab:blue", label="picks")
-    axes.scatter(*targets.T, s=160, color="tab:orange", marker="*", label="target")
+    axes.scatter(points[:, 0], points[:, 1], s=12, color="0.7", label="candidates")
+    axes.scatter(picked[:, 0], picked[:, 1], s=40, color="tab:blue", label="picks")
+    axes.scatter(
+        targets[:, 0], targets[:, 1], s=160, color="tab:orange", marker="*", label="target"
+    )
     for number, point in enumerate(picked, start=1):
         axes.annotate(str(number), point, xytext=(4, 4), textcoords="offset points")
     axes.set_aspect("equal", adjustable="datalim")
@@ -146,4 +148,6 @@ def _paint(axes: Axes, points: np.ndarray, values: np.ndarray, colours: str) -> 
         cells[row, column] = values
         return axes.pcolormesh(across, up, cells, cmap=colours, shading="nearest", rasterized=True)
     size = np.clip(40_000 / len(points), 1, 40)
-    return axes.scatter(*points.T, c=values, s=size, cmap=colours, linewidths=0, rasterized=True)
+    return axes.scatter(
+        points[:, 0], points[:, 1], c=values, s=size, cmap=colours, linewidths=0, rasterized=True
+    )

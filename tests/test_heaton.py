@@ -1,6 +1,7 @@
 """The Heaton experiment, on a made-up image in the public format."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import oracles
 import pandas as pd
 import pytest
 import rdata
+from scipy.spatial.distance import cdist
+from scipy.stats import foldnorm
 
 from experiments._base import Stop
 from experiments._config import read_config
@@ -23,16 +26,32 @@ def experiment(folder, true, rows=slice(None)):
     table = pd.DataFrame(PIXELS.astype(float), columns=["Lon", "Lat"])
     table = table.assign(MaskTemp=np.where(CLOUDY, np.nan, TRUE), TrueTemp=true)[rows]
     rdata.write_rda(folder / "AllSatelliteTemps.RData", {"all.sat.temps": table})
-    return dataclasses.replace(read_config(CONFIG, folder, quick=True), stride=1)
+    return dataclasses.replace(
+        read_config(CONFIG, folder, quick=True), stride=1, k_predict=32, draws=300
+    )
+
+
+def dense_kriging(kernel, noise):
+    """Errors and standard deviations under the cloud, for an exponential kernel's description."""
+    scale, variance = map(float, re.search(r"lengthscale=(.*), variance=(.*),", kernel).groups())
+    matrix = variance * np.exp(-cdist(PIXELS, PIXELS) / scale) + noise * np.eye(len(PIXELS))
+    design, seen = np.column_stack([np.ones(len(PIXELS)), PIXELS]), ~CLOUDY
+    system = np.block([[matrix[seen][:, seen], design[seen]], [design[seen].T, np.zeros((3, 3))]])
+    sides = np.vstack([matrix[seen][:, CLOUDY], design[CLOUDY].T])
+    weights = np.linalg.solve(system, sides)
+    variances = variance + noise - (weights * sides).sum(axis=0)
+    return weights[:-3].T @ TRUE[seen] - TRUE[CLOUDY], np.sqrt(variances)
 
 
 def test_hidden_temperatures_reach_the_scores_and_nothing_else(tmp_path):
     honest = run(experiment(tmp_path, TRUE), tmp_path / "a").iloc[0]
     shifted = run(experiment(tmp_path, TRUE + 100), tmp_path / "b").iloc[0]
-    design = np.column_stack([np.ones(len(PIXELS)), PIXELS])
-    plane = design @ np.linalg.lstsq(design[~CLOUDY], TRUE[~CLOUDY])[0]
-    assert honest["rmse"] < np.sqrt(np.mean((plane - TRUE)[CLOUDY] ** 2))
-    assert honest["coverage"] > 0.8 and shifted["coverage"] == 0 and shifted["mae"] > 99
+    errors, sds = dense_kriging(honest["kernel"], honest["noise"])
+    assert honest["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.1)
+    # Coverage jumps with each of these 25 correlated pixels; the CRPS does not.
+    spreads = foldnorm.mean(np.abs(errors) / sds, scale=sds) - sds / np.sqrt(np.pi)
+    assert honest["crps"] == pytest.approx(spreads.mean(), rel=0.1)
+    assert shifted["coverage"] == 0 and shifted["mae"] > 99
     unseen = ["validation_rmse", "log_likelihood", "kernel"]
     assert list(honest[unseen]) == list(shifted[unseen])
     assert pd.read_csv(tmp_path / "a" / "results.csv")["chosen"].tolist() == [True]

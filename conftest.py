@@ -15,7 +15,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time is compilation, which these settings cut by two thirds. XLA aborts on a flag that
 # it does not know, hence the version. tests/test_processes.py runs with the default compiler.
 jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 13):
+if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -10,7 +10,9 @@ import jax
 from jaxchol._checks import is_traced
 
 _MOST_ROWS = 512
-_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICKLY = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # later versions lack these older, simpler code generators
+    _QUICKLY["xla_cpu_use_fusion_emitters"] = False
 
 
 def jit_by_size(*static_argnames: str) -> Callable[[Callable], Callable]:

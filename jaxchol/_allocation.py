@@ -41,9 +41,12 @@ def spend(
     if pruning:
         length = fixed_rule(level + 1, True, False).length
         rule = Rule(length, False, level) if evenly else Rule(2 * level + 2, False, 0)
+    elif evenly and candidates.is_lone():
+        rule = Rule(level + 1, correlation)
     else:
-        exact = evenly and candidates.is_lone()
-        rule = Rule(level + 1 if exact else math.ceil(_HEADROOM * level) + 1, correlation)
+        rule = Rule(
+            math.ceil(_HEADROOM * level) + 1, correlation, quota=level + 2 if evenly else None
+        )
 
     ranking = Ranking(*(np.zeros((len(sizes), 0), t) for t in (np.int32, np.float32, np.int16)))
     pending = np.flatnonzero(available)
@@ -56,11 +59,12 @@ def spend(
             worth = ranking.gains / np.maximum(ranking.nonzeros, 1)
             taken = _take(np.minimum.accumulate(worth, axis=1), ranking.nonzeros, budget)
         # Those that took all they had ranked may deserve more. A pruned ranking cannot grow.
-        hungry = (taken.sum(axis=1) == rule.length) & (available > rule.length)
-        spent = ranking.nonzeros[taken].sum() == budget
-        if pruning or (evenly and candidates.is_lone() and spent):
+        counts, added = taken.sum(axis=1), (ranking.nonzeros * taken).sum(axis=1)
+        if pruning or (evenly and candidates.is_lone() and added.sum() == budget):
             break
-        pending, rule = np.flatnonzero(hungry), rule._replace(length=2 * rule.length)
+        hungry = (counts == rule.length) | (added >= (rule.quota or np.inf) * sizes)
+        pending = np.flatnonzero(hungry & (available > counts))
+        rule = rule._replace(length=2 * rule.length, quota=rule.quota and 2 * rule.quota)
     ranks = inverse(candidates.order[::-1])
     kept = marks(np.where(taken, ranks[ranking.rows], -1), len(ranks))
     return candidates._replace(rows=members + kept)
@@ -99,11 +103,10 @@ def _take(priorities: np.ndarray, nonzeros: np.ndarray, budget: int) -> np.ndarr
     """Mark picks from the highest priority down, until the next one would pass the budget."""
     real = nonzeros > 0
     levels, costs = priorities[real], nonzeros[real]
-    by_priority = np.argsort(-levels)
-    fitting = np.searchsorted(costs[by_priority].cumsum(), budget, side="right")
-    if fitting == len(levels):
+    if costs.sum() <= budget:
         return real
-    threshold = levels[by_priority[fitting]]
+    # The threshold is the priority of the first nonzero that is over the budget.
+    threshold = -np.partition(np.repeat(-levels, costs), budget)[budget]
     taken, tied = levels > threshold, np.flatnonzero(levels == threshold)
     taken[tied[costs[tied].cumsum() <= budget - costs[taken].sum()]] = True
     real[real] = taken

@@ -1,6 +1,5 @@
-"""Compile small problems quickly rather than well: they run for far less time than they compile."""
+"""Choose XLA's options for each call. They change the speed, and the results only by rounding."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,29 +9,53 @@ import jax
 from jaxchol._checks import is_traced
 
 _MOST_ROWS = 512
-_QUICKLY = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):  # later versions lack these older, simpler code generators
-    _QUICKLY["xla_cpu_use_fusion_emitters"] = False
+_TUNED = {
+    "xla_cpu_prefer_vector_width": 512,
+    # `as_one_kernel` can hold neither XLA's own such kernels nor calls to its libraries.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# Small problems run for far less time than they compile.
+_QUICK = _TUNED | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def is_direct(*trees: Any) -> bool:
+    """Whether a call on these runs now on the CPU, and not as part of a caller's program."""
+    inside_jit = is_traced(jax.device_put(0))
+    return not inside_jit and not is_traced(trees) and jax.default_backend() == "cpu"
 
 
 def jit_by_size(*static_argnames: str) -> Callable[[Callable], Callable]:
-    """`jax.jit`, with XLA's optimiser off where every array is short and the call is not traced."""
+    """`jax.jit`, tuned for direct calls, and with XLA's optimiser off where all arrays are short."""
 
     def decorate(function: Callable) -> Callable:
-        thorough = jax.jit(function, static_argnames=static_argnames)
-        quick = jax.jit(function, static_argnames=static_argnames, compiler_options=_QUICKLY)
+        plain = jax.jit(function, static_argnames=static_argnames)
+
+        @functools.cache
+        def tuned(small: bool) -> Callable:
+            options = {k: v for k, v in (_QUICK if small else _TUNED).items() if _is_known(k, v)}
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
         @functools.wraps(function)
-        def call(*arguments: Any, **options: Any) -> Any:
+        def call(*arguments: Any, **keywords: Any) -> Any:
             arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "shape")]
-            if not is_traced(arrays) and all(
+            if not is_direct(arrays):  # only the outermost jit may have options
+                return plain(*arguments, **keywords)
+            small = all(
                 len(a) <= _MOST_ROWS and a.size <= 64 * _MOST_ROWS for a in arrays if a.ndim
-            ):
-                # Options are refused inside a caller's jit, and by an XLA that lacks them.
-                with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):
-                    return quick(*arguments, **options)
-            return thorough(*arguments, **options)
+            )
+            return tuned(small)(*arguments, **keywords)
 
         return call
 
     return decorate
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """Whether this XLA has the option: they come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

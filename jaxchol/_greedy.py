@@ -4,6 +4,8 @@ These functions treat one target; callers `vmap` them. A gain is the fall in the
 half that of its log-variance, which is also the fall in a factor's KL divergence.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jax import Array, lax
 
 from jaxchol._kernel import Kernel, pairwise
 from jaxchol._loops import get_at, put_at
+from jaxchol._parallel import VECTOR
 
 _ROUNDING_ERRORS = 64
 _TIE = 1e-9  # scores this close count as equal, so that rounding does not decide on a grid
@@ -58,8 +61,17 @@ def negligible(like: Array) -> Array:
 def best_of(scores: Array) -> Array:
     """The place of the greatest score, the first among ties."""
     # Two plain reductions vectorise; argmax does not.
-    places = jnp.arange(len(scores), dtype=jnp.int32)
-    return jnp.where(scores >= scores.max() * (1 - _TIE), places, len(scores) - 1).min()
+    places, top = jnp.arange(len(scores), dtype=jnp.int32), _folded(jnp.maximum, scores).max()
+    return _folded(
+        jnp.minimum, jnp.where(scores >= top * (1 - _TIE), places, len(scores) - 1)
+    ).min()
+
+
+def _folded(combine: Callable, values: Array) -> Array:
+    """Reduce to one vector by whole vectors, where the length allows."""
+    if len(values) % VECTOR or len(values) > VECTOR**2:
+        return values
+    return functools.reduce(combine, values.reshape(-1, VECTOR))
 
 
 def gain_of(before: Array, after: Array) -> Array:
@@ -171,7 +183,7 @@ def prune(picked: Conditioned, keep: int) -> Selection:
     )
     (*_, ranks, gains), _ = lax.scan(drop, start, jnp.arange(size - keep, dtype=jnp.int32))
     ranks = jnp.where(ranks >= 0, ranks, jnp.cumsum(ranks < 0, dtype=jnp.int32) - 1)
-    ranked = jnp.full_like(picks, -1).at[ranks].set(picks)
+    ranked = jnp.where(ranks[:, None] == places[None], picks[:, None], -1).max(axis=0)
     return Selection(ranked, jnp.where(ranked >= 0, gains, 0) + 0 * picked.variance)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 
 def get_at(array: Array, index: Any, axis: int = 0) -> Array:
@@ -29,10 +28,10 @@ def only_if(condition: Array, compute: Callable[[], Any]) -> Any:
     return lax.cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
-def as_one_kernel(loop: Callable[[Any], Any], start: Any) -> Any:
-    """`loop(start)`, with a hint that XLA's CPU backend compile it as a single function.
+def entry(array: Array, row: Array, column: Array) -> Array:
+    return lax.dynamic_slice(array, (row, column), (1, 1), allow_negative_indices=False)[0, 0]
 
-    Dispatch is most of the cost of a loop of tiny operations. The loop may not gather or scatter,
-    so it may not be under `vmap` either.
-    """
-    return set_xla_metadata(jax.jit(loop)(start), xla_cpu_small_call="true", inlineable="false")
+
+def repeat(start: Any, stop: Any, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """`fori_loop` with a 32-bit counter, like every index here."""
+    return lax.fori_loop(jnp.int32(start), jnp.int32(stop), step, carry)

@@ -4,23 +4,27 @@ Where points have an order they arrive by *rank*, coarsest first: the reverse of
 order, so that a point may condition on those of lower rank.
 """
 
+import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 from scipy.spatial import KDTree
 
 from jaxchol._parallel import usable_cores
+from jaxchol._pattern import from_lists
 
 _GROWTH = 1.25  # each tree has this many times the points of the last, so most of them qualify
-_NUMBERS_PER_QUERY = 2**21
+_NUMBERS_PER_QUERY = 2**19
 _BYTES_PER_NONZERO = 48  # at the peak of building a pattern and its factor
 
 
 def nearest(tree: KDTree, targets: np.ndarray, k: int) -> np.ndarray:
     """The k nearest points of the tree for each target, nearest first."""
-    return _query(tree, targets, k)[1].astype(np.int32)
+    return _query(tree, targets, k, usable_cores())[1].astype(np.int32)
 
 
 def nearest_by_products(points: np.ndarray, targets: np.ndarray, k: int) -> np.ndarray:
@@ -28,7 +32,7 @@ def nearest_by_products(points: np.ndarray, targets: np.ndarray, k: int) -> np.n
     centre = points.mean(axis=0)
     points, found = points - centre, []
     norms = np.einsum("ij,ij->i", points, points)
-    for part in _slices(targets - centre, len(points) // 8):
+    for part in _slices(targets - centre, len(points) // 32):
         distances = norms - 2 * part @ points.T
         rows = np.argpartition(distances, k - 1, axis=1)[:, :k]
         found.append(np.take_along_axis(rows, np.take_along_axis(distances, rows, 1).argsort(), 1))
@@ -41,62 +45,65 @@ def nearest_below(x: np.ndarray, by_rank: np.ndarray, k: int, start: int = 0) ->
     The entries are rows of `x`, which `by_rank` lists. The table runs from coarse to fine, and
     within that by place, so that its rows share cached points.
     """
-    points = x[by_rank]
+    points, names = x[by_rank], np.append(by_rank, -1).astype(np.int32)
     table = np.full((len(points) - start, k + 1), -1, np.int32)
-    filled = 0
-    for tree, ranks in _batches(points, start):
-        table[filled : filled + len(ranks), -1] = ranks
-        pending, width = np.arange(filled, filled + len(ranks)), int(_GROWTH * k) + 2
-        filled += len(ranks)
+
+    def fill(span: range) -> None:
+        tree, ranks = _batch(points, span)
+        rows = table[span.start - start : span.stop - start]
+        rows[:, -1] = names[ranks]
+        pending, width = np.arange(len(ranks)), int(_GROWTH * k) + 2
         while k and len(pending):
             short = []
             for slots in _slices(pending, width):
-                own = table[slots, -1:]
-                found = nearest(tree, points[own[:, 0]], width)
+                own = ranks[slots, None]
+                found = _query(tree, points[own[:, 0]], width, _half_the_cores())[1]
                 keep = found < own
                 keep &= keep.cumsum(axis=1, dtype=np.int32) <= k
                 counts = keep.sum(axis=1, keepdims=True)
                 part = np.full((len(slots), k), -1, np.int32)
-                part[np.arange(k) < counts] = found[keep]
-                table[slots, :k] = part
+                part[np.arange(k) < counts] = names[found[keep]]
+                rows[slots, :k] = part
                 short.append(slots[(counts < np.minimum(own, k))[:, 0]])
             pending, width = np.concatenate(short), 2 * width
-    names = np.append(by_rank, -1)
-    for part in _slices(table, k + 1):  # in place, as the table may be most of the memory in use
-        part[:] = names[part]
+
+    _overlapped(fill, _spans(len(points), start))
     return table
 
 
 def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
     """The boolean matrix whose row i marks i and the lower ranks within `radii[i]` of it."""
     radii = radii * (1 + 8 * np.finfo(radii.dtype).eps)  # the boundary is inside, however it rounds
-    batches = list(_batches(points, 0))
-    counts = []
-    for tree, ranks in batches:
-        sample = ranks[:: len(ranks) // 32 + 1]
-        counts.append(tree.query_ball_point(points[sample], radii[sample], return_length=True))
-    expected = sum(len(b[1]) * c.mean() for b, c in zip(batches, counts, strict=True))
-    refuse_beyond_memory(expected, "Lower rho, or use knn_pattern.")
 
-    owners, sizes, entries = [], [], []
-    for (tree, pending), count in zip(batches, counts, strict=True):
-        width = int(1.1 * np.quantile(count, 0.9)) + 2
+    def survey(span: range) -> tuple[KDTree, np.ndarray, np.ndarray]:
+        tree, ranks = _batch(points, span)
+        sample = ranks[:: len(ranks) // 32 + 1]
+        return tree, ranks, tree.query_ball_point(points[sample], radii[sample], return_length=True)
+
+    def search(batch: tuple[KDTree, np.ndarray, np.ndarray]) -> csr_array:
+        tree, pending, counts = batch
+        owners, sizes, entries, width = [], [], [], int(1.1 * np.quantile(counts, 0.9)) + 2
         while len(pending):
             short = []
             for ranks in _slices(pending, width):
                 reach = radii[ranks].max() * 1.001 + 1e-150
-                distances, found = _query(tree, points[ranks], width, reach)
+                distances, found = _query(tree, points[ranks], width, _half_the_cores(), reach)
                 inside = distances <= radii[ranks, None]
                 done = ~inside[:, -1] | (width >= tree.n)
                 inside &= (found <= ranks[:, None]) & done[:, None]
+                found = np.sort(np.where(inside, found.astype(np.int32), -1))
                 owners.append(ranks[done])
                 sizes.append(inside.sum(axis=1)[done])
-                entries.append(found[inside].astype(np.int32))
+                entries.append(found[found >= 0])
                 short.append(ranks[~done])
             pending, width = np.concatenate(short), 2 * width
-    columns, starts = np.concatenate(entries), np.append(0, np.concatenate(sizes).cumsum())
-    rows = csr_array((np.ones(len(columns), bool), columns, starts), shape=(len(points),) * 2)
-    return rows[np.argsort(np.concatenate(owners))]
+        rows = from_lists(np.concatenate(entries), np.concatenate(sizes), len(points))
+        return rows[np.argsort(np.concatenate(owners))]
+
+    batches = _overlapped(survey, _spans(len(points), 0))
+    expected = sum(len(ranks) * counts.mean() for _, ranks, counts in batches)
+    refuse_beyond_memory(expected, "Lower rho, or use knn_pattern.")
+    return vstack(_overlapped(search, batches), "csr")
 
 
 def refuse_beyond_memory(nonzeros: float, advice: str) -> None:
@@ -111,13 +118,27 @@ def refuse_beyond_memory(nonzeros: float, advice: str) -> None:
         )
 
 
-def _batches(points: np.ndarray, start: int) -> Iterator[tuple[KDTree, np.ndarray]]:
-    """Runs of ranks, sorted by place, each with a tree of all ranks up to its end."""
-    while start < len(points):
-        stop = min(max(int(_GROWTH * start), 128), len(points))
-        tree = KDTree(points[:stop], balanced_tree=False)
-        yield tree, tree.indices[tree.indices >= start]
-        start = stop
+def _spans(n: int, start: int) -> list[range]:
+    stops = [start]
+    while stops[-1] < n:
+        stops.append(min(max(int(_GROWTH * stops[-1]), 128), n))
+    return [range(*ends) for ends in itertools.pairwise(stops)]
+
+
+def _batch(points: np.ndarray, span: range) -> tuple[KDTree, np.ndarray]:
+    """A tree of all ranks up to the span's end, and the span's own ranks, sorted by place."""
+    tree = KDTree(points[: span.stop], balanced_tree=False)
+    return tree, tree.indices[tree.indices >= span.start].astype(np.int32)
+
+
+def _overlapped(function: Callable, items: Iterable) -> list[Any]:
+    """`map` on two threads, each with half the cores: all but the queries is serial work."""
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(function, items))
+
+
+def _half_the_cores() -> int:
+    return -(-usable_cores() // 2)
 
 
 def _slices(rows: np.ndarray, width: int) -> list[np.ndarray]:
@@ -125,8 +146,8 @@ def _slices(rows: np.ndarray, width: int) -> list[np.ndarray]:
 
 
 def _query(
-    tree: KDTree, targets: np.ndarray, k: int, reach: float = np.inf
+    tree: KDTree, targets: np.ndarray, k: int, cores: int, reach: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
-    workers = usable_cores() if len(targets) > 256 else 1
+    workers = cores if len(targets) > 256 else 1
     distances, found = tree.query(targets, min(k, tree.n), 0, 2, reach, workers)
     return distances.reshape(len(targets), -1), found.reshape(len(targets), -1)

@@ -6,15 +6,15 @@ a point visits only the nodes that it could bring nearer, O(log N) of them on av
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxchol import _checks
 from jaxchol._checks import ArrayLike
-from jaxchol._compile import jit_by_size
-from jaxchol._loops import as_one_kernel, get_at, put_at
+from jaxchol._compile import is_direct, jit_by_size
+from jaxchol._fusing import as_one_kernel
+from jaxchol._loops import get_at, put_at
 from jaxchol._padding import array_library, as_jax, padded, unpadded
 from jaxchol._stationary import squared_norm
 
@@ -67,7 +67,7 @@ def ordered(x: ArrayLike, p: int, initial: ArrayLike | None = None) -> Ordering:
         # Sorted initial points would each bring a whole side nearer.
         initial = array_library(initial).asarray(initial)
         initial = padded(initial[np.random.default_rng(0).permutation(given)])
-    fuse = not _checks.is_traced(x, initial) and jax.default_backend() == "cpu"
+    fuse = is_direct(x, initial)
     picks, lengths = unpadded(_pick_all(x, n, initial if given else None, given, p, fuse), n)
     return as_jax(Ordering(picks[::-1], lengths))
 

@@ -87,10 +87,10 @@ def sum_columns(
     def on_device(arguments: Any, chunks: Any) -> Any:
         zero, shared = arguments
         total, _ = lax.scan(lambda total, part: (add(total, shared, part), None), zero, chunks)
-        return jax.tree.map(lambda a: a[None], total)
+        return jax.tree.map(lambda a: a[None, None], total)
 
     totals = _on_devices(on_device, (zero, shared), columns, chunk, mesh)
-    return jax.tree.map(lambda a: a.sum(axis=0), totals)
+    return jax.tree.map(lambda a: a.sum(axis=(0, 1)), totals)
 
 
 def _on_devices(
@@ -98,16 +98,16 @@ def _on_devices(
 ) -> Any:
     length = len(jax.tree.leaves(columns)[0])
     chunk = min(chunk, max(length, 1))
-    chunks = -(-length // chunk)
-    mesh = _mesh_for(chunks, mesh)
-    if mesh is not None:
-        chunks += -chunks % mesh.size
+    mesh = _mesh_for(-(-length // chunk), mesh)
+    # Devices take chunks in turn, since the cost drifts along the columns and ends in padding.
+    width = chunk * (1 if mesh is None else mesh.size)
+    steps = -(-length // width)
 
     def split(array: Array) -> Array:
-        return jnp.reshape(pad_rows(array, chunks * chunk, -1), (chunks, chunk, *array.shape[1:]))
+        return jnp.reshape(pad_rows(array, steps * width, -1), (steps, width, *array.shape[1:]))
 
     if mesh is not None:
-        spread = PartitionSpec(mesh.axis_names)
+        spread = PartitionSpec(None, mesh.axis_names)
         specs = (PartitionSpec(), spread)
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False

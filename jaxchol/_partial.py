@@ -1,107 +1,160 @@
 """Greedy selection for a supernode, where a candidate conditions only some of the targets.
 
 Targets and picks stand in one sequence, each conditioned on those before it. A pick is inserted
-into that sequence's Cholesky factor, and the columns behind it get a rank-one downdate.
+into that sequence's Cholesky factor, and the columns behind it get a rank-one downdate. The loops
+run over the columns that exist, so padding costs little.
 """
 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxchol._greedy import Candidates, Selection, best_of, negligible
-from jaxchol._loops import only_if, put_at
+from jaxchol._logarithm import vector_log
+from jaxchol._loops import entry, get_at, only_if, put_at, repeat
 
-_RUN = 32  # rows summed by one triangular matrix product
-_UNUSED = 2**30
+
+class _Points(NamedTuple):
+    pool: Candidates
+    priors: Array  # (C,) variances
+    ranks: Array  # (C,)
 
 
 class _Sequence(NamedTuple):
-    factor: Array  # (T, C): a Cholesky column for each target or pick, in the order of insertion
-    ranks: Array  # (T,): where each stands in the sequence
+    factor: Array  # (M + k, C): a Cholesky column for each target, then for each pick
     variances: Array  # (M, C): each point's variance, given what stands before each target
+    slots: Array  # (M + k,): the rows of `factor`, in the order of the sequence
+    ranks: Array  # (M + k,): theirs, which rise, and C beyond the end
+    length: Array
 
 
 def select_partially(
-    pool: Candidates, ranks: Array, targets: Array, k: int, per_nonzero: bool
+    pool: Candidates, ranks: Array, targets: Array, quota: int, k: int, per_nonzero: bool
 ) -> Selection:
-    """Pick k points of the pool for its `targets` (M,), which are in rank order and padded with -1.
+    """Pick k points of the pool for its `targets` (M,), which are in rank order after any -1.
 
-    A point conditions the targets of higher rank. This takes O(C (k + M)^2).
+    A point conditions the targets of higher rank, and adds a nonzero for each. Selection stops
+    once it has added `quota` of them a target. This takes O(C (k + M)^2).
     """
-    priors, places, m = pool.variances(), jnp.arange(len(ranks)), len(targets)
-    tiny = negligible(priors)
-    conditions = (ranks[None] < ranks[targets][:, None]) & (targets >= 0)[:, None]
-    nonzeros = conditions.sum(axis=0).astype(priors.dtype)
+    select = functools.partial(_select, quota=quota, k=k, per_nonzero=per_nonzero)
+    if jax.default_backend() == "cpu":  # in a batch, each step of a loop would copy all its state
+        select = sequential_vmap(select)
+    return pool.vetted(select(_Points(pool, pool.variances(), ranks), targets))
 
-    def insert(now: _Sequence, slot: Array, pick: Array) -> _Sequence:
-        def gather() -> tuple[Array, Array, Array]:
-            prior = pool.covariances(pool.points[:, pick]) + pool.noise * (places == pick)
-            return prior, now.factor[:, pick] * (pick >= 0), now.ranks < ranks[pick]
 
-        prior, weights, ahead = only_if(slot >= 0, gather)
-        column = prior - (weights * ahead) @ now.factor
-        taken = (pick >= 0) & (column[pick] > tiny * priors[pick])
-        column *= lax.rsqrt(jnp.where(taken, column[pick], jnp.inf))
-        # prior - explained is the pick's covariance, given what stands before each column.
-        explained = _sums_before(now.ranks, weights, now.factor)
+def _select(points: _Points, targets: Array, quota: int, k: int, per_nonzero: bool) -> Selection:
+    m, places = len(targets), jnp.arange(len(points.ranks), dtype=jnp.int32)
+    first, tiny = (targets < 0).sum(dtype=jnp.int32), negligible(points.priors)
+    target_ranks = jnp.where(targets >= 0, points.ranks[targets], -1)
+    nonzeros = (points.ranks[None] < target_ranks[:, None]).sum(axis=0, dtype=jnp.int32)
+    weights = 1 / jnp.maximum(nonzeros, 1).astype(points.priors.dtype) if per_nonzero else 1
 
-        def coefficients() -> tuple[Array, Array]:
-            variance = jnp.maximum(prior[pick] - explained[:, pick], tiny * priors[pick])
-            precision = jnp.where(~ahead & taken, 1 / variance, 0)
-            return precision, lax.rsqrt(jnp.maximum(1 - precision * weights**2, tiny))
+    def choose(now: _Sequence, free: Array) -> Selection:
+        def shrink(slot: Array, kept: Array) -> Array:
+            # A point that some target's predecessors already explain would make its block singular.
+            variances = get_at(now.variances, slot)
+            variances = jnp.where(variances > tiny * points.priors, variances, jnp.nan)
+            share = jnp.maximum(1 - get_at(now.factor, slot) ** 2 / variances, tiny)
+            return jnp.where(points.ranks < get_at(target_ranks, slot), kept * share, kept)
 
-        precision, stretch = only_if(slot >= 0, coefficients)
-        given = prior[None] - explained
-        factor = (now.factor - (precision * weights)[:, None] * given) * stretch[:, None]
-        return _Sequence(
-            put_at(factor, slot, column),
-            put_at(now.ranks, slot, jnp.where(taken, ranks[pick], _UNUSED)),
-            now.variances - given[:m] ** 2 * precision[:m, None],
-        )
+        kept = repeat(first, m, shrink, jnp.ones_like(points.priors))
+        gains = jnp.where(free & (kept < 1), -vector_log(jnp.maximum(kept, 1e-37)) / 2, 0)
+        pick = best_of(gains * weights)
+        return Selection(pick, get_at(gains, pick))
 
-    def add_target(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (factor, variances), (slot, target) = carry, step
-        column = pool.covariances(pool.points[:, target]) + pool.noise * (places == target)
-        column -= factor[:, target] @ factor
-        taken = (target >= 0) & (variances[target] > tiny * priors[target])
-        column *= lax.rsqrt(jnp.where(taken, variances[target], jnp.inf))
-        return (put_at(factor, slot, column), variances - column**2), variances
+    def goes_on(carry: tuple) -> Array:
+        step, added, _, _, best, _ = carry
+        return (step < k) & (added < quota * (m - first)) & (best.gains > 0)
 
-    def pick_one(carry: tuple, slot: Array) -> tuple[tuple, Selection]:
-        now, free = carry
-        # A point that some target's predecessors already explain would make its block singular.
-        variances = jnp.where(now.variances > tiny * priors[None], now.variances, jnp.nan)
-        kept = jnp.where(conditions, jnp.maximum(1 - now.factor[:m] ** 2 / variances, tiny), 1)
-        kept = functools.reduce(jnp.multiply, kept) if m <= _RUN else kept.prod(axis=0)
-        gains = jnp.where(free & (kept < 1), -jnp.log(jnp.maximum(kept, 1e-37)) / 2, 0)
-        pick = best_of(gains / jnp.maximum(nonzeros, 1) if per_nonzero else gains)
-        gain = gains[pick]
-        pick = jnp.where(gain > 0, pick, -1)
-        return (insert(now, slot, pick), free & (places != pick)), Selection(pick, gain)
+    def take_best(carry: tuple) -> tuple:
+        step, added, now, free, (pick, gain), (picks, gains) = carry
+        now, free = _with_pick(points, now, m + step, pick), free & (places != pick)
+        found = Selection(put_at(picks, step, pick), put_at(gains, step, gain))
+        return step + 1, added + get_at(nonzeros, pick), now, free, choose(now, free), found
 
-    slots = jnp.arange(m + k, dtype=jnp.int32)
-    empty = jnp.zeros((m, len(ranks)), priors.dtype)
-    (factor, _), variances = lax.scan(add_target, (empty, priors), (slots[:m], targets))
-    start = _Sequence(
-        jnp.pad(factor, ((0, k), (0, 0))),
-        jnp.pad(jnp.where(targets >= 0, ranks[targets], _UNUSED), (0, k), constant_values=_UNUSED),
-        variances,
+    now, zero = _of_targets(points, targets, first, k), jnp.int32(0)
+    free = points.pool.allowed & ~(places[None] == targets[:, None]).any(axis=0)
+    none = Selection(jnp.full(k, -1, jnp.int32), jnp.zeros(k, points.priors.dtype))
+    return lax.while_loop(goes_on, take_best, (zero, zero, now, free, choose(now, free), none))[-1]
+
+
+def _of_targets(points: _Points, targets: Array, first: Array, k: int) -> _Sequence:
+    """The sequence of `targets[first:]`, with room for k picks."""
+
+    def append(slot: Array, carry: tuple[_Sequence, Array]) -> tuple[_Sequence, Array]:
+        now, left = carry
+        now, _ = _placed(points, now, now.length, slot, get_at(targets, slot))
+        now = now._replace(variances=put_at(now.variances, slot, left))
+        return now, left - get_at(now.factor, slot) ** 2
+
+    m, count, dtype = len(targets), len(points.ranks), points.priors.dtype
+    empty = _Sequence(
+        factor=jnp.zeros((m + k, count), dtype),
+        variances=jnp.zeros((m, count), dtype),
+        slots=jnp.zeros(m + k, jnp.int32),
+        ranks=jnp.full(m + k, count, jnp.int32),
+        length=jnp.int32(0),
     )
-    free = pool.allowed & ~(places[None] == targets[:, None]).any(axis=0)
-    return pool.vetted(lax.scan(pick_one, (start, free), slots[m:])[1])
+    return repeat(first, m, append, (empty, points.priors))[0]
 
 
-def _sums_before(ranks: Array, weights: Array, rows: Array) -> Array:
-    """For each row (T, C), the weighted sum of the rows of lower rank, in O(T C)."""
-    size = len(rows)
-    if size <= 2 * _RUN:
-        return jnp.where(ranks[None] < ranks[:, None], weights[None], 0) @ rows
-    order = jnp.argsort(ranks)
-    runs = jnp.pad((weights[:, None] * rows)[order], ((0, -size % _RUN), (0, 0)))
-    runs = runs.reshape(-1, _RUN, rows.shape[1])
-    totals = runs.sum(axis=1)
-    earlier = jnp.tri(len(runs), k=-1, dtype=rows.dtype) @ totals
-    sums = jnp.einsum("ij,rjc->ric", jnp.tri(_RUN, k=-1, dtype=rows.dtype), runs) + earlier[:, None]
-    return sums.reshape(-1, rows.shape[1])[jnp.argsort(order)]
+def _placed(
+    points: _Points, now: _Sequence, place: Array, slot: Array, point: Array
+) -> tuple[_Sequence, Array]:
+    """The sequence with `point` at `place`, and its covariances given all that stands before."""
+    pool, steps = points.pool, jnp.arange(len(now.slots), dtype=jnp.int32)
+
+    def condition(i: Array, column: Array) -> Array:
+        earlier = get_at(now.slots, i)
+        return column - entry(now.factor, earlier, point) * get_at(now.factor, earlier)
+
+    def inserted(values: Array, value: Array) -> Array:
+        moved = jnp.where(steps == place, value, jnp.concatenate([values[:1], values[:-1]]))
+        return jnp.where(steps < place, values, moved)
+
+    is_own = jnp.arange(len(pool.noise), dtype=jnp.int32) == point
+    location = only_if(point >= 0, lambda: get_at(pool.points, point, axis=1))
+    prior = pool.covariances(location) + pool.noise * is_own
+    column = repeat(0, place, condition, prior)
+    variance, floor = get_at(column, point), negligible(column) * get_at(points.priors, point)
+    scale = lax.rsqrt(jnp.where(variance > floor, variance, jnp.inf))
+    return now._replace(
+        factor=put_at(now.factor, slot, column * scale),
+        slots=inserted(now.slots, slot),
+        ranks=inserted(now.ranks, get_at(points.ranks, point)),
+        length=now.length + 1,
+    ), column
+
+
+def _with_pick(points: _Points, now: _Sequence, slot: Array, pick: Array) -> _Sequence:
+    place = (now.ranks < get_at(points.ranks, pick)).sum(dtype=jnp.int32)
+    now, column = _placed(points, now, place, slot, pick)
+    tiny = negligible(column)
+    floor = tiny * get_at(points.priors, pick)
+
+    def ahead(factor: Array, i: Array) -> tuple[Array, Array, Array]:
+        # Sliced a step early: XLA would copy the whole factor in a step that read, then wrote it.
+        later = get_at(now.slots, i)
+        return later, get_at(factor, later), entry(factor, later, pick)
+
+    def downdate(i: Array, carry: tuple) -> tuple:
+        """`given` and `before` are the pick's covariances and variance, given the first i."""
+        factor, variances, given, before, (later, row, weight) = carry
+        variances = lax.cond(
+            later < len(variances),
+            lambda: put_at(variances, later, get_at(variances, later) - given**2 * (1 / before)),
+            lambda: variances,
+        )
+        after = jnp.maximum(before - weight**2, tiny * before)
+        factor = put_at(factor, later, (row - weight / before * given) * jnp.sqrt(before / after))
+        given, after = given - weight * row, jnp.maximum(after, floor)
+        return factor, variances, given, after, ahead(factor, i + 1)
+
+    variance = jnp.maximum(get_at(column, pick), floor)
+    start = now.factor, now.variances, column, variance, ahead(now.factor, place + 1)
+    factor, variances, *_ = repeat(place + 1, now.length, downdate, start)
+    return now._replace(factor=factor, variances=variances)

@@ -148,8 +148,15 @@ class Supernodes(NamedTuple):
 def marks(table: np.ndarray, n: int) -> sparse.csr_array:
     """The boolean matrix of `n` columns whose row i marks the entries of `table[i]` but for -1."""
     present = table >= 0
-    starts = np.append(0, present.sum(axis=1).cumsum())
-    return sparse.csr_array((np.ones(starts[-1], bool), table[present], starts), (len(table), n))
+    return from_lists(table[present], present.sum(axis=1), n)
+
+
+def from_lists(entries: np.ndarray, counts: np.ndarray, n: int) -> sparse.csr_array:
+    """The boolean matrix of `n` columns whose row i marks the next `counts[i]` of the entries."""
+    starts = np.append(0, counts.cumsum())
+    # SciPy would widen the entries to the type of the starts.
+    starts = starts.astype(sparse.get_index_dtype(maxval=starts[-1]))
+    return sparse.csr_array((np.ones(len(entries), bool), entries, starts), (len(counts), n))
 
 
 def _right_aligned(entries: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -14,8 +14,9 @@ from scipy.spatial import KDTree
 
 from jaxchol import _checks, _neighbours
 from jaxchol._checks import ArrayLike
-from jaxchol._compile import jit_by_size
+from jaxchol._compile import is_direct, jit_by_size
 from jaxchol._field import Field, geometry, take
+from jaxchol._fusing import map_rows
 from jaxchol._greedy import Candidates, Conditioned, select_for_one
 from jaxchol._kernel import Kernel, checked
 from jaxchol._padding import array_library, as_jax, pad_rows, padded, unpadded
@@ -122,7 +123,8 @@ def for_each_target(
     field.refuse_exact_repeats()
     k = _checks.count("k", k, least=1)
     width = min(candidate_count(candidates, k), len(field.x))
-    run = functools.partial(_select_and_use, use=use, k=min(k, width), mesh=mesh)
+    fuse = is_direct(field, values, targets)
+    run = functools.partial(_select_and_use, use=use, k=min(k, width), mesh=mesh, fuse=fuse)
     sites, places = geometry(field.kernel, field.x), geometry(field.kernel, targets)
     if _checks.is_traced(field, values, targets):
         near = jax.pure_callback(
@@ -164,22 +166,27 @@ def _nearest_in_batches(sites: ArrayLike, places: ArrayLike, width: int) -> np.n
     return near
 
 
-@jit_by_size("use", "k", "mesh")
+@jit_by_size("use", "k", "mesh", "fuse")
 def _select_and_use(
-    field: Field, values: Array, targets: Array, near: Array, use: Any, k: int, mesh: Mesh | None
+    field: Field,
+    values: Array,
+    targets: Array,
+    near: Array,
+    use: Any,
+    k: int,
+    mesh: Mesh | None,
+    fuse: bool,
 ) -> Any:
-    def one(shared: tuple[Field, Array], target: Array, rows: Array) -> Any:
-        field, values = shared
+    def one(shared: tuple[Field, Array], place: tuple[Array, Array]) -> Any:
+        (field, values), (target, rows) = shared, place
         rows = pad_rows(rows, len(rows) + -len(rows) % VECTOR, -1)
         pool = Candidates(field.kernel, field.points_at(rows), field.noise_at(rows), rows >= 0)
         picked = select_for_one(pool, target, jnp.zeros((), target.dtype), k, keep_positive=False)
         return use(picked, take(values, rows[jnp.maximum(picked.selection.indices, 0)]))
 
-    def chunk(shared: tuple[Field, Array], part: tuple[Array, Array]) -> Any:
-        return jax.vmap(one, (None, 0, 0))(shared, *part)
-
     n = len(field.x)
     kernel, features = field.kernel._lifted(jnp.concatenate([field.x, targets]))
     shared = Field(kernel, features[:n], field.noise), values
     size = chunk_size(near.shape[1] * max(k, features.shape[1]))
+    chunk = functools.partial(map_rows, one, fuse=fuse)
     return map_columns(chunk, shared, (features[n:], near), size, mesh)

@@ -132,7 +132,8 @@ def _select(
         ranks = jnp.argsort(jnp.argsort(levels)).astype(jnp.int32)
         members = count + jnp.arange(m, dtype=jnp.int32)[::-1]
         pool = with_targets(candidates, targets)
-        picks, gains = select_partially(pool, ranks, members, budget, method == "per nonzero")
+        per_nonzero = method == "per nonzero"
+        picks, gains = select_partially(pool, ranks, members, budget, budget, per_nonzero)
     elif method == "correlation":
         picks, gains = select_by_correlation(candidates, targets[:, 0], no_noise, budget)
     elif method == "cholesky" and m == 1:

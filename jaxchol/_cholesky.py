@@ -7,6 +7,7 @@ XLA does not vectorise a fused computation that slices at a changing index.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -48,6 +49,7 @@ def batch_size(size: int) -> int:
     return max(chunk_size(size * size), 2 * VECTOR) if size <= _MOST_UNROLLED_TERMS else 1
 
 
+@jax.jit  # traced once for all the passes of a likelihood
 def factorize(field: Field, rows: Array) -> Cholesky:
     """Factor the covariances of the points `rows` (S, B). A singular one gives NaN."""
     size, batch = rows.shape

@@ -12,7 +12,7 @@ _TERMS = 10  # the next is below rounding
 
 
 def vector_log(x: Array) -> Array:
-    """log(x) to within rounding, for finite x of at least the least normal number.
+    """log(x) to within rounding, for x between 1e-307 and 1e307.
 
     With x = 2^e m and m within a factor sqrt(2) of 1, it is e log(2) + 2 atanh((m - 1) / (m + 1)).
     """

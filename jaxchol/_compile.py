@@ -26,7 +26,7 @@ def is_direct(*trees: Any) -> bool:
 
 
 def jit_by_size(*static_argnames: str) -> Callable[[Callable], Callable]:
-    """`jax.jit`, tuned for direct calls, and with XLA's optimiser off where all arrays are short."""
+    """`jax.jit`, tuned for direct calls, with XLA's optimiser off where all arrays are short."""
 
     def decorate(function: Callable) -> Callable:
         plain = jax.jit(function, static_argnames=static_argnames)

@@ -23,7 +23,7 @@ from jaxchol._optimise import Minimum, curvature, minimise
 from jaxchol._ordering import maximin
 from jaxchol._parameters import Space
 from jaxchol._pattern import Pattern
-from jaxchol._thin import CANDIDATES_PER_PICK, thin
+from jaxchol._thin import candidate_count, thin
 
 _REACH = 0.2  # starting lengths, as a fraction of the points' spread
 _NOISE_SHARE = 0.1  # of the variance, at the start
@@ -169,7 +169,7 @@ def _maximise(
         kernel, noise = space.unpack(point)
         if not np.array_equal(places, places := _lattice(kernel, x)):
             order = maximin(places)
-        wide = knn_pattern(places, CANDIDATES_PER_PICK * k, order=order)
+        wide = knn_pattern(places, candidate_count(None, k), order=order)
         pattern = thin(kernel, x, wide, k, noise=noise + data.known_noise, prune=True, mesh=mesh)
         loss = sound(pattern, sampled=False)
         hessian = _hessian(objective(pattern, sampled=True), point, central=False)

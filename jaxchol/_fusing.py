@@ -17,11 +17,11 @@ _PLAIN = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp clz concatenate cond convert_element_type copy cos cosh cumsum
-    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
-    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
-    scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt square squeeze
-    stack stop_gradient sub tan tanh tile transpose unstack while xor
+    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2
+    expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+    rev round rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 

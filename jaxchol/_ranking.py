@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh
 
 from jaxchol._checks import ArrayLike, is_traced

@@ -16,7 +16,7 @@ from jaxchol._padding import as_jax
 from jaxchol._pattern import Pattern, Supernodes, check_pattern
 from jaxchol._ranking import fixed_rule, keep_best
 
-CANDIDATES_PER_PICK = 3
+_CANDIDATES_PER_PICK = 3
 
 
 def select_pattern(
@@ -61,7 +61,7 @@ def select_pattern(
 
 def candidate_count(candidates: int | None, k: int) -> int:
     if candidates is None:
-        return CANDIDATES_PER_PICK * k
+        return _CANDIDATES_PER_PICK * k
     return _checks.count("candidates", candidates, least=k)
 
 

@@ -67,6 +67,11 @@ spread, alone = stages(mesh), stages(jax.sharding.Mesh(np.array(jax.local_device
 assert spread[0].sharding.device_set == set(jax.devices())
 for found, expected in zip(spread, alone, strict=True):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
+
+if sys.argv[1:]:  # the hosts must take the same steps, or they would wait for each other for ever
+    y = y + 0.1 * np.random.default_rng(1).normal(size=700)
+    model = jc.fit(kernel, x, y, k=4, mesh=mesh)
+    assert model.converged and abs(model.noise / 0.01 - 1) < 0.2
 """
 
 

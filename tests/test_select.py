@@ -66,6 +66,18 @@ def test_partial_with_a_long_factor():
     check_partial(3, 62, 4, False)
 
 
+def test_partial_under_jit_and_vmap():
+    problems = [problem(seed, 4)[:3] for seed in range(2)]
+    reach = np.arange(COUNT) % 5
+
+    def select(x, targets, noise):
+        return jc.select_partial(KERNEL, x, targets, reach, 7, noise)
+
+    both = jax.jit(jax.vmap(select))(*map(np.stack, zip(*problems, strict=True)))
+    for found, one in zip(zip(*both, strict=True), problems, strict=True):
+        assert_matches(jc.Selection(*found), *select(*one))
+
+
 def test_correlation_ignores_earlier_picks():
     x, target, noise, mask, matrix = problem(0, 1)
     correlations = matrix[-1, :-1] / np.sqrt(matrix.diagonal()[:-1]) * mask

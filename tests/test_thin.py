@@ -114,6 +114,30 @@ def test_supernodes_equal_brute_force_and_a_priority_queue(wide):
         assert {t: found[t] for t in group} == sets(group, [step[0] for step in steps[:count]])
 
 
+def test_supernodes_share_evenly_where_candidates_are_scarce():
+    # Few rows have many candidates, so they must rank far beyond the first estimate of a share.
+    like = jc.ball_pattern(X, 2, aggregate=1.5)
+    places, groups = np.argsort(like.order), np.asarray(like.groups)
+    lists = [np.flatnonzero(places > place) for place in places]
+    late = [
+        later[np.argsort(places[later])[: 60 if row % 9 == 0 else 9]]
+        for row, later in enumerate(lists)
+    ]
+    wide = jc.custom_pattern(like.order, late)
+    everything = jc.thin(KERNEL, X, wide, like=like, nnz=10**6, noise=NOISE)
+    budget = everything.nnz - 60
+    found = jc.thin(KERNEL, X, wide, like=like, nnz=budget, noise=NOISE)
+    sizes = np.bincount(groups)
+
+    def added_per_column(pattern):
+        counts = np.bincount(groups, list(map(len, oracles.conditioning_sets(pattern))))
+        return (counts - sizes * (sizes - 1) / 2) / sizes
+
+    added, possible = added_per_column(found), added_per_column(everything)
+    assert budget - sizes.max() < found.nnz <= budget
+    assert added[added < possible].min() >= added.max() - 1
+
+
 def test_each_refinement_lowers_the_divergence_at_equal_nonzeros(wide):
     thin = functools.partial(jc.thin, KERNEL, X, wide, noise=NOISE)
     nearest = jc.knn_pattern(X, 4)

@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxchol as jc
+from jaxchol import _fusing
+from jaxchol._compile import is_direct, jit_by_size
+from jaxchol._logarithm import vector_log
+
+X = oracles.points(40)
+
+
+@pytest.fixture
+def fused(monkeypatch):
+    """The loops that have been traced as one kernel. Each test has a kernel of its own to trace."""
+    loops, original = [], _fusing.as_one_kernel
+    monkeypatch.setattr(_fusing, "as_one_kernel", lambda *a: loops.append(a) or original(*a))
+    return loops
+
+
+def like_matern(correlate):
+    reference = jc.Matern(lengthscale=0.3)
+    return reference, jc.CustomKernel(lambda a, b: correlate(reference, a, b))
+
+
+def supernodes(kernel):
+    like = jc.ball_pattern(X, 1.5, aggregate=1.5)
+    pattern = jc.thin(kernel, X, jc.ball_pattern(X, 3), like=like, noise=0.01)
+    return oracles.conditioning_sets(pattern)
+
+
+def test_every_selection_of_a_plain_kernel_is_one_kernel(fused):
+    # A primitive missing from the list would cost up to ten times the time, and nothing else.
+    _, kernel = like_matern(lambda reference, a, b: reference.evaluate(a, b))
+    jc.select_pattern(kernel, X, 3, 0.01)
+    assert len(fused) == 1
+    jc.predict(kernel, X, X[:, 0], X / 2, 3, 0.01)
+    assert len(fused) == 2
+    supernodes(kernel)
+    assert len(fused) > 2
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda d: jnp.sort(jnp.abs(d)), lambda d: d @ np.array([[0.6, 0.8], [-0.8, 0.6]])],
+    ids=["sort", "matrix product"],
+)
+def test_other_kernels_pick_the_same_points_without_it(fused, change):
+    reference, kernel = like_matern(lambda kernel, a, b: kernel.evaluate(change(a - b), 0 * a))
+    found = supernodes(kernel)
+    assert not fused
+    assert found == supernodes(reference)
+
+
+def test_only_an_outermost_call_is_direct():
+    seen = []
+    jax.make_jaxpr(lambda: seen.append(is_direct(X)))()
+    jax.vmap(lambda row: seen.append(is_direct(row)))(X)
+    assert seen == [False, False] and is_direct(X)
+
+
+def test_an_error_is_raised_from_the_first_trace():
+    traces = []
+
+    @jit_by_size()
+    def refuse(x):
+        traces.append(x)
+        raise ValueError("refused")
+
+    with pytest.raises(ValueError, match="refused"):
+        refuse(X)
+    assert len(traces) == 1
+
+
+def test_vector_log_is_within_rounding():
+    steps = np.geomspace(1e-16, 0.5, 200)
+    x = np.concatenate([np.geomspace(1e-307, 1e307, 5000), 1 - steps, 1 + steps, [1, 0.5**0.5]])
+    assert_allclose(jax.jit(vector_log)(x), np.log(x), rtol=7e-16)

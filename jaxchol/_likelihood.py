@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 
 from jaxchol import _checks
 from jaxchol._checks import ArrayLike
 from jaxchol._compile import jit_by_size
+from jaxchol._dense import inverse_root, orthonormaliser
 from jaxchol._factor import factor
 from jaxchol._field import Field
 from jaxchol._kernel import Kernel
@@ -129,22 +129,24 @@ def profile(
         return Profile(_density(field, y, terms, 0, False, mesh)[0] - constant, None, None)
 
     # An orthonormal basis and a rough fit first, since the Gram matrix squares the conditioning.
-    basis, triangle = jnp.linalg.qr(design.reshape(len(y), -1))
-    p, rough = len(triangle), basis.T @ y
+    # Any basis gives the same result, so the change of basis needs no derivative.
+    design = design.reshape(len(y), -1)
+    change = orthonormaliser(design)
+    basis = design @ change
+    p, rough = len(change), basis.T @ y
     stacked = jnp.concatenate([basis, y - basis @ rough], axis=1)
     value, gram = _density(field, stacked, terms, p, reml, mesh)
     if reml:
-        logdet = 2 * jnp.log(jnp.abs(jnp.diag(triangle))).sum()
+        logdet = -2 * jnp.log(jnp.abs(jnp.diag(change))).sum()
         value += replicates * (p * math.log(2 * math.pi) - logdet) / 2
     root, coefficients = _least_squares(gram, p)
-    root, coefficients = (solve_triangular(triangle, a) for a in (root, rough + coefficients))
+    root, coefficients = change @ root, change @ (rough + coefficients)
     return Profile(value - constant, *lax.stop_gradient((coefficients, root @ root.T)))
 
 
 def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
     """A triangular square root of the coefficients' covariance, and the coefficients."""
-    lower = jnp.linalg.cholesky(gram[:p, :p])
-    root = solve_triangular(lower, jnp.eye(p, dtype=gram.dtype), lower=True).T
+    root = inverse_root(gram[:p, :p])
     return root, root @ (root.T @ gram[:p, p:])
 
 

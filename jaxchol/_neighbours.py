@@ -22,6 +22,11 @@ _NUMBERS_PER_QUERY = 2**19
 _BYTES_PER_NONZERO = 48  # at the peak of building a pattern and its factor
 
 
+def tree_of(points: np.ndarray) -> KDTree:
+    # Queries here are wide, so large leaves pay; so does a tree that is quick to build.
+    return KDTree(points, leafsize=32, balanced_tree=False)
+
+
 def nearest(tree: KDTree, targets: np.ndarray, k: int) -> np.ndarray:
     """The k nearest points of the tree for each target, nearest first."""
     return _query(tree, targets, k, usable_cores())[1].astype(np.int32)
@@ -127,7 +132,7 @@ def _spans(n: int, start: int) -> list[range]:
 
 def _batch(points: np.ndarray, span: range) -> tuple[KDTree, np.ndarray]:
     """A tree of all ranks up to the span's end, and the span's own ranks, sorted by place."""
-    tree = KDTree(points[: span.stop], balanced_tree=False)
+    tree = tree_of(points[: span.stop])
     return tree, tree.indices[tree.indices >= span.start].astype(np.int32)
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from scipy.spatial import KDTree
 
 from jaxchol import _checks, _neighbours
 from jaxchol._checks import ArrayLike
@@ -149,7 +148,7 @@ def _searcher(sites: np.ndarray, width: int) -> Callable[[np.ndarray], np.ndarra
     """A function from targets to the rows of their `width` nearest sites."""
     if sites.shape[1] > _MOST_TREE_DIMENSIONS:
         return functools.partial(_neighbours.nearest_by_products, sites, k=width)
-    return functools.partial(_neighbours.nearest, KDTree(sites, balanced_tree=False), k=width)
+    return functools.partial(_neighbours.nearest, _neighbours.tree_of(sites), k=width)
 
 
 def _nearest_in_batches(sites: ArrayLike, places: ArrayLike, width: int) -> np.ndarray:

@@ -153,3 +153,26 @@ def test_the_gradient_stores_nothing_per_column():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert working_bytes(50_000) < 50_000 * 20 * 16  # the blocks would take 50,000 x 20 x 160
+
+
+def test_a_large_batch_of_designs_across_devices():
+    # Batched LAPACK calls would hang here, with as many devices as cores.
+    rng = np.random.default_rng(0)
+    x, designs = rng.random((1000, 2)), rng.normal(size=(512, 1000, 2))
+    kernel, pattern = jc.Matern(lengthscale=0.3), jc.knn_pattern(x, 1)
+
+    def value(design):
+        return jc.log_likelihood(kernel, x, x[:, 0], pattern, 0.01, design=design, reml=True)
+
+    assert_allclose(jax.jit(jax.vmap(value))(designs)[-1], value(designs[-1]), rtol=1e-10)
+
+
+def test_a_badly_conditioned_design_equals_a_centred_one():
+    x = oracles.points(60)
+    kernel, pattern = jc.Matern(lengthscale=0.3), jc.knn_pattern(x, 5)
+    y, east = np.sin(5 * x[:, 1]), np.round(1000 * x[:, 0])
+    far, centred = (
+        jc.log_likelihood(kernel, x, y, pattern, 0.01, design=np.vander(east + offset, 3))
+        for offset in (500_000, -500)
+    )
+    assert_allclose(far, centred, rtol=1e-8)

@@ -18,7 +18,7 @@ from jaxchol._parallel import VECTOR, chunk_size
 
 _MOST_PANELS = 3  # more would skip more of the zero triangle, but each is compiled on its own
 _LEAST_PANEL_WIDTH = 7
-_MOST_UNROLLED_TERMS = 72
+_MOST_UNROLLED_TERMS = 100
 _SINGULAR = 8  # a pivot below so many rounding errors of its variance is no pivot
 
 
@@ -49,13 +49,17 @@ def batch_size(size: int) -> int:
     return max(chunk_size(size * size), 2 * VECTOR) if size <= _MOST_UNROLLED_TERMS else 1
 
 
+def least_pivots(variances: Array) -> Array:
+    return _SINGULAR * jnp.finfo(variances.dtype).eps * variances
+
+
 @jax.jit  # traced once for all the passes of a likelihood
 def factorize(field: Field, rows: Array) -> Cholesky:
     """Factor the covariances of the points `rows` (S, B). A singular one gives NaN."""
     size, batch = rows.shape
     points = field.points_at(rows)
     variances = pairwise(field.kernel, points, points) + field.noise_at(rows)
-    floors = _SINGULAR * jnp.finfo(points.dtype).eps * variances
+    floors = least_pivots(variances)
 
     def scale_of(j: Array, variance: Array) -> Array:
         present = get_at(rows, j) >= 0

@@ -12,13 +12,11 @@ from scipy import sparse
 
 from jaxchol import _checks, _triangular
 from jaxchol._checks import ArrayLike
-from jaxchol._cholesky import batch_size, factorize, pick_members
-from jaxchol._compile import jit_by_size
+from jaxchol._columns import columns_of
 from jaxchol._field import Field
 from jaxchol._kernel import Kernel
-from jaxchol._padding import array_library, as_jax, padded
-from jaxchol._parallel import map_columns
-from jaxchol._pattern import FAILED, Block, Pattern, check_pattern, inverse
+from jaxchol._padding import array_library
+from jaxchol._pattern import Pattern, check_pattern, inverse
 from jaxchol._triangular import Triangle
 
 if TYPE_CHECKING:
@@ -156,51 +154,3 @@ def factor(
     field = Field.checked(kernel, x, noise)
     check_pattern("pattern", pattern, field.x)
     return Factor(columns_of(field, pattern._blocks, pattern.order, mesh))
-
-
-def columns_of(
-    field: Field, blocks: tuple[Block, ...], order: Array, mesh: Mesh | None
-) -> Triangle:
-    """The factor's columns for the first `len(order)` rows of x, which `blocks` must cover."""
-    parts = _columns(field.padded(), padded(blocks, fill=-1), mesh)
-    library = array_library(parts)
-    matrix = Triangle(order, *(library.asarray(part)[..., : len(order)] for part in parts))
-    if library is np and (failed := ~np.isfinite(matrix.diagonal)).any():
-        field.refuse_exact_repeats()
-        raise ValueError(
-            f"The covariance of row {failed.argmax()} of x and its neighbours is not positive "
-            f"definite in {field.x.dtype}: points are too close for so smooth a kernel, or the "
-            "kernel is not valid. Raise noise (1e-6 of the variance often does), lower k, or "
-            "compute in float64."
-        )
-    return as_jax(matrix)
-
-
-@jit_by_size("mesh")
-def _columns(
-    field: Field, blocks: tuple[Block, ...], mesh: Mesh | None
-) -> tuple[Array, Array, Array]:
-    field = field.lifted()
-    n, width = len(field.x), max(block.rows.shape[1] for block in blocks)
-    diagonal = jnp.full(n, jnp.nan, field.x.dtype)
-    rows, values = jnp.full((n, width), -1, jnp.int32), jnp.zeros((n, width), field.x.dtype)
-    for block in blocks:
-        size = block.rows.shape[1]
-        scales, entries = map_columns(_solve_chunk, field, block, batch_size(size), mesh)
-        owners = jnp.take_along_axis(block.rows, block.members, axis=1)
-        owners = jnp.where(block.members >= 0, owners, FAILED)
-        before = jnp.arange(size)[None, None] < block.members[..., None]
-        others = jnp.where(before, block.rows[:, None], -1)
-        diagonal = diagonal.at[owners].set(scales, mode="drop")
-        rows = rows.at[owners, :size].set(others, mode="drop")
-        values = values.at[owners, :size].set(jnp.where(before, entries, 0), mode="drop")
-    last = max(width - 1, 1)  # the last place is always a member's own
-    return diagonal, rows[:, :last].T, values[:, :last].T
-
-
-@jax.checkpoint
-def _solve_chunk(field: Field, chunk: Block) -> tuple[Array, Array]:
-    rows, members = chunk.rows.T, chunk.members.T
-    cholesky = factorize(field, rows)
-    units = (jnp.arange(len(rows))[:, None, None] == members[None]).astype(field.x.dtype)
-    return pick_members(cholesky.scale, members).T, cholesky.solve(units, transpose=True).T

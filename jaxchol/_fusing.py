@@ -34,10 +34,15 @@ def as_one_kernel(loop: Callable[[Any], Any], start: Any) -> Any:
 def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, fuse: bool) -> Any:
     """`function(shared, row)` for all rows: in one kernel if `fuse` and it can be, else by vmap."""
     function = jax.jit(function)  # traced once for the test and the use
-    first = jax.tree.map(lambda a: a[0], rows)
-    if not fuse or not all(map(_is_plain, _operations(function.trace(shared, first).jaxpr))):
+    if not (fuse and is_plain(function, shared, rows)):
         return jax.vmap(function, (None, 0))(shared, rows)
     return as_one_kernel(lambda a: lax.map(lambda row: function(a[0], row), a[1]), (shared, rows))
+
+
+def is_plain(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> bool:
+    """Whether one kernel can hold `function(shared, row)`. That depends on the user's kernel."""
+    traced = jax.jit(function).trace(shared, jax.tree.map(lambda a: a[0], rows))
+    return all(map(_is_plain_operation, _operations(traced.jaxpr)))
 
 
 def _operations(program: Any) -> Iterator[Any]:
@@ -48,7 +53,7 @@ def _operations(program: Any) -> Iterator[Any]:
                 yield from _operations(value)
 
 
-def _is_plain(operation: Any) -> bool:
+def _is_plain_operation(operation: Any) -> bool:
     if operation.primitive.name == "dot_general":  # only products of two matrices call a library
         return any(operand.aval.ndim == 1 for operand in operation.invars)
     return operation.primitive.name in _PLAIN

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxchol import _checks, _neighbours, _triangular
 from jaxchol._checks import ArrayLike
-from jaxchol._factor import columns_of
+from jaxchol._columns import columns_of
 from jaxchol._field import Field, geometry
 from jaxchol._greedy import negligible
 from jaxchol._kernel import Kernel, checked, pairwise

@@ -3,6 +3,7 @@ import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
 
 import jaxchol as jc
 
@@ -69,9 +70,22 @@ def test_unwhiten_is_differentiable_under_jit():
 
 
 def test_nothing_dropped_is_exact_also_for_wide_columns():
-    x = X[:80]
-    found = jc.factor(KERNEL, x, jc.knn_pattern(x, 1000), 0.01)
-    assert_allclose(found.solve(oracles.covariance(x, 0.01)), np.eye(80), atol=1e-10)
+    x, y = X[:110], np.sin(np.arange(110))
+    matrix, pattern = oracles.covariance(x, 0.01), jc.knn_pattern(x, 1000)
+    assert_allclose(jc.factor(KERNEL, x, pattern, 0.01).solve(matrix), np.eye(110), atol=1e-10)
+    expected = multivariate_normal(cov=matrix).logpdf(y)
+    assert_allclose(jc.log_likelihood(KERNEL, x, y, pattern, 0.01), expected)
+
+
+def test_supernodes_one_at_a_time_and_side_by_side():
+    # A direct call takes them in turn; under jit they fill the lanes of a vector.
+    pattern = jc.ball_pattern(X, 3, aggregate=1.5)
+    expected = oracles.factor(oracles.covariance(X, NOISE), oracles.conditioning_sets(pattern))
+    for factor in jc.factor, jax.jit(jc.factor):
+        found = factor(KERNEL, X, pattern, NOISE).to_scipy().toarray()
+        assert_allclose(found, expected[np.ix_(pattern.order, pattern.order)], atol=1e-9)
+    with pytest.raises(ValueError, match="not positive definite"):
+        jc.factor(jc.SquaredExponential(lengthscale=5.0), X, pattern)
 
 
 def test_several_size_classes():

@@ -44,9 +44,8 @@ def spend(
     elif evenly and candidates.is_lone():
         rule = Rule(level + 1, correlation)
     else:
-        rule = Rule(
-            math.ceil(_HEADROOM * level) + 1, correlation, quota=level + 2 if evenly else None
-        )
+        quota = level + 2 if evenly else None
+        rule = Rule(math.ceil(_HEADROOM * level) + 1, correlation, quota=quota)
 
     ranking = Ranking(*(np.zeros((len(sizes), 0), t) for t in (np.int32, np.float32, np.int16)))
     pending = np.flatnonzero(available)

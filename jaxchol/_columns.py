@@ -26,7 +26,7 @@ def columns_of(
     field: Field, blocks: tuple[Block, ...], order: Array, mesh: Mesh | None
 ) -> Triangle:
     """The factor's columns for the first `len(order)` rows of x, which `blocks` must cover."""
-    parts = _columns(field.padded(), padded(blocks, fill=-1), mesh, is_direct(field, blocks))
+    parts = _columns(field.padded(), padded(blocks, fill=-1), mesh, is_direct())
     library = array_library(parts)
     matrix = Triangle(order, *(library.asarray(part)[..., : len(order)] for part in parts))
     if library is np and (failed := ~np.isfinite(matrix.diagonal)).any():

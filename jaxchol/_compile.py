@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-
-from jaxchol._checks import is_traced
+from jax.extend.core import get_opaque_trace_state
 
 _MOST_ROWS = 512
 _TUNED = {
@@ -19,10 +18,14 @@ _TUNED = {
 _QUICK = _TUNED | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
-def is_direct(*trees: Any) -> bool:
-    """Whether a call on these runs now on the CPU, and not as part of a caller's program."""
-    inside_jit = is_traced(jax.device_put(0))
-    return not inside_jit and not is_traced(trees) and jax.default_backend() == "cpu"
+def is_direct() -> bool:
+    """Whether a call made here runs at once on the CPU, outside any `jit`, `grad` or `vmap`.
+
+    The arguments cannot tell: a user's kernel may hold traced values in a closure.
+    """
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() == outermost and jax.default_backend() == "cpu"
 
 
 def jit_by_size(*static_argnames: str) -> Callable[[Callable], Callable]:
@@ -38,12 +41,10 @@ def jit_by_size(*static_argnames: str) -> Callable[[Callable], Callable]:
 
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
-            arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "shape")]
-            if not is_direct(arrays):  # only the outermost jit may have options
+            if not is_direct():  # only the outermost jit may have options
                 return plain(*arguments, **keywords)
-            small = all(
-                len(a) <= _MOST_ROWS and a.size <= 64 * _MOST_ROWS for a in arrays if a.ndim
-            )
+            arrays = [leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "ndim", 0)]
+            small = all(len(a) <= _MOST_ROWS and a.size <= 64 * _MOST_ROWS for a in arrays)
             return tuned(small)(*arguments, **keywords)
 
         return call

@@ -18,13 +18,10 @@ from jaxchol._parallel import usable_cores
 from jaxchol._pattern import from_lists
 
 _GROWTH = 1.25  # each tree has this many times the points of the last, so most of them qualify
+# Large leaves are faster. But the tree decides between equally near points, and a ball has no ties.
+_LEAF, _BALL_LEAF = 10, 32
 _NUMBERS_PER_QUERY = 2**19
 _BYTES_PER_NONZERO = 48  # at the peak of building a pattern and its factor
-
-
-def tree_of(points: np.ndarray) -> KDTree:
-    # Queries here are wide, so large leaves pay; so does a tree that is quick to build.
-    return KDTree(points, leafsize=32, balanced_tree=False)
 
 
 def nearest(tree: KDTree, targets: np.ndarray, k: int) -> np.ndarray:
@@ -54,7 +51,7 @@ def nearest_below(x: np.ndarray, by_rank: np.ndarray, k: int, start: int = 0) ->
     table = np.full((len(points) - start, k + 1), -1, np.int32)
 
     def fill(span: range) -> None:
-        tree, ranks = _batch(points, span)
+        tree, ranks = _batch(points, span, _LEAF)
         rows = table[span.start - start : span.stop - start]
         rows[:, -1] = names[ranks]
         pending, width = np.arange(len(ranks)), int(_GROWTH * k) + 2
@@ -81,7 +78,7 @@ def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
     radii = radii * (1 + 8 * np.finfo(radii.dtype).eps)  # the boundary is inside, however it rounds
 
     def survey(span: range) -> tuple[KDTree, np.ndarray, np.ndarray]:
-        tree, ranks = _batch(points, span)
+        tree, ranks = _batch(points, span, _BALL_LEAF)
         sample = ranks[:: len(ranks) // 32 + 1]
         return tree, ranks, tree.query_ball_point(points[sample], radii[sample], return_length=True)
 
@@ -130,9 +127,9 @@ def _spans(n: int, start: int) -> list[range]:
     return [range(*ends) for ends in itertools.pairwise(stops)]
 
 
-def _batch(points: np.ndarray, span: range) -> tuple[KDTree, np.ndarray]:
+def _batch(points: np.ndarray, span: range, leaf: int) -> tuple[KDTree, np.ndarray]:
     """A tree of all ranks up to the span's end, and the span's own ranks, sorted by place."""
-    tree = tree_of(points[: span.stop])
+    tree = KDTree(points[: span.stop], leaf, balanced_tree=False)
     return tree, tree.indices[tree.indices >= span.start].astype(np.int32)
 
 

@@ -67,8 +67,8 @@ def ordered(x: ArrayLike, p: int, initial: ArrayLike | None = None) -> Ordering:
         # Sorted initial points would each bring a whole side nearer.
         initial = array_library(initial).asarray(initial)
         initial = padded(initial[np.random.default_rng(0).permutation(given)])
-    fuse = is_direct(x, initial)
-    picks, lengths = unpadded(_pick_all(x, n, initial if given else None, given, p, fuse), n)
+    found = _pick_all(x, n, initial if given else None, given, p, is_direct())
+    picks, lengths = unpadded(found, n)
     return as_jax(Ordering(picks[::-1], lengths))
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from scipy.spatial import KDTree
 
 from jaxchol import _checks, _neighbours, _triangular
 from jaxchol._checks import ArrayLike
@@ -165,7 +166,7 @@ def _free_targets(data: Field, targets: np.ndarray) -> tuple[np.ndarray, np.ndar
     _, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
     twins = first[which.ravel()]
     while len(rows := np.unique(twins)) > 1:
-        nearest = rows[_neighbours.nearest(_neighbours.tree_of(places[rows]), places[rows], 2)]
+        nearest = rows[_neighbours.nearest(KDTree(places[rows]), places[rows], 2)]
         low, high = np.sort(nearest, axis=1).T
         same = unpadded(_indistinct(data.kernel, *padded((x[low], x[high]))), len(rows))
         if not (same := same & (high >= len(exact))).any():

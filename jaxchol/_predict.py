@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from scipy.spatial import KDTree
 
 from jaxchol import _checks, _neighbours
 from jaxchol._checks import ArrayLike
@@ -122,8 +123,7 @@ def for_each_target(
     field.refuse_exact_repeats()
     k = _checks.count("k", k, least=1)
     width = min(candidate_count(candidates, k), len(field.x))
-    fuse = is_direct(field, values, targets)
-    run = functools.partial(_select_and_use, use=use, k=min(k, width), mesh=mesh, fuse=fuse)
+    run = functools.partial(_select_and_use, use=use, k=min(k, width), mesh=mesh, fuse=is_direct())
     sites, places = geometry(field.kernel, field.x), geometry(field.kernel, targets)
     if _checks.is_traced(field, values, targets):
         near = jax.pure_callback(
@@ -148,7 +148,7 @@ def _searcher(sites: np.ndarray, width: int) -> Callable[[np.ndarray], np.ndarra
     """A function from targets to the rows of their `width` nearest sites."""
     if sites.shape[1] > _MOST_TREE_DIMENSIONS:
         return functools.partial(_neighbours.nearest_by_products, sites, k=width)
-    return functools.partial(_neighbours.nearest, _neighbours.tree_of(sites), k=width)
+    return functools.partial(_neighbours.nearest, KDTree(sites, balanced_tree=False), k=width)
 
 
 def _nearest_in_batches(sites: ArrayLike, places: ArrayLike, width: int) -> np.ndarray:

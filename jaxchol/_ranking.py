@@ -43,7 +43,7 @@ def rank(field: Field, block: Block, rule: Rule, mesh: Mesh | None) -> Ranking:
     length = min(rule.length, block.rows.shape[1] - 1)
     prunes = rule.prune_to is not None and rule.prune_to < length
     rule = rule._replace(length=length, prune_to=rule.prune_to if prunes else None)
-    field, count, fuse = field.padded(), len(block.rows), is_direct(field, block)
+    field, count, fuse = field.padded(), len(block.rows), is_direct()
     if is_traced(field, block) or count <= _MOST_AT_ONCE:
         return unpadded(_rank(field, padded(block, fill=-1), rule, mesh, fuse), count)
     field, block = as_jax(field), jax.device_get(block)

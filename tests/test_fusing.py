@@ -57,9 +57,21 @@ def test_other_kernels_pick_the_same_points_without_it(fused, change):
 
 def test_only_an_outermost_call_is_direct():
     seen = []
-    jax.make_jaxpr(lambda: seen.append(is_direct(X)))()
-    jax.vmap(lambda row: seen.append(is_direct(row)))(X)
-    assert seen == [False, False] and is_direct(X)
+    for transform in jax.jit, jax.vmap, jax.grad:
+        transform(lambda x: seen.append(is_direct()) or x.sum())(X)
+    assert seen == [False] * 3 and is_direct()
+
+
+def test_a_kernel_may_close_over_a_traced_value():
+    pattern = jc.ball_pattern(X, 3, aggregate=2)
+
+    def logdet(lengthscale, closed):
+        matern = jc.Matern(lengthscale=lengthscale)
+        kernel = jc.CustomKernel(lambda a, b: matern.evaluate(a, b)) if closed else matern
+        return jc.factor(kernel, X, pattern, 0.01).logdet()
+
+    slope = oracles.slope(lambda scale: logdet(scale[0], False), np.array([0.3]), np.ones(1))
+    assert_allclose(jax.grad(logdet)(0.3, True), slope, rtol=1e-6)
 
 
 def test_an_error_is_raised_from_the_first_trace():

@@ -29,7 +29,7 @@ _VALUE = Axis("likelihood_seconds", "seconds for a likelihood")
 _AGAINST_SIZE = (
     _FIT,
     _VALUE,
-    Axis("pattern_seconds", "seconds to order and find neighbours"),
+    Axis("pattern_seconds", "seconds for the pattern"),
     Axis("seconds", "fit and predict, without compilation"),
     Axis("compile_seconds", "seconds of compilation in the fit", "linear"),
     Axis("peak_gb", "peak memory of the fit (GB)", "linear"),
@@ -95,7 +95,7 @@ class Experiment(Base):
         return draws, np.array([_dense.log_likelihood(root, y) for y in draws])
 
     def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
-        kl = Axis("kl", "KL divergence from the exact likelihood")
+        kl = Axis("kl", "KL divergence")
         rmse = Axis("rmse", "RMSE of the predictions", "linear")
         by_k, by_size = table[table["n"] == self.accuracy_size], table[table["k"] == self.k]
         return {

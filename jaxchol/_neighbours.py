@@ -11,11 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, get_index_dtype, vstack
 from scipy.spatial import KDTree
 
 from jaxchol._parallel import usable_cores
-from jaxchol._pattern import from_lists
 
 _GROWTH = 1.25  # each tree has this many times the points of the last, so most of them qualify
 # Large leaves are faster. But the tree decides between equally near points, and a ball has no ties.
@@ -106,6 +105,14 @@ def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
     expected = sum(len(ranks) * counts.mean() for _, ranks, counts in batches)
     refuse_beyond_memory(expected, "Lower rho, or use knn_pattern.")
     return vstack(_overlapped(search, batches), "csr")
+
+
+def from_lists(entries: np.ndarray, counts: np.ndarray, n: int) -> csr_array:
+    """The boolean matrix of `n` columns whose row i marks the next `counts[i]` of the entries."""
+    starts = np.append(0, counts.cumsum())
+    # SciPy would widen the entries to the type of the starts.
+    starts = starts.astype(get_index_dtype(maxval=starts[-1]))
+    return csr_array((np.ones(len(entries), bool), entries, starts), (len(counts), n))
 
 
 def refuse_beyond_memory(nonzeros: float, advice: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxchol._neighbours import from_lists
 from jaxchol._padding import array_library, as_jax
 
 # An index whose point reads as NaN. It carries a failure through traced integer arrays.
@@ -149,14 +150,6 @@ def marks(table: np.ndarray, n: int) -> sparse.csr_array:
     """The boolean matrix of `n` columns whose row i marks the entries of `table[i]` but for -1."""
     present = table >= 0
     return from_lists(table[present], present.sum(axis=1), n)
-
-
-def from_lists(entries: np.ndarray, counts: np.ndarray, n: int) -> sparse.csr_array:
-    """The boolean matrix of `n` columns whose row i marks the next `counts[i]` of the entries."""
-    starts = np.append(0, counts.cumsum())
-    # SciPy would widen the entries to the type of the starts.
-    starts = starts.astype(sparse.get_index_dtype(maxval=starts[-1]))
-    return sparse.csr_array((np.ones(len(entries), bool), entries, starts), (len(counts), n))
 
 
 def _right_aligned(entries: np.ndarray, counts: np.ndarray) -> np.ndarray:

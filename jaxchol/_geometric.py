@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jaxchol import _checks, _neighbours
 from jaxchol._checks import ArrayLike
+from jaxchol._host import on_host
 from jaxchol._loops import get_at
 from jaxchol._ordering import Ordering, ordered
 from jaxchol._padding import as_jax, pad_rows, padded, round_up
@@ -38,13 +39,8 @@ def knn_pattern(
     _neighbours.refuse_beyond_memory(len(x) * (k + 1) / 4, "Lower k.")
     order = ordered(x, _checks.count("p", p, 1)).order if order is None else permutation(order, x)
     if _checks.is_traced(x, order):
-        rows = jax.pure_callback(
-            functools.partial(_nearest_rows, k=k),
-            jax.ShapeDtypeStruct((len(x), k + 1), np.int32),
-            lax.stop_gradient(x),
-            order,
-            vmap_method="sequential",
-        )
+        search = functools.partial(_nearest_rows, k=k)
+        rows = on_host(search, (len(x), k + 1), x, order, vmap_method="sequential")
     else:
         rows = _nearest_rows(x, order, k)
     return as_jax(Pattern(order, inverse(rows[:, -1]), (lone_block(rows),)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
@@ -18,6 +18,7 @@ from jaxchol._compile import is_direct, jit_by_size
 from jaxchol._field import Field, geometry, take
 from jaxchol._fusing import map_rows
 from jaxchol._greedy import Candidates, Conditioned, select_for_one
+from jaxchol._host import on_host
 from jaxchol._kernel import Kernel, checked
 from jaxchol._padding import array_library, as_jax, pad_rows, padded, unpadded
 from jaxchol._parallel import VECTOR, chunk_size, map_columns
@@ -126,12 +127,8 @@ def for_each_target(
     run = functools.partial(_select_and_use, use=use, k=min(k, width), mesh=mesh, fuse=is_direct())
     sites, places = geometry(field.kernel, field.x), geometry(field.kernel, targets)
     if _checks.is_traced(field, values, targets):
-        near = jax.pure_callback(
-            functools.partial(_nearest_in_batches, width=width),
-            jax.ShapeDtypeStruct((len(targets), width), np.int32),
-            *lax.stop_gradient((sites, places)),
-            vmap_method="expand_dims",
-        )
+        find = functools.partial(_nearest_in_batches, width=width)
+        near = on_host(find, (len(targets), width), sites, places, vmap_method="expand_dims")
         return run(field, values, targets, near)
 
     search, data = _searcher(np.asarray(sites), width), as_jax((field.padded(), padded(values)))

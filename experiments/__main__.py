@@ -1,5 +1,5 @@
 import sys
 
-from experiments._command import main
+from experiments._running.command import main
 
 sys.exit(main())

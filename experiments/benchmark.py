@@ -15,11 +15,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments import _dense
-from experiments._base import Base, Case, Count, Positive, Row
-from experiments._data import optional
-from experiments._plots import SIZE, Axis, chart
-from experiments._points import uniform
+from experiments._running.base import Base, Case, Count, Positive, Row
+from experiments._tools import dense
+from experiments._tools.data import optional
+from experiments._tools.plots import SIZE, Axis, chart
+from experiments._tools.points import uniform
 
 Library = Literal["jaxchol", "GPBoost"]
 
@@ -54,7 +54,7 @@ class Experiment(Base):
     def cases(self) -> Iterator[Case]:
         if "GPBoost" in self.libraries:
             optional("gpboost", "benchmark")
-        _dense.require_memory(self.accuracy_size, 1, "accuracy_size")
+        dense.require_memory(self.accuracy_size, 1, "accuracy_size")
         settings = {(self.accuracy_size, k) for k in self.ks} | {(n, self.k) for n in self.sizes}
         for n, k in sorted(settings):
             for library in self.libraries:
@@ -88,11 +88,11 @@ class Experiment(Base):
     def _exact_draws(self) -> tuple[np.ndarray, np.ndarray]:
         """Draws (realisations, N) from the dense covariance, and their exact log-likelihoods."""
         n, kernel = self.accuracy_size, jc.Matern(nu=self.nu, lengthscale=self.lengthscale)
-        root = _dense.cholesky(kernel, uniform(n + self.targets, 2, self.seed)[:n], self.noise)
+        root = dense.cholesky(kernel, uniform(n + self.targets, 2, self.seed)[:n], self.noise)
         draws = (
             np.random.default_rng([self.seed, n, 2]).normal(size=(self.realisations, n)) @ root.T
         )
-        return draws, np.array([_dense.log_likelihood(root, y) for y in draws])
+        return draws, np.array([dense.log_likelihood(root, y) for y in draws])
 
     def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
         kl = Axis("kl", "KL divergence")
@@ -107,7 +107,7 @@ class Experiment(Base):
 def _in_own_process(library: Library, task: Row) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "task.npz"), **task)
-        command = [sys.executable, "-m", "experiments._contestants", library, str(path)]
+        command = [sys.executable, "-m", "experiments._tools.contestants", library, str(path)]
         done = subprocess.run(
             command, cwd=Path(__file__).parents[1], capture_output=True, text=True
         )

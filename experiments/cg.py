@@ -9,13 +9,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments import _dense
-from experiments._base import Case, Count, Positive, Row
-from experiments._methods import Method
-from experiments._plots import DENSITY, Axis, annotated, lines, panels
-from experiments._results import numbers_in
-from experiments._system import Preconditioning, System
-from experiments._timing import time_columns
+from experiments._running.base import Case, Count, Positive, Row
+from experiments._running.results import numbers_in
+from experiments._tools import dense
+from experiments._tools.methods import Method
+from experiments._tools.plots import DENSITY, Axis, annotated, lines, panels
+from experiments._tools.system import Preconditioning, System
+from experiments._tools.timing import time_columns
 
 _AGAINST_DENSITY = (
     Axis("iterations", "iterations"),
@@ -32,7 +32,7 @@ class Experiment(Preconditioning):
     rhos: tuple[Positive, ...]
 
     def cases(self) -> Iterator[Case]:
-        _dense.require_memory(self.size, 2, "size")
+        dense.require_memory(self.size, 2, "size")
         system = System(self, self.size)
         for rho, method in self.pairs(self.rhos):
             key = {"n": self.size, "rho": rho, "method": method}
@@ -66,7 +66,7 @@ class Experiment(Preconditioning):
 
 def _distance_from_identity(matrix: np.ndarray, factor: jc.Factor) -> float:
     root = factor.to_scipy().tocsr()[np.argsort(factor.order)]
-    return _dense.operator_norm(
+    return dense.operator_norm(
         len(matrix),
         lambda v: v - matrix @ (root @ (root.T @ v)),
         lambda v: v - root @ (root.T @ (matrix @ v)),

@@ -10,11 +10,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments import _dense
-from experiments._base import Case, Count, Positive, Row
-from experiments._methods import Method
-from experiments._plots import SIZE, Axis, chart
-from experiments._system import Preconditioning, System
+from experiments._running.base import Case, Count, Positive, Row
+from experiments._tools import dense
+from experiments._tools.methods import Method
+from experiments._tools.plots import SIZE, Axis, chart
+from experiments._tools.system import Preconditioning, System
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class Experiment(Preconditioning):
     iterations: Count = 50
 
     def cases(self) -> Iterator[Case]:
-        _dense.require_memory(max(self.sizes), 3, "sizes")
+        dense.require_memory(max(self.sizes), 3, "sizes")
         for n in self.sizes:
             system = System(self, n)
             for method in self.methods:

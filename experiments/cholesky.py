@@ -10,12 +10,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments import _dense
-from experiments._base import Case, Count, Natural, NonNegative, Positive, Row
-from experiments._methods import Comparison, Method
-from experiments._plots import DENSITY, SECONDS, SIZE, Axis, chart
-from experiments._points import perturbed_grid
-from experiments._timing import time_columns, timed
+from experiments._running.base import Case, Count, Natural, NonNegative, Positive, Row
+from experiments._tools import dense
+from experiments._tools.methods import Comparison, Method
+from experiments._tools.plots import DENSITY, SECONDS, SIZE, Axis, chart
+from experiments._tools.points import perturbed_grid
+from experiments._tools.timing import time_columns, timed
 
 _KL = Axis("kl", "KL divergence")
 _NORMS = Axis("frobenius", "Frobenius norm of K - inv(L L')"), Axis("operator", "operator norm")
@@ -33,8 +33,8 @@ class Experiment(Comparison):
     reference_k: Count
 
     def cases(self) -> Iterator[Case]:
-        _dense.require_memory(min(max(self.sizes), self.dense_limit), 1, "dense_limit")
-        _dense.require_memory(min(max(self.sizes), self.norms_limit), 5, "norms_limit")
+        dense.require_memory(min(max(self.sizes), self.dense_limit), 1, "dense_limit")
+        dense.require_memory(min(max(self.sizes), self.norms_limit), 5, "norms_limit")
         for n in self.sizes:
             problem = _Problem(self, perturbed_grid(n, self.jitter / n**0.5, self.seed))
             for rho, method in self.pairs(self.rhos):
@@ -74,12 +74,12 @@ class _Problem:
         """logdet(K). A far denser factor's is a little too high, by the same for every method."""
         kernel, x, k = self._settings.kernel, self._x, self._settings.reference_k
         if len(x) <= self._settings.dense_limit:
-            return "dense", _dense.logdet(_dense.cholesky(kernel, x))
+            return "dense", dense.logdet(dense.cholesky(kernel, x))
         pattern = jc.knn_pattern(x, k, order=self._order().value)
         return f"{k} neighbours", float(jc.factor(kernel, x, pattern).logdet())
 
     def _norms(self, factor: jc.Factor) -> Row:
-        error = _dense.covariance(self._settings.kernel, self._x[np.asarray(factor.order)])
-        error -= _dense.inverse(factor.to_scipy().toarray())
-        operator = _dense.operator_norm(len(error), error.dot, error.dot)
+        error = dense.covariance(self._settings.kernel, self._x[np.asarray(factor.order)])
+        error -= dense.inverse(factor.to_scipy().toarray())
+        operator = dense.operator_norm(len(error), error.dot, error.dot)
         return {"frobenius": np.linalg.norm(error), "operator": operator}

@@ -11,10 +11,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments._base import Base, Case, Count, Row, Stop
-from experiments._data import read_rdata
-from experiments._plots import panels
-from experiments._timing import timed_once
+from experiments._running.base import Base, Case, Count, Row, Stop
+from experiments._tools.data import read_rdata
+from experiments._tools.plots import panels
+from experiments._tools.timing import timed_once
 
 Form = Literal["exponential", "anisotropic, free nu", "two anisotropic scales"]
 

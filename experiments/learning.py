@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from scipy import optimize
 
 import jaxchol as jc
-from experiments import _dense
-from experiments._base import Base, Case, Count, Positive, Row
-from experiments._plots import Axis, chart
-from experiments._points import uniform
+from experiments._running.base import Base, Case, Count, Positive, Row
+from experiments._tools import dense
+from experiments._tools.plots import Axis, chart
+from experiments._tools.points import uniform
 
 Method = Literal["k-NN", "select", "select pruned"]
 
@@ -40,7 +40,7 @@ class Experiment(Base):
     noise: Positive
 
     def cases(self) -> Iterator[Case]:
-        _dense.require_memory(self.size, 10, "size")
+        dense.require_memory(self.size, 10, "size")
         for k, method in itertools.product(self.ks, self.methods):
             yield Case({"k": k, "method": method}, functools.partial(self._measure, k, method))
 
@@ -64,14 +64,14 @@ class Experiment(Base):
 
     def _root(self, logs: np.ndarray) -> np.ndarray:
         kernel, noise = _model(self.nu, logs)
-        return _dense.cholesky(kernel, self._x, float(noise))
+        return dense.cholesky(kernel, self._x, float(noise))
 
     def _exact_slope(self, logs: np.ndarray, y: np.ndarray) -> tuple[float, Array]:
         root = self._root(logs)
-        precision = _dense.inverse(root)
+        precision = dense.inverse(root)
         weights = precision @ y
         by_covariance = (np.outer(weights, weights) - precision) / 2
-        return _dense.log_likelihood(root, y), _pull_back(logs, self.nu, self._x, by_covariance)
+        return dense.log_likelihood(root, y), _pull_back(logs, self.nu, self._x, by_covariance)
 
     def _estimate(self, y: np.ndarray, k: int, method: Method) -> np.ndarray:
         """Selection uses the nearest neighbours' estimate, as it cannot know the truth."""
@@ -89,8 +89,7 @@ class Experiment(Base):
         estimates = np.array([self._estimate(y, k, method) for y in self._ys])
         errors, spreads = (_rms(self._exact - other) for other in (estimates, self._truth))
         lost = [
-            _dense.log_likelihood(self._root(exact), y)
-            - _dense.log_likelihood(self._root(found), y)
+            dense.log_likelihood(self._root(exact), y) - dense.log_likelihood(self._root(found), y)
             for y, exact, found in zip(self._ys, self._exact, estimates, strict=True)
         ]
         return (

@@ -14,10 +14,10 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments._base import Base, Case, Count, Positive, Row, Stop
-from experiments._data import read_mnist
-from experiments._plots import Axis, chart
-from experiments._timing import timed_once
+from experiments._running.base import Base, Case, Count, Positive, Row, Stop
+from experiments._tools.data import read_mnist
+from experiments._tools.plots import Axis, chart
+from experiments._tools.timing import timed_once
 
 Method = Literal["k-NN", "conditional k-NN"]
 

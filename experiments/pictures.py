@@ -10,11 +10,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments._base import Base, Case, Count, NonNegative, Positive, Row
-from experiments._data import read_locations
-from experiments._plots import panels
-from experiments._points import perturbed_grid
-from experiments._results import numbers_in
+from experiments._running.base import Base, Case, Count, NonNegative, Positive, Row
+from experiments._running.results import numbers_in
+from experiments._tools.data import read_locations
+from experiments._tools.plots import panels
+from experiments._tools.points import perturbed_grid
 
 Geometry = Literal["grid", "disc", "maximin", "sarcos"]
 

@@ -11,8 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments._base import Base, Case, Count, NonNegative, Positive, Row
-from experiments._plots import SIZE, Axis, annotated, lines, panels
+from experiments._running.base import Base, Case, Count, NonNegative, Positive, Row
+from experiments._tools.plots import SIZE, Axis, annotated, lines, panels
 
 Rule = Literal["random", "k-NN", "correlation", "conditional", "conditional pruned"]
 

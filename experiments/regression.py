@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from scipy import special
 
 import jaxchol as jc
-from experiments import _dense
-from experiments._base import Case, Count, Fraction, Positive, Row, Stop
-from experiments._data import read_locations
-from experiments._methods import Comparison, Method, density
-from experiments._plots import DENSITY, SECONDS, Axis, chart, panels
-from experiments._timing import Timed, time_columns, timed
+from experiments._running.base import Case, Count, Fraction, Positive, Row, Stop
+from experiments._tools import dense
+from experiments._tools.data import read_locations
+from experiments._tools.methods import Comparison, Method, density
+from experiments._tools.plots import DENSITY, SECONDS, Axis, chart, panels
+from experiments._tools.timing import Timed, time_columns, timed
 
 _HALF_WIDTH = special.ndtri(0.95)  # of a 90% interval, in standard deviations
 _SCORES = (
@@ -46,7 +46,7 @@ class Experiment(Comparison):
     realisations: Count = 1000
 
     def cases(self) -> Iterator[Case]:
-        _dense.require_memory(sum(map(len, self._split)), 1, "size")
+        dense.require_memory(sum(map(len, self._split)), 1, "size")
         for rho, method in self.pairs(self.rhos):
             key = {"rho": rho, "method": method}
             yield Case(key, functools.partial(self._measure, rho, method))
@@ -66,10 +66,10 @@ class Experiment(Comparison):
     @functools.cached_property
     def _draws(self) -> _Draws:
         """With the targets last, the joint Cholesky factor holds the exact posterior too."""
-        n, root = len(self._split[0]), _dense.cholesky(self.kernel, np.concatenate(self._split))
+        n, root = len(self._split[0]), dense.cholesky(self.kernel, np.concatenate(self._split))
         white = np.random.default_rng([self.seed, 1]).normal(size=(len(root), self.realisations))
         values, posterior = root @ white, root[n:, n:]
-        exact = _scores(posterior @ white[n:], (posterior**2).sum(axis=1), _dense.logdet(posterior))
+        exact = _scores(posterior @ white[n:], (posterior**2).sum(axis=1), dense.logdet(posterior))
         return _Draws(values[:n], values[n:], exact)
 
     @functools.cached_property

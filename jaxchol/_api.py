@@ -1,25 +1,25 @@
 """The public names. Everything else is private."""
 
-from jaxchol._classify import classify
-from jaxchol._factor import Factor, factor
-from jaxchol._fit import fit
-from jaxchol._geometric import ball_pattern, custom_pattern, knn_pattern
-from jaxchol._greedy import Selection
-from jaxchol._iterative import Solution, conjugate_gradient, kernel_matvec
-from jaxchol._kernel import CustomKernel, Kernel, Product, Sum
-from jaxchol._likelihood import log_likelihood
-from jaxchol._matrix import MatrixKernel, factor_matrix
-from jaxchol._model import Model, load
-from jaxchol._ordering import Ordering, maximin
-from jaxchol._parallel import setup
-from jaxchol._pattern import Pattern
-from jaxchol._posterior import Posterior, joint_order, posterior
-from jaxchol._predict import Prediction, predict
-from jaxchol._scores import Scores, scores
-from jaxchol._select import select, select_partial
-from jaxchol._stationary import Matern, SquaredExponential
-from jaxchol._thin import select_pattern, thin
-from jaxchol._warps import Anisotropic, SpaceTime, Sphere, Warped
+from jaxchol._src.backend.mapping import setup
+from jaxchol._src.factors.conjugate_gradient import Solution, conjugate_gradient, kernel_matvec
+from jaxchol._src.factors.factor import Factor, factor
+from jaxchol._src.factors.matrix import MatrixKernel, factor_matrix
+from jaxchol._src.geometry.maximin import Ordering, maximin
+from jaxchol._src.inference.classify import classify
+from jaxchol._src.inference.likelihood import log_likelihood
+from jaxchol._src.inference.posterior import Posterior, joint_order, posterior
+from jaxchol._src.inference.predict import Prediction, predict
+from jaxchol._src.kernels.base import CustomKernel, Kernel, Product, Sum
+from jaxchol._src.kernels.stationary import Matern, SquaredExponential
+from jaxchol._src.kernels.wrapper import Anisotropic, SpaceTime, Sphere, Warped
+from jaxchol._src.models.fit import fit
+from jaxchol._src.models.model import Model, load
+from jaxchol._src.models.scores import Scores, scores
+from jaxchol._src.patterns.geometric import ball_pattern, custom_pattern, knn_pattern
+from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.thin import select_pattern, thin
+from jaxchol._src.selection.one_target import Selection
+from jaxchol._src.selection.select import select, select_partial
 
 __all__ = [
     "Anisotropic",

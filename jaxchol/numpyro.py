@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxchol as jc
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._pattern import check_pattern
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.patterns.pattern import check_pattern
 
 try:
     from numpyro.distributions import Distribution, constraints
@@ -51,10 +51,10 @@ class VecchiaNormal(Distribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.kernel, self.x, self.pattern = kernel, _checks.sites(x), pattern
+        self.kernel, self.x, self.pattern = kernel, checks.sites(x), pattern
         check_pattern("pattern", pattern, self.x)
-        self.noise = _checks.noise(noise, self.x)
-        self.loc = _checks.floats("loc", loc, self.x.dtype)
+        self.noise = checks.noise(noise, self.x)
+        self.loc = checks.floats("loc", loc, self.x.dtype)
         if self.loc.shape not in ((), (len(self.x),)):
             raise ValueError(
                 f"loc must be one number or have shape ({len(self.x)},), but has shape "

@@ -14,9 +14,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._scores import checked_prediction
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.models.scores import checked_prediction
 
 __all__ = ["picks", "prediction_map", "sparsity"]
 
@@ -85,7 +85,7 @@ def picks(candidates: ArrayLike, targets: ArrayLike, selection: jc.Selection) ->
     if not isinstance(selection, jc.Selection):
         raise ValueError(f"selection must come from select, but is a {type(selection).__name__}.")
     rows = np.asarray(selection.indices)
-    picked = points[np.asarray(_checks.indices("selection", rows[rows >= 0], len(points)))]
+    picked = points[np.asarray(checks.indices("selection", rows[rows >= 0], len(points)))]
     figure = Figure(figsize=(5, 5.2), layout="constrained")
     axes = figure.subplots()
     axes.scatter(points[:, 0], points[:, 1], s=12, color="0.7", label="candidates")
@@ -130,7 +130,7 @@ def sparsity(factor: jc.Factor | jc.Pattern) -> Figure:
 
 def _planar(name: str, x: ArrayLike) -> np.ndarray:
     with jax.enable_x64(True):
-        points = np.asarray(_checks.points(name, x), float)
+        points = np.asarray(checks.points(name, x), float)
     if points.shape[1] != 2:
         raise ValueError(
             f"{name} must have two columns to be drawn, but has {points.shape[1]}. "

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxchol as jc
-from jaxchol._checks import ArrayLike
+from jaxchol._src.inputs.checks import ArrayLike
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

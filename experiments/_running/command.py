@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jaxchol as jc
-from experiments._base import Stop
-from experiments._config import read_config
-from experiments._runner import run
+from experiments._running.base import Stop
+from experiments._running.config import read_config
+from experiments._running.runner import run
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -11,8 +11,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from experiments._base import Base, Stop
-from experiments._text import read_text
+from experiments._running.base import Base, Stop
+from experiments._running.text import read_text
 
 _WORDING = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 
@@ -57,7 +57,7 @@ def _experiment(config: dict[str, Any], data: Path, quick: bool) -> Base:
 
 
 def _find(name: Any) -> type[Base]:
-    modules = pkgutil.iter_modules([str(Path(__file__).parent)])
+    modules = pkgutil.iter_modules([str(Path(__file__).parents[1])])
     names = [module.name for module in modules if not module.name.startswith("_")]
     if name not in names:
         found = "is missing" if name is None else f"is {name!r}"

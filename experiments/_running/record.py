@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 
-from experiments._base import Stop
-from experiments._results import write_whole
+from experiments._running.base import Stop
+from experiments._running.results import write_whole
 
 _PACKAGES = ("jaxchol", "jax", "jaxlib", "numpy", "scipy", "pandas", "rdata", "mlxtend", "gpboost")
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments._base import Row, Stop
-from experiments._text import read_text
+from experiments._running.base import Row, Stop
+from experiments._running.text import read_text
 
 
 class Results:

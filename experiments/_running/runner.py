@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from experiments._base import Base, Case, Row, Stop
-from experiments._config import resolved
-from experiments._record import earlier_runs, write_record
-from experiments._results import Results
+from experiments._running.base import Base, Case, Row, Stop
+from experiments._running.config import resolved
+from experiments._running.record import earlier_runs, write_record
+from experiments._running.results import Results
 
 _DOTS_PER_INCH = 90
 

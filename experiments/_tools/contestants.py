@@ -1,4 +1,4 @@
-"""One side of the benchmark: `python -m experiments._contestants LIBRARY TASK.npz`.
+"""One side of the benchmark: `python -m experiments._tools.contestants LIBRARY TASK.npz`.
 
 It writes TASK.json. Each side imports its own library only, and inside the cold time.
 """
@@ -32,7 +32,7 @@ class _Jaxchol:
 
     def fit_and_predict(self) -> tuple[np.ndarray, float]:
         """The predicted means, and the seconds that compilation took."""
-        from experiments._timing import timed_once
+        from experiments._tools.timing import timed_once
 
         task, kernel = self._task, self._jc.Matern(nu=self._task.nu)
         # GPBoost's model has no mean either.

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
-from experiments._base import Missing, Stop
-from experiments._text import read_text
+from experiments._running.base import Missing, Stop
+from experiments._running.text import read_text
 
 T = TypeVar("T")
 

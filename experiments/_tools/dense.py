@@ -7,8 +7,8 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, svds
 
 import jaxchol as jc
-from experiments._base import Stop
-from experiments._record import memory_gb
+from experiments._running.base import Stop
+from experiments._running.record import memory_gb
 
 _BLOCK_ROWS = 512
 

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 import jaxchol as jc
-from experiments._base import AtLeastOne, Base, Count, Positive, Row
-from experiments._timing import Timed, timed
+from experiments._running.base import AtLeastOne, Base, Count, Positive, Row
+from experiments._tools.timing import Timed, timed
 
 Method = Literal[
     "ball",

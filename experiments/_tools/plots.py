@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments._base import Row
+from experiments._running.base import Row
 
 _COLOURS = ("#56b4e9", "#009e73", "#777777", "#e69f00", "#d55e00", "#cc79a7", "#000000")
 _MARKERS = "oD^sPvx"

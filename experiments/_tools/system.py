@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 import jaxchol as jc
-from experiments import _dense
-from experiments._base import Count, Fraction
-from experiments._methods import Comparison
-from experiments._points import uniform
-from experiments._timing import Timed, timed
+from experiments._running.base import Count, Fraction
+from experiments._tools import dense
+from experiments._tools.methods import Comparison
+from experiments._tools.points import uniform
+from experiments._tools.timing import Timed, timed
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class System:
 
     @functools.cached_property
     def matrix(self) -> Array:
-        return jax.device_put(_dense.covariance(self.settings.kernel, self.x))
+        return jax.device_put(dense.covariance(self.settings.kernel, self.x))
 
     @functools.cached_property
     def solution(self) -> np.ndarray:

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = arguments.parse(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: messages.warn(str(message))
-            importlib.import_module(f"jaxchol._cli.{options.command}").run(options)
+            importlib.import_module(f"jaxchol._cli.commands.{options.command}").run(options)
         sys.stdout.flush()
     except arguments.UsageError as error:
         return _stop(str(error), _MISUSED)

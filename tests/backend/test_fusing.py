@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxchol as jc
-from jaxchol import _fusing
-from jaxchol._compile import is_direct, jit_by_size
-from jaxchol._logarithm import vector_log
+from jaxchol._src.backend import fusing
+from jaxchol._src.backend.compiling import is_direct, jit_by_size
+from jaxchol._src.backend.logarithm import vector_log
 
 X = oracles.points(40)
 
@@ -16,8 +16,8 @@ X = oracles.points(40)
 @pytest.fixture
 def fused(monkeypatch):
     """The loops that have been traced as one kernel. Each test has a kernel of its own to trace."""
-    loops, original = [], _fusing.as_one_kernel
-    monkeypatch.setattr(_fusing, "as_one_kernel", lambda *a: loops.append(a) or original(*a))
+    loops, original = [], fusing.as_one_kernel
+    monkeypatch.setattr(fusing, "as_one_kernel", lambda *a: loops.append(a) or original(*a))
     return loops
 
 

@@ -23,7 +23,7 @@ import pytest
 from matplotlib.image import imread
 
 import jaxchol as jc
-from jaxchol._cli import runtime
+from jaxchol._cli.commands import runtime
 
 COMMAND = shutil.which("jaxchol", path=sysconfig.get_path("scripts"))
 main = entry_points(group="console_scripts")["jaxchol"].load()

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxchol._cli import dates, limits
-from jaxchol._cli.numbers import read_numbers
-from jaxchol._cli.reading import read_table
+from jaxchol._cli import limits
+from jaxchol._cli.tables import dates
+from jaxchol._cli.tables.numbers import read_numbers
+from jaxchol._cli.tables.reading import read_table
 
 NAN = float("nan")
 

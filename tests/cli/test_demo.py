@@ -7,7 +7,8 @@ import pytest
 from matplotlib.image import imread
 
 import jaxchol as jc
-from jaxchol._cli import demo, main, runtime
+from jaxchol._cli import main
+from jaxchol._cli.commands import demo, runtime
 
 
 def test_the_terrain_is_in_kilometres_and_metres():

@@ -9,12 +9,13 @@ import pytest
 from scipy.io import savemat
 
 import jaxchol as jc
-from experiments import _dense, mnist
-from experiments._base import Missing, Stop
-from experiments._command import main
-from experiments._config import read_config
+from experiments import mnist
+from experiments._running.base import Missing, Stop
+from experiments._running.command import main
+from experiments._running.config import read_config
+from experiments._tools import dense
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 def run_quick(config, folder):
@@ -104,13 +105,13 @@ def test_mnist_votes_as_classify_does():
 
 def test_dense_references():
     x, kernel = np.random.default_rng(0).random((40, 2)), jc.Matern()
-    matrix, root = np.asarray(kernel(x)) + 0.1 * np.eye(40), _dense.cholesky(kernel, x, 0.1)
-    np.testing.assert_allclose(_dense.inverse(root) @ matrix, np.eye(40), atol=1e-10)
-    assert _dense.logdet(root) == pytest.approx(np.linalg.slogdet(matrix)[1])
-    norm = _dense.operator_norm(40, root.dot, root.T.dot)
+    matrix, root = np.asarray(kernel(x)) + 0.1 * np.eye(40), dense.cholesky(kernel, x, 0.1)
+    np.testing.assert_allclose(dense.inverse(root) @ matrix, np.eye(40), atol=1e-10)
+    assert dense.logdet(root) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    norm = dense.operator_norm(40, root.dot, root.T.dot)
     assert norm == pytest.approx(np.linalg.norm(root, 2), rel=1e-3)
 
 
 def test_dense_reference_beyond_memory_is_refused():
     with pytest.raises(Stop, match="Lower size"):
-        _dense.require_memory(10**7, 1, "size")
+        dense.require_memory(10**7, 1, "size")

@@ -8,11 +8,11 @@ import pytest
 import rdata
 from scipy.io import savemat
 
-from experiments._base import Missing, Stop
-from experiments._command import main
-from experiments._data import SOURCES, optional, read_locations, read_rdata
+from experiments._running.base import Missing, Stop
+from experiments._running.command import main
+from experiments._tools.data import SOURCES, optional, read_locations, read_rdata
 
-SARCOS_CONFIG = Path(__file__).parents[1] / "configs" / "regression_sarcos.toml"
+SARCOS_CONFIG = Path(__file__).parents[2] / "configs" / "regression_sarcos.toml"
 POINTS = [[-100.5, 40.25, 7.0], [-101.0, 39.0, 8.5]]
 CSV = "lon,lat,time,flr\n-100.5,40.25,7,0.3\n-101,39,8.5,\n-100.5,40.25,7,0.9\n"
 

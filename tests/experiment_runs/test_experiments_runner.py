@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments._base import Base, Case, Count, Positive
-from experiments._command import main
-from experiments._plots import Axis, chart
-from experiments._results import numbers_in
-from experiments._timing import timed
+from experiments._running.base import Base, Case, Count, Positive
+from experiments._running.command import main
+from experiments._running.results import numbers_in
+from experiments._tools.plots import Axis, chart
+from experiments._tools.timing import timed
 
 CONFIG = """# Größe
 experiment = "recovery"

@@ -12,11 +12,11 @@ import rdata
 from scipy.spatial.distance import cdist
 from scipy.stats import foldnorm
 
-from experiments._base import Stop
-from experiments._config import read_config
-from experiments._runner import run
+from experiments._running.base import Stop
+from experiments._running.config import read_config
+from experiments._running.runner import run
 
-CONFIG = Path(__file__).parents[1] / "configs" / "heaton.toml"
+CONFIG = Path(__file__).parents[2] / "configs" / "heaton.toml"
 PIXELS = np.indices((18, 14)).reshape(2, -1).T
 TRUE = 40 + 0.1 * PIXELS[:, 0] + oracles.draw(oracles.covariance(PIXELS, 0.01, lengthscale=6))
 CLOUDY = np.hypot(*(PIXELS - [4, 3]).T) < 3

@@ -7,8 +7,8 @@ import pytest
 from scipy.special import gamma, gammaln, kve
 
 import jaxchol as jc
-from jaxchol._bessel import free_table
-from jaxchol._kernel import pairwise
+from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.kernels.bessel import free_table
 
 NUS = [0.1, 0.25, 0.5, 0.9, 1 - 1e-9, 1.0, 1.001, 1.5, 2.0, 2.2, 3.0, 4.7, 10.0]
 DISTANCES = np.geomspace(1e-12, 1e3, 1500)

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxchol as jc
-from jaxchol._kernel_io import _BUILT_IN, describe, rebuild
-from jaxchol._warps import Anisotropic, SpaceTime, Sphere, Warped
+from jaxchol._src.kernels.wrapper import Anisotropic, SpaceTime, Sphere, Warped
+from jaxchol._src.models.kernel_io import _BUILT_IN, describe, rebuild
 
 
 def round_trip(kernel, template=None):

@@ -15,7 +15,7 @@ import jaxchol as jc
 
 # Written by release 0.1.0 from synthetic data, and never to be written again: later releases must
 # read it. fixtures/README.md has the recipe.
-FIXTURE = Path(__file__).parent / "fixtures" / "model-format-1.npz"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "model-format-1.npz"
 
 
 @pytest.fixture

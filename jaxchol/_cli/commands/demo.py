@@ -8,7 +8,9 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from jaxchol._cli import messages, runtime, writing
+from jaxchol._cli import messages
+from jaxchol._cli.commands import runtime
+from jaxchol._cli.tables import writing
 
 _SAMPLED_FRACTION = 0.05
 _K = 10  # half the default: less to compile

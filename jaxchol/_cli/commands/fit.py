@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 import jaxchol as jc
-from jaxchol._cli import dates, messages, runtime, writing
+from jaxchol._cli import messages
 from jaxchol._cli.arguments import SMOOTHNESS
-from jaxchol._cli.columns import Columns, complete_rows, stacked
-from jaxchol._cli.reading import read_table
-from jaxchol._cli.table import Table
+from jaxchol._cli.commands import runtime
+from jaxchol._cli.tables import dates, writing
+from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
+from jaxchol._cli.tables.reading import read_table
+from jaxchol._cli.tables.table import Table
 
 _FEWEST_ROWS = 3
 _LEVEL = 0.95

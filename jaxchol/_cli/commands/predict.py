@@ -9,9 +9,11 @@ import pandas as pd
 from tqdm import tqdm
 
 import jaxchol as jc
-from jaxchol._cli import messages, runtime, sites, writing
-from jaxchol._cli.columns import Columns, complete_rows, stacked
-from jaxchol._cli.table import count_found
+from jaxchol._cli import messages
+from jaxchol._cli.commands import runtime, sites
+from jaxchol._cli.tables import writing
+from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
+from jaxchol._cli.tables.table import count_found
 
 _RESULTS = ["mean", "sd", "lower", "upper"]
 _SITES_PER_STEP = 2**16  # of the progress bar

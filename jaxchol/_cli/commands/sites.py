@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxchol._cli import limits, messages
-from jaxchol._cli.columns import Columns, complete_rows
-from jaxchol._cli.numbers import Numbers, with_decimal_points
-from jaxchol._cli.reading import read_table
-from jaxchol._cli.table import Header, Table
+from jaxchol._cli.tables.columns import Columns, complete_rows
+from jaxchol._cli.tables.numbers import Numbers, with_decimal_points
+from jaxchol._cli.tables.reading import read_table
+from jaxchol._cli.tables.table import Header, Table
 
 
 class Sites(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxchol._cli import dates
-from jaxchol._cli.numbers import Numbers, read_numbers
-from jaxchol._cli.table import Table
+from jaxchol._cli.tables import dates
+from jaxchol._cli.tables.numbers import Numbers, read_numbers
+from jaxchol._cli.tables.table import Table
 
 # Saved models must open in every later release: a new layout gets a new key, and this one stays.
 _METADATA_KEY = "command_line_v1"

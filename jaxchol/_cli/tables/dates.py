@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxchol._cli import missing
-from jaxchol._cli.table import Table
+from jaxchol._cli.tables import missing
+from jaxchol._cli.tables.table import Table
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _LIKE_A_DATE = re.compile(r"\d+[-/]\d|\d+\.\d+\.\d|\d+[ -][A-Za-z]{3}|\d{8}T")

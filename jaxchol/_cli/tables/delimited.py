@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxchol._cli import limits, messages
-from jaxchol._cli.layout import SPACES, WIDE_SPACES, Layout, find_layout, with_delimiter
-from jaxchol._cli.table import Table, refuse_shape
+from jaxchol._cli.tables.layout import SPACES, WIDE_SPACES, Layout, find_layout, with_delimiter
+from jaxchol._cli.tables.table import Table, refuse_shape
 
 _LONGEST_START = 2**20  # characters searched for the header
 

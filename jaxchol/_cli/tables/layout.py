@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from jaxchol._cli.table import Header, count_found
+from jaxchol._cli.tables.table import Header, count_found
 
 SPACES = " "
 # Two or more spaces, which lets a name such as "Den Haag" stay one cell.

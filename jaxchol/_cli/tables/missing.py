@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxchol._cli import messages
-from jaxchol._cli.table import Table, all_text, only
+from jaxchol._cli.tables.table import Table, all_text, only
 
 _WORDS = ("", "na", "n/a", "#n/a", "nan", "-nan", "null")
 _USUAL_CODES = (

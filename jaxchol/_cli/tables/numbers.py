@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchol._cli import missing
-from jaxchol._cli.table import Table, all_text, only
+from jaxchol._cli.tables import missing
+from jaxchol._cli.tables.table import Table, all_text, only
 
 _MARKS = {"point": ".", "comma": ","}
 _OTHER = {".": ",", ",": "."}

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxchol._cli import decoding
-from jaxchol._cli.delimited import read_delimited
-from jaxchol._cli.table import Table
+from jaxchol._cli.tables import decoding
+from jaxchol._cli.tables.delimited import read_delimited
+from jaxchol._cli.tables.table import Table
 
 _TOTAL = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|totaal|totale|somme|average|mean):?", re.IGNORECASE
@@ -21,7 +21,7 @@ def read_table(
     """The table whose header names the `wanted` columns."""
     data = decoding.unpacked(path)
     if data.startswith(b"PK\x03\x04"):
-        from jaxchol._cli.workbook import read_workbook
+        from jaxchol._cli.tables.workbook import read_workbook
 
         table = read_workbook(path, data, wanted, sheet)
     else:

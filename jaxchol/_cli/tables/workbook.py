@@ -14,9 +14,9 @@ import openpyxl
 import pandas as pd
 
 from jaxchol._cli import limits
-from jaxchol._cli.decoding import refuse_size
 from jaxchol._cli.messages import first_few, quoted
-from jaxchol._cli.table import Header, Table, count_found, folded, refuse_shape
+from jaxchol._cli.tables.decoding import refuse_size
+from jaxchol._cli.tables.table import Header, Table, count_found, folded, refuse_shape
 
 
 class _Damaged(Exception):

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxchol import _checks
-from jaxchol._padding import pad_rows
+from jaxchol._src.backend.padding import pad_rows
+from jaxchol._src.inputs import checks
 
 _CACHE_BYTES = 2**19
 VECTOR = 16  # the numbers in one step of an unrolled vector loop
@@ -40,7 +40,7 @@ def setup(devices: int | None = None) -> None:
     told |= "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if told and devices is None:
         return
-    wanted = usable_cores() if devices is None else _checks.count("devices", devices, least=1)
+    wanted = usable_cores() if devices is None else checks.count("devices", devices, least=1)
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
     except RuntimeError:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchol._checks import is_traced
+from jaxchol._src.inputs.checks import is_traced
 
 _LEAST_ROWS = 256
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._field import Field
-from jaxchol._kernel import pairwise
-from jaxchol._loops import get_at, only_if, put_at
-from jaxchol._parallel import VECTOR, chunk_size
+from jaxchol._src.backend.control_flow import get_at, only_if, put_at
+from jaxchol._src.backend.mapping import VECTOR, chunk_size
+from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.kernels.field import Field
 
 _MOST_PANELS = 3  # more would skip more of the zero triangle, but each is compiled on its own
 _LEAST_PANEL_WIDTH = 7

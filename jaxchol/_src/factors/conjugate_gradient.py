@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._field import Field
-from jaxchol._kernel import Kernel, pairwise
-from jaxchol._padding import pad_rows
-from jaxchol._parallel import map_columns
+from jaxchol._src.backend.mapping import map_columns
+from jaxchol._src.backend.padding import pad_rows
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.field import Field
 
 _TILE_ROWS, _TILE_COLUMNS = 16, 512
 
@@ -59,11 +59,11 @@ def conjugate_gradient(
     >>> bool(solution.converged), bool(solution.iterations < 15)
     (True, True)
     """
-    b = _checks.floats("b", b)
+    b = checks.floats("b", b)
     if b.ndim != 1 or b.size == 0:
         raise ValueError(f"b must have shape (N,), but has shape {b.shape}. Use vmap for several.")
-    _checks.positive("rtol", _checks.floats("rtol", rtol), or_zero=True)
-    limit = _checks.count("max_iterations", max_iterations)
+    checks.positive("rtol", checks.floats("rtol", rtol), or_zero=True)
+    limit = checks.count("max_iterations", max_iterations)
     norm = jnp.linalg.norm(b)
 
     def apply(name: str, function: Callable[[Array], Array] | None, v: Array) -> Array:
@@ -108,7 +108,7 @@ def kernel_matvec(
     [1.5, 3.0]
     """
     field = Field.checked(kernel, x, noise)
-    return _matvec(field, _checks.per_row("v", v, len(field.x), field.x.dtype), mesh)
+    return _matvec(field, checks.per_row("v", v, len(field.x), field.x.dtype), mesh)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

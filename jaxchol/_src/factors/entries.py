@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxchol._cholesky import batch_size, factorize, least_pivots, pick_members
-from jaxchol._compile import is_direct, jit_by_size
-from jaxchol._field import Field
-from jaxchol._fusing import is_plain, map_rows
-from jaxchol._kernel import pairwise
-from jaxchol._loops import entry, get_at, only_if, put_at, repeat
-from jaxchol._padding import array_library, as_jax, padded
-from jaxchol._parallel import VECTOR, map_columns
-from jaxchol._pattern import FAILED, Block
-from jaxchol._triangular import Triangle
+from jaxchol._src.backend.compiling import is_direct, jit_by_size
+from jaxchol._src.backend.control_flow import entry, get_at, only_if, put_at, repeat
+from jaxchol._src.backend.fusing import is_plain, map_rows
+from jaxchol._src.backend.mapping import VECTOR, map_columns
+from jaxchol._src.backend.padding import array_library, as_jax, padded
+from jaxchol._src.factors.cholesky import batch_size, factorize, least_pivots, pick_members
+from jaxchol._src.factors.triangular import Triangle
+from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.patterns.pattern import FAILED, Block
 
 _LEAST_ALONE = 73  # entries of a supernode; with fewer, vectors across supernodes are faster
 

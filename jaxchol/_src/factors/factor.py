@@ -10,14 +10,15 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy import sparse
 
-from jaxchol import _checks, _triangular
-from jaxchol._checks import ArrayLike
-from jaxchol._columns import columns_of
-from jaxchol._field import Field
-from jaxchol._kernel import Kernel
-from jaxchol._padding import array_library
-from jaxchol._pattern import Pattern, check_pattern, inverse
-from jaxchol._triangular import Triangle
+from jaxchol._src.backend.padding import array_library
+from jaxchol._src.factors import triangular
+from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.triangular import Triangle
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.patterns.pattern import Pattern, check_pattern, inverse
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
@@ -55,16 +56,16 @@ class Factor:
 
     def whiten(self, y: ArrayLike) -> Array:
         """L' y, which is standard normal if y follows the approximation."""
-        return _triangular.multiply_transposed(self._matrix, self._checked("y", y))
+        return triangular.multiply_transposed(self._matrix, self._checked("y", y))
 
     def unwhiten(self, z: ArrayLike) -> Array:
         """inv(L') z, the inverse of `whiten`."""
-        depths = _triangular.levels(self._matrix)
-        return _triangular.solve_transposed(self._matrix, depths, self._checked("z", z))
+        depths = triangular.levels(self._matrix)
+        return triangular.solve_transposed(self._matrix, depths, self._checked("z", z))
 
     def sample(self, key: Array, count: int | None = None) -> Array:
         """A draw (N,) from N(0, inv(L L')), or `count` of them, shape (N, count)."""
-        shape = self.order.shape + (() if count is None else (_checks.count("count", count, 1),))
+        shape = self.order.shape + (() if count is None else (checks.count("count", count, 1),))
         return self.unwhiten(jax.random.normal(key, shape, self._matrix.diagonal.dtype))
 
     def kl_divergence(self, covariance: ArrayLike) -> Array:
@@ -74,7 +75,7 @@ class Factor:
         differences of `logdet` compare patterns at any N.
         """
         n = len(self.order)
-        covariance = _checks.covariance("covariance", self._checked("covariance", covariance))
+        covariance = checks.covariance("covariance", self._checked("covariance", covariance))
         exact = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(covariance))).sum()
         return (jnp.trace(self.whiten(self.whiten(covariance).T)) - n + self.logdet() - exact) / 2
 
@@ -102,7 +103,7 @@ class Factor:
         return library.vstack([diagonal, values]).ravel(), rows.ravel(), columns
 
     def _checked(self, name: str, b: ArrayLike) -> Array:
-        given = _checks.per_row(name, b, len(self.order))
+        given = checks.per_row(name, b, len(self.order))
         return given.astype(jnp.result_type(given, self._matrix.diagonal))
 
     def __repr__(self) -> str:
@@ -118,7 +119,7 @@ class _Inverse:
 
     def __call__(self, b: ArrayLike) -> Array:
         matrix, b = self._factor._matrix, self._factor._checked("b", b)
-        return _triangular.multiply(matrix, _triangular.multiply_transposed(matrix, b))
+        return triangular.multiply(matrix, triangular.multiply_transposed(matrix, b))
 
     def matvec(self, b: ArrayLike) -> np.ndarray:
         return np.array(self(b))

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._factor import Factor, factor
-from jaxchol._geometric import permutation
-from jaxchol._kernel import Kernel
-from jaxchol._padding import array_library, as_jax
-from jaxchol._pattern import Pattern, inverse, lone_block
-from jaxchol._thin import thin
+from jaxchol._src.backend.padding import array_library, as_jax
+from jaxchol._src.factors.factor import Factor, factor
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.patterns.geometric import permutation
+from jaxchol._src.patterns.pattern import Pattern, inverse, lone_block
+from jaxchol._src.patterns.thin import thin
 
 
 class MatrixKernel(Kernel):
@@ -27,7 +27,7 @@ class MatrixKernel(Kernel):
     matrix: ArrayLike
 
     def __post_init__(self) -> None:
-        vars(self)["matrix"] = _checks.covariance("matrix", self.matrix)
+        vars(self)["matrix"] = checks.covariance("matrix", self.matrix)
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.matrix.at[a[0].astype(jnp.int32), b[0].astype(jnp.int32)].get(mode="fill")
@@ -35,10 +35,10 @@ class MatrixKernel(Kernel):
     def _checked(self, x: Array) -> Self:
         if x.shape[1] != 1:
             raise ValueError(f"A MatrixKernel's points are indices, shape (N,), not {x.shape}.")
-        if not _checks.is_traced(x):
+        if not checks.is_traced(x):
             host, n = np.asarray(x)[:, 0], len(self.matrix)
             bad = ~np.isin(host, np.arange(n))
-            _checks.refuse("x", host, bad, "must index the matrix", f"Pass arange({n}).")
+            checks.refuse("x", host, bad, "must index the matrix", f"Pass arange({n}).")
         return self
 
 

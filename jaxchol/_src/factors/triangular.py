@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._loops import get_at, put_at
-from jaxchol._padding import pad_rows
+from jaxchol._src.backend.control_flow import get_at, put_at
+from jaxchol._src.backend.padding import pad_rows
 
 
 class Triangle(NamedTuple):

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._compile import is_direct, jit_by_size
-from jaxchol._fusing import as_one_kernel
-from jaxchol._loops import get_at, put_at
-from jaxchol._padding import array_library, as_jax, padded, unpadded
-from jaxchol._stationary import squared_norm
+from jaxchol._src.backend.compiling import is_direct, jit_by_size
+from jaxchol._src.backend.control_flow import get_at, put_at
+from jaxchol._src.backend.fusing import as_one_kernel
+from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.stationary import squared_norm
 
 _FANOUT_BITS = 5  # a node's children are the bits of one 32-bit word
 _ORDERED = -1.0  # the squared distance of a point that already has its place
@@ -50,11 +50,11 @@ def maximin(x: ArrayLike, p: int = 1, *, initial: ArrayLike | None = None) -> Or
     >>> order.tolist(), lengths.tolist()
     ([1, 2, 3, 0], [inf, 1.0, 3.0, 10.0])
     """
-    p = _checks.count("p", p, least=1)
+    p = checks.count("p", p, least=1)
     if initial is None:
-        return ordered(_checks.sites(x), p)
-    x = _checks.points("x", x)
-    return ordered(x, p, _checks.points("initial", initial, like=x, allow_empty=True))
+        return ordered(checks.sites(x), p)
+    x = checks.points("x", x)
+    return ordered(x, p, checks.points("initial", initial, like=x, allow_empty=True))
 
 
 def ordered(x: ArrayLike, p: int, initial: ArrayLike | None = None) -> Ordering:

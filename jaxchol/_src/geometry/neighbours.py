@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array, get_index_dtype, vstack
 from scipy.spatial import KDTree
 
-from jaxchol._parallel import usable_cores
+from jaxchol._src.backend.mapping import usable_cores
 
 _GROWTH = 1.25  # each tree has this many times the points of the last, so most of them qualify
 # Large leaves are faster. But the tree decides between equally near points, and a ball has no ties.

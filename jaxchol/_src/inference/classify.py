@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._field import Field
-from jaxchol._greedy import Conditioned
-from jaxchol._kernel import Kernel
-from jaxchol._predict import for_each_target
+from jaxchol._src.inference.predict import for_each_target
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.selection.one_target import Conditioned
 
 
 def classify(
@@ -44,7 +44,7 @@ def classify(
     field, labels = Field.checked(kernel, x, noise), np.asarray(labels)
     if labels.shape != (len(field.x),):
         raise ValueError(f"labels must have shape ({len(field.x)},), but has shape {labels.shape}.")
-    _checks.refuse("labels", labels, labels != labels, "must all be known", "Drop such rows.")
+    checks.refuse("labels", labels, labels != labels, "must all be known", "Drop such rows.")
     classes, codes = np.unique(labels, return_inverse=True)
     codes = codes.astype(np.int32)
     return classes[for_each_target(_vote, field, codes, x_new, k, candidates, mesh)]

@@ -11,16 +11,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._compile import jit_by_size
-from jaxchol._dense import inverse_root, orthonormaliser
-from jaxchol._factor import factor
-from jaxchol._field import Field
-from jaxchol._kernel import Kernel
-from jaxchol._padding import padded
-from jaxchol._pattern import FAILED, Pattern, check_pattern
-from jaxchol._terms import Moments, Terms, moments, value_and_gradient
+from jaxchol._src.backend.compiling import jit_by_size
+from jaxchol._src.backend.padding import padded
+from jaxchol._src.factors.dense import inverse_root, orthonormaliser
+from jaxchol._src.factors.factor import factor
+from jaxchol._src.inference.moments import Moments, Terms, moments, value_and_gradient
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.patterns.pattern import FAILED, Pattern, check_pattern
 
 
 def log_likelihood(
@@ -64,11 +64,11 @@ def log_likelihood(
     """
     field = Field.checked(kernel, x, noise)
     n, dtype = len(field.x), field.x.dtype
-    y = _checks.per_row("y", y, n, dtype)
+    y = checks.per_row("y", y, n, dtype)
     check_pattern("pattern", pattern, field.x)
     if design is not None:
-        design = _checks.per_row("design", design, n, dtype)
-        _checks.independent_columns("design", design)
+        design = checks.per_row("design", design, n, dtype)
+        checks.independent_columns("design", design)
     if reml and design is None:
         raise ValueError("reml integrates over the mean's coefficients: pass a design too.")
     if columns is None:
@@ -76,9 +76,9 @@ def log_likelihood(
     elif design is not None:
         raise ValueError("A design needs every column. With columns, subtract a mean from y.")
     else:
-        terms = _sampled_terms(pattern, _checks.indices("columns", columns, n), dtype)
+        terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype)
     value = profile(field.padded(), *padded((y, design)), terms, n, reml, mesh).value
-    if not _checks.is_traced(value) and np.isnan(value):
+    if not checks.is_traced(value) and np.isnan(value):
         factor(kernel, x, pattern, noise, mesh=mesh)  # raises, naming the rows
     return value
 

@@ -15,10 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxchol._cholesky import Cholesky, batch_size, factorize, pick_members, weighted_sum
-from jaxchol._field import Field, take
-from jaxchol._kernel import Kernel, pairwise
-from jaxchol._parallel import sum_columns
+from jaxchol._src.backend.mapping import sum_columns
+from jaxchol._src.factors.cholesky import (
+    Cholesky,
+    batch_size,
+    factorize,
+    pick_members,
+    weighted_sum,
+)
+from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.field import Field, take
 
 _MOST_PARAMETERS_PER_PAIR = 24
 

@@ -9,18 +9,20 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
-from jaxchol import _checks, _neighbours, _triangular
-from jaxchol._checks import ArrayLike
-from jaxchol._columns import columns_of
-from jaxchol._field import Field, geometry
-from jaxchol._greedy import negligible
-from jaxchol._kernel import Kernel, checked, pairwise
-from jaxchol._ordering import Ordering, ordered
-from jaxchol._padding import as_jax, padded, unpadded
-from jaxchol._pattern import Block, Pattern, check_pattern, lone_block
-from jaxchol._ranking import fixed_rule, keep_best
-from jaxchol._thin import candidate_count
-from jaxchol._triangular import Triangle
+from jaxchol._src.backend.padding import as_jax, padded, unpadded
+from jaxchol._src.factors import triangular
+from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.triangular import Triangle
+from jaxchol._src.geometry import neighbours
+from jaxchol._src.geometry.maximin import Ordering, ordered
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, checked, pairwise
+from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
+from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
+from jaxchol._src.patterns.thin import candidate_count
+from jaxchol._src.selection.one_target import negligible
 
 _RIGHT_SIDES = 128  # solved at once, for variances
 _MOST_FOR_COVARIANCE = 20_000
@@ -51,7 +53,7 @@ class Posterior:
                 "or sample(), or fewer targets."
             )
         identity = jnp.eye(len(self._depths), dtype=self.mean.dtype)
-        root = self._spread(_triangular.solve_transposed(self._precision, self._depths, identity))
+        root = self._spread(triangular.solve_transposed(self._precision, self._depths, identity))
         return root @ root.T
 
     def logdet(self) -> Array:
@@ -63,11 +65,11 @@ class Posterior:
 
     def sample(self, key: Array, count: int | None = None) -> Array:
         """A draw with the shape of `mean`, or `count` of them along a further last axis."""
-        extra = () if count is None else (_checks.count("count", count, least=1),)
+        extra = () if count is None else (checks.count("count", count, least=1),)
         white = jax.random.normal(
             key, (len(self._depths), *self.mean.shape[1:], *extra), self.mean.dtype
         )
-        draws = self._spread(_triangular.solve_transposed(self._precision, self._depths, white))
+        draws = self._spread(triangular.solve_transposed(self._precision, self._depths, white))
         return draws + (self.mean[..., None] if extra else self.mean)
 
     def _spread(self, free: Array) -> Array:
@@ -82,8 +84,8 @@ def joint_order(x: ArrayLike, x_new: ArrayLike, p: int = 1) -> Ordering:
     >>> jc.joint_order([0.0, 4.0], [1.0, 2.0]).order.tolist()
     [0, 1, 3, 2]
     """
-    x, p = _checks.sites(x), _checks.count("p", p, least=1)
-    targets = _checks.points("x_new", x_new, like=x)
+    x, p = checks.sites(x), checks.count("p", p, least=1)
+    targets = checks.points("x_new", x_new, like=x)
     first, last = ordered(targets, p, initial=x), ordered(x, p)
     order = jnp.concatenate([first.order, last.order + len(targets)])
     return Ordering(order, jnp.concatenate([first.lengths, last.lengths]))
@@ -125,14 +127,14 @@ def posterior(
     >>> draws.shape, bool((draws[1] == draws[2]).all())
     ((3, 100), True)
     """
-    if _checks.is_traced(kernel, x, y, x_new, noise, pattern):
+    if checks.is_traced(kernel, x, y, x_new, noise, pattern):
         raise ValueError(
             "posterior's size depends on the data: call it outside jit, grad and vmap."
         )
     data = Field.checked(kernel, x, noise)
-    targets = np.asarray(_checks.points("x_new", x_new, like=data.x))
+    targets = np.asarray(checks.points("x_new", x_new, like=data.x))
     checked(kernel, targets)
-    y = np.asarray(_checks.per_row("y", y, len(data.x), data.x.dtype))
+    y = np.asarray(checks.per_row("y", y, len(data.x), data.x.dtype))
     data.refuse_exact_repeats()
     sources = np.arange(len(targets))
     if pattern is None:
@@ -145,7 +147,7 @@ def posterior(
         unit = Triangle(zero, one, zero[None] - 1, 0 * one[None])
         return Posterior(as_jax(y[sources]), unit, zero, jnp.ones(len(sources), int))
     if pattern is None:
-        order, blocks = _select_for_targets(joint, m, _checks.count("k", k, 1), candidates, mesh)
+        order, blocks = _select_for_targets(joint, m, checks.count("k", k, 1), candidates, mesh)
     else:
         order, blocks = _target_columns(pattern, joint, m)
     columns = columns_of(joint, blocks, order, mesh)
@@ -166,7 +168,7 @@ def _free_targets(data: Field, targets: np.ndarray) -> tuple[np.ndarray, np.ndar
     _, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
     twins = first[which.ravel()]
     while len(rows := np.unique(twins)) > 1:
-        nearest = rows[_neighbours.nearest(KDTree(places[rows]), places[rows], 2)]
+        nearest = rows[neighbours.nearest(KDTree(places[rows]), places[rows], 2)]
         low, high = np.sort(nearest, axis=1).T
         same = unpadded(_indistinct(data.kernel, *padded((x[low], x[high]))), len(rows))
         if not (same := same & (high >= len(exact))).any():
@@ -198,7 +200,7 @@ def _select_for_targets(
     order = ordered(places[:m], 1, initial=places[m:]).order
     by_rank = np.concatenate([np.arange(m, len(places)), np.asarray(order)[::-1]])
     width = min(candidate_count(candidates, k), len(places) - 1)
-    wide = lone_block(_neighbours.nearest_below(places, by_rank, width, start=len(places) - m))
+    wide = lone_block(neighbours.nearest_below(places, by_rank, width, start=len(places) - m))
     return order, (keep_best(joint, wide, k, fixed_rule(k, True, False), mesh),)
 
 
@@ -221,8 +223,8 @@ def _condition(columns: Triangle, known: Array) -> tuple[Triangle, Array, Array]
     precision = columns._replace(
         rows=jnp.where(inside, columns.rows, -1), values=jnp.where(inside, columns.values, 0)
     )
-    depths, pull = _triangular.levels(precision), _triangular.multiply_transposed(columns, known)
-    return precision, depths, -_triangular.solve_transposed(precision, depths, pull)
+    depths, pull = triangular.levels(precision), triangular.multiply_transposed(columns, known)
+    return precision, depths, -triangular.solve_transposed(precision, depths, pull)
 
 
 @jax.jit
@@ -233,6 +235,6 @@ def _variances(precision: Triangle, depths: Array) -> Array:
 
     def add(block: Array, total: Array) -> Array:
         units = jnp.eye(m, width, -block * width, total.dtype)
-        return total + (_triangular.solve_transposed(precision, depths, units) ** 2).sum(axis=1)
+        return total + (triangular.solve_transposed(precision, depths, units) ** 2).sum(axis=1)
 
     return lax.fori_loop(0, -(-m // width), add, jnp.zeros_like(precision.diagonal))

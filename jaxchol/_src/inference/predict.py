@@ -12,18 +12,19 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.spatial import KDTree
 
-from jaxchol import _checks, _neighbours
-from jaxchol._checks import ArrayLike
-from jaxchol._compile import is_direct, jit_by_size
-from jaxchol._field import Field, geometry, take
-from jaxchol._fusing import map_rows
-from jaxchol._greedy import Candidates, Conditioned, select_for_one
-from jaxchol._host import on_host
-from jaxchol._kernel import Kernel, checked
-from jaxchol._padding import array_library, as_jax, pad_rows, padded, unpadded
-from jaxchol._parallel import VECTOR, chunk_size, map_columns
-from jaxchol._pattern import FAILED
-from jaxchol._thin import candidate_count
+from jaxchol._src.backend.compiling import is_direct, jit_by_size
+from jaxchol._src.backend.fusing import map_rows
+from jaxchol._src.backend.host import on_host
+from jaxchol._src.backend.mapping import VECTOR, chunk_size, map_columns
+from jaxchol._src.backend.padding import array_library, as_jax, pad_rows, padded, unpadded
+from jaxchol._src.geometry import neighbours
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.field import Field, geometry, take
+from jaxchol._src.patterns.pattern import FAILED
+from jaxchol._src.patterns.thin import candidate_count
+from jaxchol._src.selection.one_target import Candidates, Conditioned, select_for_one
 
 _FEW_TARGETS, _MANY_TARGETS = 128, 4096  # the only two batch sizes that are ever compiled
 _MOST_TREE_DIMENSIONS = 20
@@ -53,7 +54,7 @@ class Prediction(NamedTuple):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, but is {level}. Try 0.95.")
         with jax.enable_x64(True):
-            noise = _checks.noise(noise, self.variance)
+            noise = checks.noise(noise, self.variance)
         library = array_library(self, noise)
         spread = (
             NormalDist().inv_cdf((1 + level) / 2) * (self.variance + library.asarray(noise)) ** 0.5
@@ -95,10 +96,10 @@ def predict(
     1.0
     """
     field = Field.checked(kernel, x, noise)
-    y = _checks.per_row("y", y, len(field.x), field.x.dtype)
+    y = checks.per_row("y", y, len(field.x), field.x.dtype)
     values = array_library(y).asarray(y).reshape(len(y), -1)
     mean, variance = for_each_target(_krige, field, values, x_new, k, candidates, mesh)
-    if not _checks.is_traced(variance) and np.isnan(variance).any():
+    if not checks.is_traced(variance) and np.isnan(variance).any():
         row = np.isnan(variance).argmax()
         raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
     return as_jax(Prediction(mean.reshape(len(mean), *y.shape[1:]), variance))
@@ -119,14 +120,14 @@ def for_each_target(
     mesh: Mesh | None,
 ) -> Any:
     """Select for each target, and stack the results of `use(selection, values at its picks)`."""
-    targets = _checks.points("x_new", x_new, like=field.x)
+    targets = checks.points("x_new", x_new, like=field.x)
     checked(field.kernel, targets)
     field.refuse_exact_repeats()
-    k = _checks.count("k", k, least=1)
+    k = checks.count("k", k, least=1)
     width = min(candidate_count(candidates, k), len(field.x))
     run = functools.partial(_select_and_use, use=use, k=min(k, width), mesh=mesh, fuse=is_direct())
     sites, places = geometry(field.kernel, field.x), geometry(field.kernel, targets)
-    if _checks.is_traced(field, values, targets):
+    if checks.is_traced(field, values, targets):
         find = functools.partial(_nearest_in_batches, width=width)
         near = on_host(find, (len(targets), width), sites, places, vmap_method="expand_dims")
         return run(field, values, targets, near)
@@ -144,8 +145,8 @@ def for_each_target(
 def _searcher(sites: np.ndarray, width: int) -> Callable[[np.ndarray], np.ndarray]:
     """A function from targets to the rows of their `width` nearest sites."""
     if sites.shape[1] > _MOST_TREE_DIMENSIONS:
-        return functools.partial(_neighbours.nearest_by_products, sites, k=width)
-    return functools.partial(_neighbours.nearest, KDTree(sites, balanced_tree=False), k=width)
+        return functools.partial(neighbours.nearest_by_products, sites, k=width)
+    return functools.partial(neighbours.nearest, KDTree(sites, balanced_tree=False), k=width)
 
 
 def _nearest_in_batches(sites: ArrayLike, places: ArrayLike, width: int) -> np.ndarray:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
 
 
 @dataclass_transform(eq_default=False, frozen_default=True)
@@ -78,8 +78,8 @@ class Kernel(_Module):
 
     def __call__(self, xa: ArrayLike, xb: ArrayLike | None = None) -> Array:
         """The covariance matrix (N, M) of points (N, D) and (M, D); `xb` defaults to `xa`."""
-        a = _checks.points("xa", xa)
-        b = a if xb is None else _checks.points("xb", xb, like=a)
+        a = checks.points("xa", xa)
+        b = a if xb is None else checks.points("xb", xb, like=a)
         return _matrix(checked(checked(self, b), a), a, b)
 
     def __add__(self, other: "Kernel") -> "Kernel":
@@ -92,13 +92,13 @@ class Kernel(_Module):
         for name in self._positive:
             value = getattr(self, name)
             with jax.enable_x64(True):  # a parameter keeps its precision until it is used
-                array = _checks.positive(name, _checks.floats(name, value))
+                array = checks.positive(name, checks.floats(name, value))
             if not isinstance(value, Array):
                 vars(self)[name] = array.item() if array.ndim == 0 else jax.device_get(array)
 
     def _checked(self, x: Array) -> Self:
         """This kernel, validated for the points `x`. Its parameters are arrays by now."""
-        return self._replace(**{n: _checks.positive(n, getattr(self, n)) for n in self._positive})
+        return self._replace(**{n: checks.positive(n, getattr(self, n)) for n in self._positive})
 
     def _lifted(self, x: Array) -> tuple["Kernel", Array]:
         """An equal kernel on features, so that work on one point is not redone for each pair."""
@@ -210,7 +210,7 @@ def checked(kernel: Kernel, x: ArrayLike) -> Kernel:
         )
 
     def convert(path: Any, leaf: Any) -> Array:
-        return _checks.floats("kernel" + jax.tree_util.keystr(path), leaf, x.dtype)
+        return checks.floats("kernel" + jax.tree_util.keystr(path), leaf, x.dtype)
 
     return jax.tree.map_with_path(convert, kernel)._checked(x)
 

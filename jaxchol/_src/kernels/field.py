@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._kernel import Kernel, _Pair, checked
-from jaxchol._padding import padded
-from jaxchol._stationary import _Stationary
+from jaxchol._src.backend.padding import padded
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, _Pair, checked
+from jaxchol._src.kernels.stationary import _Stationary
 
 
 class Field(NamedTuple):
@@ -20,15 +20,15 @@ class Field(NamedTuple):
 
     @classmethod
     def checked(cls, kernel: Kernel, x: ArrayLike, noise: ArrayLike) -> "Field":
-        x = _checks.sites(x)
-        return cls(checked(kernel, x), x, _checks.noise(noise, x))
+        x = checks.sites(x)
+        return cls(checked(kernel, x), x, checks.noise(noise, x))
 
     def refuse_exact_repeats(self) -> None:
         """Two rows at one place that both lack noise have a singular covariance."""
-        if _checks.is_traced(self):
+        if checks.is_traced(self):
             return
         rows = np.flatnonzero(np.broadcast_to(np.asarray(self.noise) == 0, len(self.x)))
-        if len(rows) < 2 or _checks.is_traced(places := geometry(self.kernel, self.x)):
+        if len(rows) < 2 or checks.is_traced(places := geometry(self.kernel, self.x)):
             return
         host = np.asarray(places)
         rows = rows[np.lexsort(host[rows].T)]

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxchol import _bessel, _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._kernel import Kernel
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels import bessel
+from jaxchol._src.kernels.base import Kernel
 
 _MOST_UNROLLED_DIMENSIONS = 16
 
@@ -111,11 +112,11 @@ class Matern(_Stationary):
     def _checked_nu(self) -> ArrayLike:
         if (shape := jnp.shape(self.nu)) != ():
             raise ValueError(f"nu must be one number, but has shape {shape}.")
-        if _checks.is_traced(self.nu):
-            return self.nu * jnp.where(self.nu <= _bessel.MOST_NU, 1, jnp.nan)
-        if float(self.nu) > _bessel.MOST_NU:
+        if checks.is_traced(self.nu):
+            return self.nu * jnp.where(self.nu <= bessel.MOST_NU, 1, jnp.nan)
+        if float(self.nu) > bessel.MOST_NU:
             raise ValueError(
-                f"nu must be at most {_bessel.MOST_NU:g}, but is {self.nu}. "
+                f"nu must be at most {bessel.MOST_NU:g}, but is {self.nu}. "
                 "Use SquaredExponential, which is the limit."
             )
         return self.nu
@@ -129,13 +130,13 @@ class Matern(_Stationary):
 
     def _tabulated(self, dtype: DTypeLike) -> "_TabulatedMatern":
         nu = jnp.asarray(self.nu, dtype)
-        return _TabulatedMatern(nu, self.lengthscale, self.variance, _bessel.free_table(nu))
+        return _TabulatedMatern(nu, self.lengthscale, self.variance, bessel.free_table(nu))
 
     def _correlation(self, squared_distance: Array) -> Array:
         if self.free_nu:
             return self._tabulated(squared_distance.dtype)._correlation(squared_distance)
         if self.nu not in (0.5, 1.5, 2.5):
-            return _any_matern(_bessel.held_table(self.nu), self.nu, squared_distance)
+            return _any_matern(bessel.held_table(self.nu), self.nu, squared_distance)
         # The square root has no derivative at zero, so a series stands in there.
         at_zero = squared_distance == 0
         s = jnp.sqrt(2 * self.nu * jnp.where(at_zero, 1, squared_distance))
@@ -152,7 +153,7 @@ class _TabulatedMatern(_Stationary):
     nu: Array
     lengthscale: ArrayLike
     variance: ArrayLike
-    table: _bessel.Table
+    table: bessel.Table
 
     _positive: ClassVar[tuple[str, ...]] = ()  # checked before it is built
 
@@ -160,12 +161,12 @@ class _TabulatedMatern(_Stationary):
         return _any_matern(self.table, self.nu, squared_distance)
 
 
-def _any_matern(table: _bessel.Table, nu: ArrayLike, squared_distance: Array) -> Array:
+def _any_matern(table: bessel.Table, nu: ArrayLike, squared_distance: Array) -> Array:
     squared = 2 * nu * squared_distance
     # The logarithm has no value at zero, so a series stands in. Up to nu = 1 it has no slope.
     at_zero = squared == 0
     slope = jnp.where(nu > 1, 0.25 / jnp.where(nu > 1, nu - 1, 1), 0)
-    elsewhere = _bessel.correlation(table, jnp.where(at_zero, 1, squared))
+    elsewhere = bessel.correlation(table, jnp.where(at_zero, 1, squared))
     return jnp.where(at_zero, 1 - slope * jnp.where(at_zero, squared, 0), elsewhere)
 
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._kernel import Kernel, _Pair
-from jaxchol._stationary import _Stationary
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, _Pair
+from jaxchol._src.kernels.stationary import _Stationary
 
 _MEAN_EARTH_RADIUS_KM = 6371.0088
 
@@ -187,9 +187,9 @@ class Sphere(_Warp):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if _checks.is_traced(self.radius) or np.ndim(self.radius) != 0:
+        if checks.is_traced(self.radius) or np.ndim(self.radius) != 0:
             raise ValueError(f"radius must be one number, static under jit, but is {self.radius}.")
-        vars(self)["radius"] = float(_checks.positive("radius", _parameter("radius", self.radius)))
+        vars(self)["radius"] = float(checks.positive("radius", _parameter("radius", self.radius)))
 
     def _is_static(self, name: str) -> bool:
         return name == "radius"
@@ -204,10 +204,10 @@ class Sphere(_Warp):
 
     def _checked_moved(self, x: Array) -> Array:
         moved = self._moved(x)
-        if not _checks.is_traced(x):
+        if not checks.is_traced(x):
             latitude = np.asarray(x)[:, 1]
             advice = "Sphere takes longitude, then latitude, in degrees: are the columns swapped?"
-            _checks.refuse("latitude", latitude, abs(latitude) > 90, "must be within ±90", advice)
+            checks.refuse("latitude", latitude, abs(latitude) > 90, "must be within ±90", advice)
         return moved
 
 
@@ -322,9 +322,9 @@ class Warped(_Warp):
 
     def _checked_moved(self, x: Array) -> Array:
         moved = self._moved(x)
-        if not _checks.is_traced(moved):
+        if not checks.is_traced(moved):
             host, advice = np.asarray(moved), "Check that the function is defined at that point."
-            _checks.refuse("Warped points", host, ~np.isfinite(host), "must be finite", advice)
+            checks.refuse("Warped points", host, ~np.isfinite(host), "must be finite", advice)
         return moved
 
 
@@ -335,10 +335,10 @@ def _floating(x: ArrayLike) -> Array:
 
 def _parameter(name: str, value: ArrayLike) -> ArrayLike:
     """A finite array, kept on the host at full precision unless it is JAX's."""
-    if _checks.is_traced(value):
-        return _checks.floats(name, value)
+    if checks.is_traced(value):
+        return checks.floats(name, value)
     with jax.enable_x64(True):
-        array = _checks.floats(name, value)
+        array = checks.floats(name, value)
     return value if isinstance(value, Array) else np.asarray(array)
 
 
@@ -349,10 +349,10 @@ def _is_stationary(kernel: Kernel) -> bool:
 
 
 def _planar_stretch(ratio: ArrayLike, angle: ArrayLike) -> ArrayLike:
-    ratio, angle = _checks.positive("ratio", _parameter("ratio", ratio)), _parameter("angle", angle)
+    ratio, angle = checks.positive("ratio", _parameter("ratio", ratio)), _parameter("angle", angle)
     if ratio.ndim or angle.ndim:
         raise ValueError("ratio and angle must each be one number. Beyond 2-D, pass stretch.")
-    xp: Any = jnp if _checks.is_traced(ratio, angle) else np
+    xp: Any = jnp if checks.is_traced(ratio, angle) else np
     doubled = xp.radians(2 * angle)
     return xp.log(ratio) / 2 * xp.stack([xp.cos(doubled), xp.sin(doubled)])
 

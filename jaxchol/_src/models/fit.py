@@ -10,20 +10,20 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._factor import factor
-from jaxchol._field import geometry
-from jaxchol._geometric import knn_pattern
-from jaxchol._kernel import Kernel, checked
-from jaxchol._model import Model
-from jaxchol._objective import LARGE, Objective
-from jaxchol._observations import Observations
-from jaxchol._optimise import Minimum, curvature, minimise
-from jaxchol._ordering import maximin
-from jaxchol._parameters import Space
-from jaxchol._pattern import Pattern
-from jaxchol._thin import candidate_count, thin
+from jaxchol._src.factors.factor import factor
+from jaxchol._src.geometry.maximin import maximin
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.field import geometry
+from jaxchol._src.models.model import Model
+from jaxchol._src.models.objective import LARGE, Objective
+from jaxchol._src.models.observations import Observations
+from jaxchol._src.models.optimise import Minimum, curvature, minimise
+from jaxchol._src.models.parameters import Space
+from jaxchol._src.patterns.geometric import knn_pattern
+from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.thin import candidate_count, thin
 
 _REACH = 0.2  # starting lengths, as a fraction of the points' spread
 _NOISE_SHARE = 0.1  # of the variance, at the start
@@ -74,8 +74,8 @@ def fit(
     >>> model.converged, round(model.noise**0.5, 1), model.predict([np.pi / 2]).mean.round().item()
     (True, 0.1, 6.0)
     """
-    _checks.choice("start", start, "data", "kernel")
-    k, fixed = _checks.count("k", k, least=1), dict(fixed or {})
+    checks.choice("start", start, "data", "kernel")
+    k, fixed = checks.count("k", k, least=1), dict(fixed or {})
     delay = 0 if progress else _SECONDS_BEFORE_PROGRESS
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log needs few lines
     bar = tqdm(
@@ -88,12 +88,10 @@ def fit(
 
     with jax.enable_x64(True), bar:
         data = Observations.checked(x, y, covariates, known_noise)
-        mean = (
-            _checks.floats("fixed['mean']", fixed.pop("mean")).item() if "mean" in fixed else None
-        )
+        mean = checks.floats("fixed['mean']", fixed.pop("mean")).item() if "mean" in fixed else None
         design = data.design(data.covariates, constant=mean is None)
         values = data.y.reshape(len(design), -1) - (mean or 0.0)
-        _checks.independent_columns("covariates", design, after_constant=mean is None)
+        checks.independent_columns("covariates", design, after_constant=mean is None)
         space = _starting_space(kernel, data, _unexplained_variance(values, design), fixed, start)
         arrays = data.x, data.known_noise, values, design if design.size else None
         objective = functools.partial(Objective, space, arrays, reml=reml, mesh=mesh, report=report)
@@ -141,7 +139,7 @@ def _starting_space(
     space = Space(kernel, _NOISE_SHARE * variance, fixed)
     kernel, noise = space.unpack(space.origin)
     checked(kernel, x)
-    _checks.noise(noise, x)
+    checks.noise(noise, x)
     return space
 
 

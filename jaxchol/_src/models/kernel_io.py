@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxchol._kernel import Kernel, Product, Sum
-from jaxchol._stationary import Matern, SquaredExponential
-from jaxchol._warps import Anisotropic, SpaceTime, Sphere
+from jaxchol._src.kernels.base import Kernel, Product, Sum
+from jaxchol._src.kernels.stationary import Matern, SquaredExponential
+from jaxchol._src.kernels.wrapper import Anisotropic, SpaceTime, Sphere
 
 # Each name in a file, with its class and the constructor's arguments.
 _BUILT_IN: dict[str, tuple[type[Kernel], tuple[str, ...]]] = {

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol import _checks, _leave_one_out, _saving, _summary
-from jaxchol._archive import PathLike
-from jaxchol._checks import ArrayLike
-from jaxchol._factor import factor
-from jaxchol._kernel import Kernel
-from jaxchol._observations import Observations, checked_covariates
-from jaxchol._posterior import Posterior, posterior
-from jaxchol._predict import Prediction, predict
-from jaxchol._scores import checked_prediction
-from jaxchol._simulation import TrendPosterior
-from jaxchol._thin import select_pattern
+from jaxchol._src.factors.factor import factor
+from jaxchol._src.inference.posterior import Posterior, posterior
+from jaxchol._src.inference.predict import Prediction, predict
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.models import leave_one_out, saving, summary
+from jaxchol._src.models.archive import PathLike
+from jaxchol._src.models.observations import Observations, checked_covariates
+from jaxchol._src.models.scores import checked_prediction
+from jaxchol._src.models.simulation import TrendPosterior
+from jaxchol._src.patterns.thin import select_pattern
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -103,14 +104,14 @@ class Model:
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
-        return _summary.summary(self, names)
+        return summary.summary(self, names)
 
     def save(self, path: PathLike, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the model and its data to one .npz file at exactly `path`, atomically.
 
         `metadata` is any dict that JSON can hold; by default `self.metadata`. See `load`.
         """
-        _saving.save(self, path, self.metadata if metadata is None else metadata)
+        saving.save(self, path, self.metadata if metadata is None else metadata)
 
     def predict(
         self,
@@ -173,7 +174,7 @@ class Model:
             known_noise: The new measurements' own variances, shape () or (M,). "observation"
                 needs them if the fit had them.
         """
-        _checks.choice("of", of, "field", "observation")
+        checks.choice("of", of, "field", "observation")
         prediction = checked_prediction(prediction)
         if of == "field":
             if known_noise is not None:
@@ -186,7 +187,7 @@ class Model:
             )
         with jax.enable_x64(True):
             own = 0.0 if known_noise is None else known_noise
-            own = np.asarray(_checks.noise(own, prediction.variance, "known_noise"))
+            own = np.asarray(checks.noise(own, prediction.variance, "known_noise"))
         return prediction.interval(level, self.noise + own)
 
     def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
@@ -204,7 +205,7 @@ class Model:
             )
             root = factor(self.kernel, self.x, pattern, noise, mesh=mesh)
             design = self._design(self._data.covariates)
-            residuals, variance = _leave_one_out.residuals(root, y - self._trend(design), design)
+            residuals, variance = leave_one_out.residuals(root, y - self._trend(design), design)
         return Prediction((y - residuals).reshape(self.y.shape), np.maximum(variance - noise, 0))
 
     def _row_noise(self) -> np.ndarray:
@@ -225,7 +226,7 @@ class Model:
         return self._data.design(covariates, constant=self._fixed_mean is None)
 
     def _new_design(self, x_new: ArrayLike, covariates: ArrayLike | None) -> np.ndarray:
-        given = checked_covariates(covariates, len(_checks.points("x_new", x_new)))
+        given = checked_covariates(covariates, len(checks.points("x_new", x_new)))
         if covariates is None and len(self.coefficients):
             raise ValueError(
                 f"covariates are missing: the model was fitted with {len(self.coefficients)}. "
@@ -253,4 +254,4 @@ def load(path: PathLike, kernel: Kernel | None = None) -> Model:
         kernel: Only if the model holds code of your own: a kernel built like the one that was
             fitted. It lends its code, and the values come from the file.
     """
-    return Model(**_saving.read_fields(path, kernel))
+    return Model(**saving.read_fields(path, kernel))

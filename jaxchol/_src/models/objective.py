@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxchol._compile import jit_by_size
-from jaxchol._field import Field
-from jaxchol._likelihood import Profile, all_terms, profile
-from jaxchol._padding import as_jax, padded
-from jaxchol._parameters import Layout, Space
-from jaxchol._pattern import Pattern
-from jaxchol._terms import Terms
+from jaxchol._src.backend.compiling import jit_by_size
+from jaxchol._src.backend.padding import as_jax, padded
+from jaxchol._src.inference.likelihood import Profile, all_terms, profile
+from jaxchol._src.inference.moments import Terms
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.parameters import Layout, Space
+from jaxchol._src.patterns.pattern import Pattern
 
 _RUN = 128  # columns that are sampled together: a whole number of chunks
 _SAMPLED_RUNS = 48

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
 
 
 class Observations(NamedTuple):
@@ -20,9 +20,9 @@ class Observations(NamedTuple):
     def checked(
         cls, x: ArrayLike, y: ArrayLike, covariates: ArrayLike | None, known_noise: ArrayLike | None
     ) -> "Observations":
-        x = _checks.sites(_checks.floats("x", x, np.float64))
-        y = _checks.per_row("y", y, len(x), np.float64)
-        known = _checks.noise(0.0 if known_noise is None else known_noise, x, "known_noise")
+        x = checks.sites(checks.floats("x", x, np.float64))
+        y = checks.per_row("y", y, len(x), np.float64)
+        known = checks.noise(0.0 if known_noise is None else known_noise, x, "known_noise")
         return cls(
             np.array(x), np.array(y), checked_covariates(covariates, len(x)), np.array(known)
         )
@@ -39,4 +39,4 @@ class Observations(NamedTuple):
 def checked_covariates(covariates: ArrayLike | None, n: int) -> np.ndarray:
     if covariates is None:
         return np.zeros((n, 0))
-    return np.array(_checks.per_row("covariates", covariates, n, np.float64)).reshape(n, -1)
+    return np.array(checks.per_row("covariates", covariates, n, np.float64)).reshape(n, -1)

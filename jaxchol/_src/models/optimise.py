@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxchol._compile import jit_by_size
+from jaxchol._src.backend.compiling import jit_by_size
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and its gradient
 

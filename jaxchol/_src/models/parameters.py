@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxchol._checks import ArrayLike
-from jaxchol._kernel import Kernel
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
 
 _RANGE = math.log(1e9)  # how far a positive parameter may move from its start, either way
 _MARGIN = 0.01

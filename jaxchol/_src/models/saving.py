@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxchol import _archive, _kernel_io
-from jaxchol._archive import PathLike
-from jaxchol._kernel import Kernel
-from jaxchol._observations import Observations
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.models import archive, kernel_io
+from jaxchol._src.models.archive import PathLike
+from jaxchol._src.models.observations import Observations
 
 if TYPE_CHECKING:
-    from jaxchol._model import Model
+    from jaxchol._src.models.model import Model
 
 _SCALARS = {"noise": float, "log_likelihood": float, "converged": bool, "k": int, "reml": bool}
 
 
 def save(model: "Model", path: PathLike, metadata: Mapping[str, Any]) -> None:
     _check_metadata(metadata)
-    description, arrays = _kernel_io.describe(model.kernel)
+    description, arrays = kernel_io.describe(model.kernel)
     arrays |= {name: np.asarray(kind(getattr(model, name))) for name, kind in _SCALARS.items()}
     arrays |= model._data._asdict()
     arrays |= {"weights": model._weights, "weights_covariance": model._weights_covariance}
@@ -32,12 +32,12 @@ def save(model: "Model", path: PathLike, metadata: Mapping[str, Any]) -> None:
         "notes": model.notes,
         "metadata": dict(metadata),
     }
-    _archive.write(path, header, arrays)
+    archive.write(path, header, arrays)
 
 
 def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
     """The arguments of `Model`."""
-    header, arrays = _archive.read(path)
+    header, arrays = archive.read(path)
     try:
         description = header["kernel"]
         fields: dict[str, Any] = {name: kind(arrays[name]) for name, kind in _SCALARS.items()}
@@ -52,9 +52,9 @@ def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
         }
         _check_shapes(fields)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise _archive.damaged(path, repr(error)) from error
+        raise archive.damaged(path, repr(error)) from error
     with jax.enable_x64(True):
-        kernel = jax.tree.map(_plain, _kernel_io.rebuild(description, arrays, template))
+        kernel = jax.tree.map(_plain, kernel_io.rebuild(description, arrays, template))
     return fields | {"kernel": kernel}
 
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from scipy.special import erf
 
-from jaxchol import _checks
-from jaxchol._checks import ArrayLike
-from jaxchol._predict import Prediction
+from jaxchol._src.inference.predict import Prediction
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
 
 
 class Scores(NamedTuple):
@@ -48,8 +48,8 @@ def scores(
     """
     prediction = checked_prediction(prediction)
     with jax.enable_x64(True):
-        y = np.asarray(_checks.floats("y", y, np.float64))
-        variance = prediction.variance + np.asarray(_checks.noise(noise, prediction.variance))
+        y = np.asarray(checks.floats("y", y, np.float64))
+        variance = prediction.variance + np.asarray(checks.noise(noise, prediction.variance))
     if y.shape != prediction.mean.shape:
         raise ValueError(
             f"y must have the shape of prediction.mean, {prediction.mean.shape}, but has shape "
@@ -76,14 +76,14 @@ def checked_prediction(prediction: Prediction) -> Prediction:
             "Pass the result of predict, or Prediction(mean, variance)."
         )
     with jax.enable_x64(True):
-        variance = np.asarray(_checks.floats("prediction.variance", prediction.variance, float))
+        variance = np.asarray(checks.floats("prediction.variance", prediction.variance, float))
         if variance.ndim != 1 or len(variance) == 0:
             raise ValueError(
                 f"prediction.variance must have shape (M,), with M > 0, but has shape "
                 f"{variance.shape}."
             )
-        mean = np.asarray(_checks.per_row("prediction.mean", prediction.mean, len(variance), float))
-    _checks.refuse("prediction.variance", variance, variance < 0, "must not be negative", "")
+        mean = np.asarray(checks.per_row("prediction.mean", prediction.mean, len(variance), float))
+    checks.refuse("prediction.variance", variance, variance < 0, "must not be negative", "")
     return Prediction(mean, variance)
 
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxchol import _triangular
-from jaxchol._posterior import Posterior
+from jaxchol._src.factors import triangular
+from jaxchol._src.inference.posterior import Posterior
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +30,7 @@ class TrendPosterior(Posterior):
             field = float(super().logdet())
             if np.isinf(field):
                 return field
-            white = np.asarray(_triangular.multiply_transposed(self._precision, self._trend_root))
+            white = np.asarray(triangular.multiply_transposed(self._precision, self._trend_root))
         return field + np.linalg.slogdet(np.eye(white.shape[1]) + white.T @ white)[1]
 
     def sample(self, key: Array, count: int | None = None) -> Any:

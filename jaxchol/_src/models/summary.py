@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxchol._kernel import Kernel, Product, Sum
-from jaxchol._parameters import named
-from jaxchol._stationary import Matern
-from jaxchol._warps import Anisotropic
+from jaxchol._src.kernels.base import Kernel, Product, Sum
+from jaxchol._src.kernels.stationary import Matern
+from jaxchol._src.kernels.wrapper import Anisotropic
+from jaxchol._src.models.parameters import named
 
 if TYPE_CHECKING:
-    from jaxchol._model import Model
+    from jaxchol._src.models.model import Model
 
 _MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
 

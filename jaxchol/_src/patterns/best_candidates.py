@@ -9,16 +9,21 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxchol._checks import ArrayLike, is_traced
-from jaxchol._compile import is_direct, jit_by_size
-from jaxchol._field import Field
-from jaxchol._fusing import map_rows
-from jaxchol._greedy import Candidates, prune, select_by_correlation, select_for_one
-from jaxchol._loops import only_if
-from jaxchol._padding import array_library, as_jax, pad_rows, padded, round_up, unpadded
-from jaxchol._parallel import VECTOR, chunk_size, map_columns
-from jaxchol._partial import select_partially
-from jaxchol._pattern import FAILED, Block, lone_block
+from jaxchol._src.backend.compiling import is_direct, jit_by_size
+from jaxchol._src.backend.control_flow import only_if
+from jaxchol._src.backend.fusing import map_rows
+from jaxchol._src.backend.mapping import VECTOR, chunk_size, map_columns
+from jaxchol._src.backend.padding import array_library, as_jax, pad_rows, padded, round_up, unpadded
+from jaxchol._src.inputs.checks import ArrayLike, is_traced
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.patterns.pattern import FAILED, Block, lone_block
+from jaxchol._src.selection.one_target import (
+    Candidates,
+    prune,
+    select_by_correlation,
+    select_for_one,
+)
+from jaxchol._src.selection.partial import select_partially
 
 _MOST_AT_ONCE = 2**17  # supernodes; XLA holds several copies of what it is given
 _OVERSHOOT, _LEAST_OVERSHOOT = 0.25, 5  # further picks to prune: for each one kept, and in all

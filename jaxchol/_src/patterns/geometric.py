@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from jaxchol import _checks, _neighbours
-from jaxchol._checks import ArrayLike
-from jaxchol._host import on_host
-from jaxchol._loops import get_at
-from jaxchol._ordering import Ordering, ordered
-from jaxchol._padding import as_jax, pad_rows, padded, round_up
-from jaxchol._pattern import FAILED, Pattern, Supernodes, inverse, lone_block, marks
+from jaxchol._src.backend.control_flow import get_at
+from jaxchol._src.backend.host import on_host
+from jaxchol._src.backend.padding import as_jax, pad_rows, padded, round_up
+from jaxchol._src.geometry import neighbours
+from jaxchol._src.geometry.maximin import Ordering, ordered
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.patterns.pattern import FAILED, Pattern, Supernodes, inverse, lone_block, marks
 
 
 def knn_pattern(
@@ -34,11 +35,11 @@ def knn_pattern(
     >>> jc.knn_pattern(np.arange(100), k=2).nnz
     297
     """
-    x = _checks.sites(x)
-    k = min(_checks.count("k", k), len(x) - 1)
-    _neighbours.refuse_beyond_memory(len(x) * (k + 1) / 4, "Lower k.")
-    order = ordered(x, _checks.count("p", p, 1)).order if order is None else permutation(order, x)
-    if _checks.is_traced(x, order):
+    x = checks.sites(x)
+    k = min(checks.count("k", k), len(x) - 1)
+    neighbours.refuse_beyond_memory(len(x) * (k + 1) / 4, "Lower k.")
+    order = ordered(x, checks.count("p", p, 1)).order if order is None else permutation(order, x)
+    if checks.is_traced(x, order):
         search = functools.partial(_nearest_rows, k=k)
         rows = on_host(search, (len(x), k + 1), x, order, vmap_method="sequential")
     else:
@@ -50,7 +51,7 @@ def _nearest_rows(x: ArrayLike, order: ArrayLike, k: int) -> np.ndarray:
     x, by_rank = np.asarray(x), np.asarray(order)[::-1]
     if not np.isfinite(x).all() or (np.sort(by_rank) != np.arange(len(x))).any():
         return np.full((len(x), k + 1), FAILED, np.int32)
-    return _neighbours.nearest_below(x, by_rank, k)
+    return neighbours.nearest_below(x, by_rank, k)
 
 
 def ball_pattern(
@@ -78,9 +79,9 @@ def ball_pattern(
     >>> jc.ball_pattern(x, 2).nnz < jc.ball_pattern(x, 2, aggregate=1.5).nnz
     True
     """
-    if _checks.is_traced(x, rho, aggregate, order):
+    if checks.is_traced(x, rho, aggregate, order):
         raise ValueError("ball_pattern's size depends on x: call it outside jit, grad and vmap.")
-    x, p = _checks.sites(x), _checks.count("p", p, least=1)
+    x, p = checks.sites(x), checks.count("p", p, least=1)
     if np.ndim(rho) or not 0 < rho < np.inf:
         raise ValueError(f"rho must be a positive number, but is {rho}. Try 2 to 4.")
     if aggregate is not None and not 1 <= aggregate < np.inf:
@@ -91,10 +92,10 @@ def ball_pattern(
     if isinstance(order, Ordering):
         lengths = np.asarray(order.lengths)[by_rank]
     else:
-        table = _neighbours.nearest_below(points, np.arange(len(x)), p)
+        table = neighbours.nearest_below(points, np.arange(len(x)), p)
         pth = table[inverse(table[:, -1]), -2]
         lengths = np.where(pth < 0, np.inf, np.linalg.norm(points - points[pth], axis=1))
-    balls = _neighbours.within_below(points, float(rho) * lengths)
+    balls = neighbours.within_below(points, float(rho) * lengths)
     if aggregate is None:
         return Supernodes(by_rank[::-1], np.arange(len(x)), balls).pattern()
     groups = _lambda_groups(balls, lengths, aggregate)
@@ -157,10 +158,10 @@ def custom_pattern(order: Ordering | ArrayLike, neighbours: Sequence[ArrayLike])
 
 def permutation(order: Ordering | ArrayLike, x: ArrayLike) -> Array:
     n = len(x)
-    order = _checks.indices("order", order.order if isinstance(order, Ordering) else order, n)
+    order = checks.indices("order", order.order if isinstance(order, Ordering) else order, n)
     if len(order) != n:
         raise ValueError(f"order must be a permutation of {n} rows, but has {len(order)} entries.")
-    if not _checks.is_traced(order) and not (counts := np.bincount(order, minlength=n)).all():
+    if not checks.is_traced(order) and not (counts := np.bincount(order, minlength=n)).all():
         raise ValueError(
             f"order must be a permutation, but repeats row {counts.argmax()} and lacks row "
             f"{counts.argmin()}. List each row once."

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxchol._neighbours import from_lists
-from jaxchol._padding import array_library, as_jax
+from jaxchol._src.backend.padding import array_library, as_jax
+from jaxchol._src.geometry.neighbours import from_lists
 
 # An index whose point reads as NaN. It carries a failure through traced integer arrays.
 FAILED = np.iinfo(np.int32).max

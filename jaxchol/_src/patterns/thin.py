@@ -5,16 +5,16 @@ import dataclasses
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol import _checks
-from jaxchol._allocation import spend
-from jaxchol._checks import ArrayLike
-from jaxchol._field import Field, geometry
-from jaxchol._geometric import knn_pattern
-from jaxchol._kernel import Kernel
-from jaxchol._ordering import Ordering
-from jaxchol._padding import as_jax
-from jaxchol._pattern import Pattern, Supernodes, check_pattern
-from jaxchol._ranking import fixed_rule, keep_best
+from jaxchol._src.backend.padding import as_jax
+from jaxchol._src.geometry.maximin import Ordering
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.patterns.allocation import spend
+from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
+from jaxchol._src.patterns.geometric import knn_pattern
+from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern
 
 _CANDIDATES_PER_PICK = 3
 
@@ -52,7 +52,7 @@ def select_pattern(
     >>> bool(selected < 0.7 * nearest)
     True
     """
-    field, k = Field.checked(kernel, x, noise), _checks.count("k", k)
+    field, k = Field.checked(kernel, x, noise), checks.count("k", k)
     wide = knn_pattern(
         geometry(field.kernel, field.x), candidate_count(candidates, k), p, order=order
     )
@@ -62,7 +62,7 @@ def select_pattern(
 def candidate_count(candidates: int | None, k: int) -> int:
     if candidates is None:
         return _CANDIDATES_PER_PICK * k
-    return _checks.count("candidates", candidates, least=k)
+    return checks.count("candidates", candidates, least=k)
 
 
 def thin(
@@ -107,8 +107,8 @@ def thin(
     """
     field = Field.checked(kernel, x, noise)
     check_pattern("candidates", candidates, field.x)
-    _checks.choice("allocate", allocate, "even", "global")
-    _checks.choice("rule", rule, "conditional", "correlation")
+    checks.choice("allocate", allocate, "even", "global")
+    checks.choice("rule", rule, "conditional", "correlation")
     correlation = rule == "correlation"
     if (k is None) == (like is None and nnz is None):
         raise ValueError("thin needs one budget: pass either k, or like or nnz.")
@@ -117,12 +117,12 @@ def thin(
     field.refuse_exact_repeats()
 
     if k is not None:
-        k = _checks.count("k", k)
+        k = checks.count("k", k)
         if allocate == "even" and not _has_supernodes(candidates):
             fixed = fixed_rule(k, prune, correlation)
             blocks = tuple(keep_best(field, block, k, fixed, mesh) for block in candidates._blocks)
             return as_jax(dataclasses.replace(candidates, _blocks=blocks))
-    if _checks.is_traced(field, candidates, like):
+    if checks.is_traced(field, candidates, like):
         raise ValueError(
             "With like, nnz, supernodes or global allocation, the size of thin's result depends "
             "on the data: call it outside jit, grad and vmap."
@@ -137,7 +137,7 @@ def thin(
             return thin(
                 kernel, x, pool.pattern(), k, noise=noise, prune=prune, rule=rule, mesh=mesh
             )
-    budget = like.nnz if nnz is None and like is not None else _checks.count("nnz", nnz)
+    budget = like.nnz if nnz is None and like is not None else checks.count("nnz", nnz)
     options = {"evenly": allocate == "even", "pruning": prune, "correlation": correlation}
     return spend(field, pool, budget, mesh=mesh, **options).pattern()
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._kernel import Kernel, pairwise
-from jaxchol._loops import get_at, put_at
-from jaxchol._parallel import VECTOR
+from jaxchol._src.backend.control_flow import get_at, put_at
+from jaxchol._src.backend.mapping import VECTOR
+from jaxchol._src.kernels.base import Kernel, pairwise
 
 _ROUNDING_ERRORS = 64
 _TIE = 1e-9  # scores this close count as equal, so that rounding does not decide on a grid

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxchol._greedy import Candidates, Selection, best_of, negligible
-from jaxchol._logarithm import vector_log
-from jaxchol._loops import entry, get_at, only_if, put_at, repeat
+from jaxchol._src.backend.control_flow import entry, get_at, only_if, put_at, repeat
+from jaxchol._src.backend.logarithm import vector_log
+from jaxchol._src.selection.one_target import Candidates, Selection, best_of, negligible
 
 
 class _Points(NamedTuple):

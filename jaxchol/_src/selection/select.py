@@ -7,13 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol import _checks
-from jaxchol._blocked import select_for_many, with_targets
-from jaxchol._checks import ArrayLike
-from jaxchol._field import Field
-from jaxchol._greedy import Candidates, Selection, select_by_correlation, select_for_one
-from jaxchol._kernel import Kernel, checked
-from jaxchol._partial import select_partially
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.selection.one_target import (
+    Candidates,
+    Selection,
+    select_by_correlation,
+    select_for_one,
+)
+from jaxchol._src.selection.partial import select_partially
+from jaxchol._src.selection.several_targets import select_for_many, with_targets
 
 
 def select(
@@ -48,11 +53,11 @@ def select(
     >>> jc.select(jc.Matern(nu=0.5), [0.1, 0.2, -0.5], 0.0, k=3).indices.tolist()
     [0, 2, -1]
     """
-    _checks.choice("method", method, "cholesky", "precision", "correlation")
+    checks.choice("method", method, "cholesky", "precision", "correlation")
     field, targets, mask = _checked(kernel, candidates, targets, noise, mask)
     if method == "correlation" and len(targets) > 1:
         raise ValueError(f"method='correlation' takes one target, but targets has {len(targets)}.")
-    return _select(field, targets, mask, None, _checks.count("k", k), method)
+    return _select(field, targets, mask, None, checks.count("k", k), method)
 
 
 def select_partial(
@@ -87,11 +92,11 @@ def select_partial(
     [1, 2, -1]
     """
     field, targets, mask = _checked(kernel, candidates, targets, noise, mask)
-    reach = _checks.indices("reach", reach, len(targets) + 1)
+    reach = checks.indices("reach", reach, len(targets) + 1)
     if len(reach) != len(mask):
         raise ValueError(f"reach must have one entry a candidate, {len(mask)}, not {len(reach)}.")
     method = "per nonzero" if per_nonzero else "partial"
-    return _select(field, targets, mask, reach, _checks.count("k", k), method)
+    return _select(field, targets, mask, reach, checks.count("k", k), method)
 
 
 def _checked(
@@ -101,19 +106,19 @@ def _checked(
     noise: ArrayLike,
     mask: ArrayLike | None,
 ) -> tuple[Field, Array, ArrayLike]:
-    x = _checks.points("candidates", candidates)
-    targets = _checks.floats("targets", targets)
+    x = checks.points("candidates", candidates)
+    targets = checks.floats("targets", targets)
     if targets.ndim == 0 or (targets.ndim == 1 and x.shape[1] > 1):
         targets = targets[None]
-    targets = _checks.points("targets", targets, like=x)
+    targets = checks.points("targets", targets, like=x)
     if mask is None:
         mask = np.ones(len(x), bool)
-    mask = jnp.asarray(mask) if _checks.is_traced(mask) else np.asarray(mask)
+    mask = jnp.asarray(mask) if checks.is_traced(mask) else np.asarray(mask)
     if mask.shape != (len(x),) or mask.dtype != bool:
         raise ValueError(
             f"mask must be {len(x)} booleans, but is {mask.dtype} of shape {mask.shape}."
         )
-    return Field(checked(checked(kernel, targets), x), x, _checks.noise(noise, x)), targets, mask
+    return Field(checked(checked(kernel, targets), x), x, checks.noise(noise, x)), targets, mask
 
 
 @functools.partial(jax.jit, static_argnames=("k", "method"))

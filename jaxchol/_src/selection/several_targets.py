@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._greedy import Candidates, Selection, best_of, gain_of, negligible
-from jaxchol._kernel import pairwise
-from jaxchol._loops import put_at
+from jaxchol._src.backend.control_flow import put_at
+from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.selection.one_target import Candidates, Selection, best_of, gain_of, negligible
 
 
 class _Conditioner(abc.ABC):

@@ -1,0 +1,1 @@
+"""The entries of a sparse inverse Cholesky factor, and products and solves with it."""

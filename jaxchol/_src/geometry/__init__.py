@@ -1,0 +1,1 @@
+"""What needs only distances: the maximin ordering, and the search for neighbours."""

@@ -1,0 +1,1 @@
+"""Estimation, and the fitted `Model` with its summary, scores and file format."""

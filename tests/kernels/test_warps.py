@@ -11,8 +11,11 @@ from sklearn.gaussian_process import kernels as sk
 from sklearn.metrics.pairwise import haversine_distances
 
 import jaxchol as jc
+from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import checked
-from jaxchol._src.kernels.wrapper import Anisotropic, SpaceTime, Sphere, Warped
+from jaxchol._src.kernels.space_time import SpaceTime
+from jaxchol._src.kernels.sphere import Sphere
+from jaxchol._src.kernels.warped import Warped
 
 X = np.random.default_rng(0).normal(size=(7, 3))
 PLANE = X[:, :2]

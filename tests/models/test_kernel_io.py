@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 
 import jaxchol as jc
-from jaxchol._src.kernels.wrapper import Anisotropic, SpaceTime, Sphere, Warped
+from jaxchol._src.kernels.anisotropic import Anisotropic
+from jaxchol._src.kernels.space_time import SpaceTime
+from jaxchol._src.kernels.sphere import Sphere
+from jaxchol._src.kernels.warped import Warped
 from jaxchol._src.models.kernel_io import _BUILT_IN, describe, rebuild
 
 

@@ -1,45 +1,15 @@
 """Sparse factors of a matrix that comes with no coordinates."""
 
-from typing import Self
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.padding import array_library, as_jax
 from jaxchol._src.factors.factor import Factor, factor
-from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.matrix import MatrixKernel
 from jaxchol._src.patterns.geometric import permutation
 from jaxchol._src.patterns.pattern import Pattern, inverse, lone_block
 from jaxchol._src.patterns.thin import thin
-
-
-class MatrixKernel(Kernel):
-    """A positive-definite matrix (N, N) as a kernel, whose points are the indices `arange(N)`.
-
-    >>> jc.MatrixKernel([[2.0, 1.0], [1.0, 3.0]])([1], [0, 1]).tolist()
-    [[1.0, 3.0]]
-    """
-
-    matrix: ArrayLike
-
-    def __post_init__(self) -> None:
-        vars(self)["matrix"] = checks.covariance("matrix", self.matrix)
-
-    def evaluate(self, a: Array, b: Array) -> Array:
-        return self.matrix.at[a[0].astype(jnp.int32), b[0].astype(jnp.int32)].get(mode="fill")
-
-    def _checked(self, x: Array) -> Self:
-        if x.shape[1] != 1:
-            raise ValueError(f"A MatrixKernel's points are indices, shape (N,), not {x.shape}.")
-        if not checks.is_traced(x):
-            host, n = np.asarray(x)[:, 0], len(self.matrix)
-            bad = ~np.isin(host, np.arange(n))
-            checks.refuse("x", host, bad, "must index the matrix", f"Pass arange({n}).")
-        return self
 
 
 def factor_matrix(

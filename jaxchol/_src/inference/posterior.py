@@ -22,7 +22,7 @@ from jaxchol._src.kernels.field import Field, geometry
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
 from jaxchol._src.patterns.thin import candidate_count
-from jaxchol._src.selection.one_target import negligible
+from jaxchol._src.selection.candidates import negligible
 
 _RIGHT_SIDES = 128  # solved at once, for variances
 _MOST_FOR_COVARIANCE = 20_000

@@ -24,7 +24,8 @@ from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field, geometry, take
 from jaxchol._src.patterns.pattern import FAILED
 from jaxchol._src.patterns.thin import candidate_count
-from jaxchol._src.selection.one_target import Candidates, Conditioned, select_for_one
+from jaxchol._src.selection.candidates import Candidates
+from jaxchol._src.selection.one_target import Conditioned, select_for_one
 
 _FEW_TARGETS, _MANY_TARGETS = 128, 4096  # the only two batch sizes that are ever compiled
 _MOST_TREE_DIMENSIONS = 20
@@ -129,7 +130,7 @@ def for_each_target(
     sites, places = geometry(field.kernel, field.x), geometry(field.kernel, targets)
     if checks.is_traced(field, values, targets):
         find = functools.partial(_nearest_in_batches, width=width)
-        near = on_host(find, (len(targets), width), sites, places, vmap_method="expand_dims")
+        near: Any = on_host(find, (len(targets), width), sites, places, vmap_method="expand_dims")
         return run(field, values, targets, near)
 
     search, data = _searcher(np.asarray(sites), width), as_jax((field.padded(), padded(values)))

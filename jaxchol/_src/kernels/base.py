@@ -4,7 +4,6 @@ import abc
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -109,7 +108,7 @@ class Kernel(_Module):
         return self
 
 
-class _Pair(Kernel):
+class Pair(Kernel):
     left: Kernel
     right: Kernel
 
@@ -129,7 +128,7 @@ class _Pair(Kernel):
         return pair, jnp.concatenate([a, b], axis=1)
 
 
-class Sum(_Pair):
+class Sum(Pair):
     """`left + right`: the covariance of the sum of two independent fields.
 
     >>> (jc.Matern(variance=2.0) + jc.SquaredExponential())([0.0]).item()
@@ -149,7 +148,7 @@ class Sum(_Pair):
         )
 
 
-class Product(_Pair):
+class Product(Pair):
     """`left * right`: the pointwise product of two covariances.
 
     >>> (jc.Matern(variance=2.0) * jc.SquaredExponential(variance=3.0))([0.0]).item()
@@ -175,30 +174,6 @@ class _OnColumns(Kernel):
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.kernel.evaluate(a[self.start : self.stop], b[self.start : self.stop])
-
-
-class CustomKernel(Kernel):
-    """The kernel `function(a, b, **parameters)` of two points of shape (D,).
-
-    The parameters are the pytree's leaves. The function must be symmetric, positive definite,
-    and have finite derivatives at `a == b`.
-
-    >>> brownian = jc.CustomKernel(lambda a, b, rate: rate * jnp.minimum(a[0], b[0]), rate=2.0)
-    >>> brownian([1.0, 3.0]).tolist()
-    [[2.0, 2.0], [2.0, 6.0]]
-    """
-
-    function: Callable[..., Array]
-    parameters: dict[str, Any]
-
-    def __init__(self, function: Callable[..., Array], /, **parameters: Any) -> None:
-        vars(self).update(function=function, parameters=parameters)
-
-    def _is_static(self, name: str) -> bool:
-        return name == "function"
-
-    def evaluate(self, a: Array, b: Array) -> Array:
-        return self.function(a, b, **self.parameters)
 
 
 def checked(kernel: Kernel, x: ArrayLike) -> Kernel:

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxchol._src.backend.padding import padded
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, _Pair, checked
-from jaxchol._src.kernels.stationary import _Stationary
+from jaxchol._src.kernels.base import Kernel, Pair, checked
+from jaxchol._src.kernels.stationary import Stationary
 
 
 class Field(NamedTuple):
@@ -66,6 +66,6 @@ def geometry(kernel: Kernel, x: ArrayLike) -> Array:
 
 
 def _is_isotropic(kernel: Kernel) -> bool:
-    if isinstance(kernel, _Pair):
+    if isinstance(kernel, Pair):
         return _is_isotropic(kernel.left) and _is_isotropic(kernel.right)
-    return isinstance(kernel, _Stationary) and np.ndim(vars(kernel).get("lengthscale", ())) == 0
+    return isinstance(kernel, Stationary) and np.ndim(vars(kernel).get("lengthscale", ())) == 0

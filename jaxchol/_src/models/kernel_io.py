@@ -12,9 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
-from jaxchol._src.kernels.stationary import Matern, SquaredExponential
-from jaxchol._src.kernels.wrapper import Anisotropic, SpaceTime, Sphere
+from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.kernels.space_time import SpaceTime
+from jaxchol._src.kernels.sphere import Sphere
+from jaxchol._src.kernels.squared_exponential import SquaredExponential
 
 # Each name in a file, with its class and the constructor's arguments.
 _BUILT_IN: dict[str, tuple[type[Kernel], tuple[str, ...]]] = {

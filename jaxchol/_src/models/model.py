@@ -16,14 +16,15 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.models import leave_one_out, saving, summary
 from jaxchol._src.models.archive import PathLike
-from jaxchol._src.models.observations import Observations, checked_covariates
+from jaxchol._src.models.estimates import Estimates
+from jaxchol._src.models.observations import checked_covariates
 from jaxchol._src.models.scores import checked_prediction
 from jaxchol._src.models.simulation import TrendPosterior
 from jaxchol._src.patterns.thin import select_pattern
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Estimates):
     """The result of `fit`: y = mean + covariates @ coefficients + field + noise.
 
     It computes in float64 and returns NumPy arrays, whatever JAX's settings.
@@ -38,69 +39,6 @@ class Model:
         reml: Whether the fit was by restricted maximum likelihood.
         metadata: What was passed to `save`, in a model from `load`.
     """
-
-    kernel: Kernel
-    noise: float
-    log_likelihood: float
-    converged: bool
-    notes: tuple[str, ...]
-    k: int
-    reml: bool
-    _data: Observations
-    _fixed_mean: float | None  # None where the design has a constant column
-    _weights: np.ndarray  # (p, r): the coefficients of `_data.design`
-    _weights_covariance: np.ndarray  # (p, p)
-    _errors: dict[str, Any]  # of the free covariance parameters; NaN where not computed
-    metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    @property
-    def x(self) -> np.ndarray:
-        """The data's points, shape (N, D)."""
-        return self._data.x
-
-    @property
-    def y(self) -> np.ndarray:
-        """The data's values, shape (N,) or (N, r)."""
-        return self._data.y
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        """Of the covariates, shape (q,), or (q, r) for replicates."""
-        slopes = self._weights[int(self._fixed_mean is None) :]
-        return slopes.reshape(len(slopes), *self.y.shape[1:])
-
-    @property
-    def mean(self) -> Any:
-        """The constant term: a number, or shape (r,) for replicates."""
-        mean = self._trend(self._design(np.zeros((1, len(self.coefficients)))))[0]
-        return mean if self.y.ndim == 2 else mean.item()
-
-    @property
-    def standard_errors(self) -> dict[str, Any]:
-        """By name, for "mean", "coefficients" and the covariance parameters, unless held fixed.
-
-        Each has the shape of its estimate. Those of the mean and coefficients are from generalised
-        least squares at the fitted kernel; the rest are from the observed information, infinite
-        at a boundary and NaN if there are too many parameters to compute it.
-        """
-        covariance, errors = self._weights_covariance, {}
-        ones = np.ones(self.y.shape[1:])
-        if self._fixed_mean is None:
-            origin = self._design(np.zeros((1, len(self.coefficients))))[0]
-            error = np.sqrt(origin @ covariance @ origin) * ones
-            errors["mean"] = error if ones.ndim else error.item()
-        if count := len(self.coefficients):
-            errors["coefficients"] = np.multiply.outer(np.sqrt(np.diag(covariance)[-count:]), ones)
-        return errors | self._errors
-
-    @property
-    def aic(self) -> float:
-        """2 (parameters estimated - log-likelihood). With `reml`, the mean's are not counted.
-
-        Restricted likelihoods compare only between models with the same covariates.
-        """
-        count = sum(np.size(error) for error in self._errors.values())
-        return 2 * (count + (0 if self.reml else self._weights.size) - self.log_likelihood)
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
@@ -222,9 +160,6 @@ class Model:
         mean = (self._trend(design) + field).reshape(len(design), *self.y.shape[1:])
         return mean, (design - explained) @ np.linalg.cholesky(self._weights_covariance)
 
-    def _design(self, covariates: np.ndarray) -> np.ndarray:
-        return self._data.design(covariates, constant=self._fixed_mean is None)
-
     def _new_design(self, x_new: ArrayLike, covariates: ArrayLike | None) -> np.ndarray:
         given = checked_covariates(covariates, len(checks.points("x_new", x_new)))
         if covariates is None and len(self.coefficients):
@@ -238,9 +173,6 @@ class Model:
                 f"{len(self.coefficients)}. Pass the same covariates, measured at x_new."
             )
         return self._design(given)
-
-    def _trend(self, design: np.ndarray) -> np.ndarray:
-        return design @ self._weights + (self._fixed_mean or 0.0)
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,15 +10,13 @@ import numpy as np
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.models import archive, kernel_io
 from jaxchol._src.models.archive import PathLike
+from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.observations import Observations
-
-if TYPE_CHECKING:
-    from jaxchol._src.models.model import Model
 
 _SCALARS = {"noise": float, "log_likelihood": float, "converged": bool, "k": int, "reml": bool}
 
 
-def save(model: "Model", path: PathLike, metadata: Mapping[str, Any]) -> None:
+def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
     _check_metadata(metadata)
     description, arrays = kernel_io.describe(model.kernel)
     arrays |= {name: np.asarray(kind(getattr(model, name))) for name, kind in _SCALARS.items()}

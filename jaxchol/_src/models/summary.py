@@ -1,25 +1,23 @@
 """A fitted model as text."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
-from jaxchol._src.kernels.stationary import Matern
-from jaxchol._src.kernels.wrapper import Anisotropic
+from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.parameters import named
-
-if TYPE_CHECKING:
-    from jaxchol._src.models.model import Model
 
 _MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
 
 Row = tuple[str, str, str]
 
 
-def summary(model: "Model", names: Sequence[str] | None) -> str:
+def summary(model: Estimates, names: Sequence[str] | None) -> str:
     errors = model.standard_errors
     rows: list[Row] = [("", "estimate", "std. error")]
     rows += _rows("mean", model.mean, errors.get("mean"))

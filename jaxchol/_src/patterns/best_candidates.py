@@ -17,13 +17,10 @@ from jaxchol._src.backend.padding import array_library, as_jax, pad_rows, padded
 from jaxchol._src.inputs.checks import ArrayLike, is_traced
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.pattern import FAILED, Block, lone_block
-from jaxchol._src.selection.one_target import (
-    Candidates,
-    prune,
-    select_by_correlation,
-    select_for_one,
-)
+from jaxchol._src.selection.candidates import Candidates
+from jaxchol._src.selection.one_target import select_by_correlation, select_for_one
 from jaxchol._src.selection.partial import select_partially
+from jaxchol._src.selection.pruning import prune
 
 _MOST_AT_ONCE = 2**17  # supernodes; XLA holds several copies of what it is given
 _OVERSHOOT, _LEAST_OVERSHOOT = 0.25, 5  # further picks to prune: for each one kept, and in all

@@ -41,7 +41,7 @@ def knn_pattern(
     order = ordered(x, checks.count("p", p, 1)).order if order is None else permutation(order, x)
     if checks.is_traced(x, order):
         search = functools.partial(_nearest_rows, k=k)
-        rows = on_host(search, (len(x), k + 1), x, order, vmap_method="sequential")
+        rows: ArrayLike = on_host(search, (len(x), k + 1), x, order, vmap_method="sequential")
     else:
         rows = _nearest_rows(x, order, k)
     return as_jax(Pattern(order, inverse(rows[:, -1]), (lone_block(rows),)))

@@ -15,7 +15,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxchol._src.backend.control_flow import entry, get_at, only_if, put_at, repeat
 from jaxchol._src.backend.logarithm import vector_log
-from jaxchol._src.selection.one_target import Candidates, Selection, best_of, negligible
+from jaxchol._src.selection.candidates import Candidates, Selection, best_of, negligible
 
 
 class _Points(NamedTuple):

@@ -11,12 +11,8 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.selection.one_target import (
-    Candidates,
-    Selection,
-    select_by_correlation,
-    select_for_one,
-)
+from jaxchol._src.selection.candidates import Candidates, Selection
+from jaxchol._src.selection.one_target import select_by_correlation, select_for_one
 from jaxchol._src.selection.partial import select_partially
 from jaxchol._src.selection.several_targets import select_for_many, with_targets
 

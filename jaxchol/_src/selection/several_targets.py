@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import put_at
 from jaxchol._src.kernels.base import pairwise
-from jaxchol._src.selection.one_target import Candidates, Selection, best_of, gain_of, negligible
+from jaxchol._src.selection.candidates import Candidates, Selection, best_of, gain_of, negligible
 
 
 class _Conditioner(abc.ABC):

@@ -1,0 +1,114 @@
+"""The Matérn family."""
+
+import math
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels import bessel
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.stationary import Stationary
+
+
+class Matern(Stationary):
+    """The Matérn kernel, in scikit-learn's convention.
+
+    With s = sqrt(2 nu) |(a - b) / lengthscale|, it is
+    `variance * 2^(1 - nu) s^nu K_nu(s) / Gamma(nu)`. A held nu of 1/2, 3/2 or 5/2 is fastest:
+    that is `variance * exp(-s)` times 1, 1 + s or 1 + s + s^2 / 3.
+
+    Args:
+        nu: The smoothness, above 0 and at most 100.
+        lengthscale: One length, or one for each coordinate, shape (D,).
+        variance: The covariance at distance zero.
+        free_nu: Make nu a parameter, which `fit` estimates and `jax.grad` reaches (up to second
+            derivatives). Otherwise it is held, unless it is a JAX array.
+
+    >>> round(jc.Matern(nu=0.5, lengthscale=2.0)([0.0], [2.0]).item(), 4)
+    0.3679
+    >>> slopes = jax.grad(lambda kernel: kernel([0.0], [1.0])[0, 0])(jc.Matern(1.0, free_nu=True))
+    >>> round(slopes.nu.item(), 4)
+    0.1025
+    """
+
+    nu: ArrayLike = 1.5
+    lengthscale: ArrayLike = 1.0
+    variance: ArrayLike = 1.0
+    free_nu: bool = False
+
+    _positive: ClassVar[tuple[str, ...]] = ("nu", "lengthscale", "variance")
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {"nu": (0.05, 50.0)}
+
+    def __post_init__(self) -> None:
+        if isinstance(self.nu, float | int) and self.nu == math.inf:
+            raise ValueError("nu must be finite. For its limit, use SquaredExponential.")
+        super().__post_init__()
+        vars(self)["free_nu"] = bool(self.free_nu) or isinstance(self.nu, Array)
+        self._checked_nu()
+
+    def _is_static(self, name: str) -> bool:
+        return name == "free_nu" or (name == "nu" and not self.free_nu)
+
+    def _checked_nu(self) -> ArrayLike:
+        if (shape := jnp.shape(self.nu)) != ():
+            raise ValueError(f"nu must be one number, but has shape {shape}.")
+        if checks.is_traced(self.nu):
+            return self.nu * jnp.where(self.nu <= bessel.MOST_NU, 1, jnp.nan)
+        if float(self.nu) > bessel.MOST_NU:
+            raise ValueError(
+                f"nu must be at most {bessel.MOST_NU:g}, but is {self.nu}. "
+                "Use SquaredExponential, which is the limit."
+            )
+        return self.nu
+
+    def _checked(self, x: Array) -> Self:
+        kernel = super()._checked(x)
+        return kernel._replace(nu=kernel._checked_nu())
+
+    def _lifted(self, x: Array) -> tuple[Kernel, Array]:
+        return (self._tabulated(x.dtype) if self.free_nu else self), x
+
+    def _tabulated(self, dtype: DTypeLike) -> "_TabulatedMatern":
+        nu = jnp.asarray(self.nu, dtype)
+        return _TabulatedMatern(nu, self.lengthscale, self.variance, bessel.free_table(nu))
+
+    def _correlation(self, squared_distance: Array) -> Array:
+        if self.free_nu:
+            return self._tabulated(squared_distance.dtype)._correlation(squared_distance)
+        if self.nu not in (0.5, 1.5, 2.5):
+            return _any_matern(bessel.held_table(self.nu), self.nu, squared_distance)
+        # The square root has no derivative at zero, so a series stands in there.
+        at_zero = squared_distance == 0
+        s = jnp.sqrt(2 * self.nu * jnp.where(at_zero, 1, squared_distance))
+        if self.nu == 0.5:
+            return jnp.where(at_zero, 1, jnp.exp(-s))
+        polynomial = 1 + s if self.nu == 1.5 else 1 + s + s * s * (1 / 3)
+        series = 1 - self.nu / (2 * self.nu - 2) * squared_distance
+        return jnp.where(at_zero, series, polynomial * jnp.exp(-s))
+
+
+class _TabulatedMatern(Stationary):
+    """A Matérn kernel with a free nu, and the table for that nu."""
+
+    nu: Array
+    lengthscale: ArrayLike
+    variance: ArrayLike
+    table: bessel.Table
+
+    _positive: ClassVar[tuple[str, ...]] = ()  # checked before it is built
+
+    def _correlation(self, squared_distance: Array) -> Array:
+        return _any_matern(self.table, self.nu, squared_distance)
+
+
+def _any_matern(table: bessel.Table, nu: ArrayLike, squared_distance: Array) -> Array:
+    squared = 2 * nu * squared_distance
+    # The logarithm has no value at zero, so a series stands in. Up to nu = 1 it has no slope.
+    at_zero = squared == 0
+    slope = jnp.where(nu > 1, 0.25 / jnp.where(nu > 1, nu - 1, 1), 0)
+    elsewhere = bessel.correlation(table, jnp.where(at_zero, 1, squared))
+    return jnp.where(at_zero, 1 - slope * jnp.where(at_zero, squared, 0), elsewhere)

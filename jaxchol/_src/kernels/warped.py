@@ -1,0 +1,59 @@
+"""A kernel on points that the user's function has moved."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxchol._src.inputs import checks
+from jaxchol._src.kernels.wrapper import Warp
+
+
+class Warped(Warp):
+    """`kernel(function(a, parameters), function(b, parameters))`, for any differentiable warp.
+
+    Args:
+        kernel: The kernel on the warped points.
+        function: Maps one point (D,) to one point (D',). It runs once a point, not once a pair.
+        parameters: Any pytree of arrays, estimated with those of `kernel`. If it is None, the
+            call is `function(a)`.
+
+    >>> kernel = jc.Warped(jc.Matern(nu=0.5), lambda a, power: a**power, 2.0)
+    >>> round(-np.log(kernel([1.0], [2.0])).item(), 6)
+    3.0
+    """
+
+    function: Callable[..., Array]
+    parameters: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.function):
+            raise ValueError(f"function must be a function of one point, but is {self.function!r}.")
+
+    def _is_static(self, name: str) -> bool:
+        return name == "function"
+
+    def _moved(self, x: Array) -> Array:
+        arguments = () if self.parameters is None else (self.parameters,)
+
+        def move(point: Array) -> Array:
+            moved = jnp.atleast_1d(jnp.asarray(self.function(point, *arguments), x.dtype))
+            if moved.ndim != 1 or len(moved) == 0:
+                raise ValueError(
+                    f"function must return one point, of shape (D,), but returns shape "
+                    f"{moved.shape}. Flatten it."
+                )
+            return moved
+
+        return jax.vmap(move)(x)
+
+    def _checked_moved(self, x: Array) -> Array:
+        moved = self._moved(x)
+        if not checks.is_traced(moved):
+            host, advice = np.asarray(moved), "Check that the function is defined at that point."
+            checks.refuse("Warped points", host, ~np.isfinite(host), "must be finite", advice)
+        return moved

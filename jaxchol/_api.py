@@ -1,14 +1,15 @@
 """The public names. Everything else is private."""
 
-from jaxchol._src.backend.mapping import setup
+from jaxchol._src.backend.devices import setup
 from jaxchol._src.factors.conjugate_gradient import Solution, conjugate_gradient, kernel_matvec
 from jaxchol._src.factors.factor import Factor, factor
 from jaxchol._src.factors.matrix import factor_matrix
 from jaxchol._src.geometry.maximin import Ordering, maximin
-from jaxchol._src.inference.classify import classify
+from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.likelihood import log_likelihood
-from jaxchol._src.inference.posterior import Posterior, joint_order, posterior
-from jaxchol._src.inference.predict import Prediction, predict
+from jaxchol._src.inference.posterior import joint_order, posterior
+from jaxchol._src.inference.predict import predict, predictor
+from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
 from jaxchol._src.kernels.custom import CustomKernel
@@ -25,6 +26,7 @@ from jaxchol._src.patterns.geometric import ball_pattern, custom_pattern, knn_pa
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.thin import select_pattern, thin
 from jaxchol._src.selection.candidates import Selection
+from jaxchol._src.selection.classify import classify
 from jaxchol._src.selection.select import select, select_partial
 
 __all__ = [
@@ -63,6 +65,7 @@ __all__ = [
     "maximin",
     "posterior",
     "predict",
+    "predictor",
     "scores",
     "select",
     "select_partial",

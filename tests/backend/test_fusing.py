@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxchol as jc
 from jaxchol._src.backend import fusing
-from jaxchol._src.backend.compiling import is_direct, jit_by_size
+from jaxchol._src.backend.compiling import compiled, is_outermost
 from jaxchol._src.backend.logarithm import vector_log
 
 X = oracles.points(40)
@@ -55,11 +55,11 @@ def test_other_kernels_pick_the_same_points_without_it(fused, change):
     assert found == supernodes(reference)
 
 
-def test_only_an_outermost_call_is_direct():
+def test_only_an_outermost_call_is_outermost():
     seen = []
     for transform in jax.jit, jax.vmap, jax.grad:
-        transform(lambda x: seen.append(is_direct()) or x.sum())(X)
-    assert seen == [False] * 3 and is_direct()
+        transform(lambda x: seen.append(is_outermost()) or x.sum())(X)
+    assert seen == [False] * 3 and is_outermost()
 
 
 def test_a_kernel_may_close_over_a_traced_value():
@@ -77,7 +77,7 @@ def test_a_kernel_may_close_over_a_traced_value():
 def test_an_error_is_raised_from_the_first_trace():
     traces = []
 
-    @jit_by_size()
+    @compiled()
     def refuse(x):
         traces.append(x)
         raise ValueError("refused")

@@ -1,4 +1,4 @@
-"""Helpers for the inner loops that XLA compiles."""
+"""Loops and branches. Unlike those of `lax`, they work inside a caller's `shard_map`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxchol._src.backend import varying
+
+
+def _axes_after(step: Callable[[], Any]) -> frozenset:
+    """The mesh axes along which the results of a step vary."""
+    found = []
+    if varying.is_tracked():
+        jax.eval_shape(lambda: found.append(varying.axes_of(step())))
+    return frozenset().union(*found)
+
+
+def scan(step: Callable[[Any, Any], tuple], carry: Any, xs: Any = None, **options: Any) -> tuple:
+    axes = _axes_after(lambda: (carry, step(carry, jax.tree.map(lambda a: a[0], xs))))
+    start = varying.along(axes, carry)
+    return lax.scan(lambda now, x: varying.along(axes, step(now, x)), start, xs, **options)
+
+
+def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
+    axes = _axes_after(lambda: (carry, goes_on(carry), step(carry)))
+    start = varying.along(axes, carry)
+    return lax.while_loop(goes_on, lambda now: varying.along(axes, step(now)), start)
+
+
+def fori_loop(start: Any, stop: Any, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+    axes = _axes_after(lambda: (start, stop, carry, step(jnp.asarray(start), carry)))
+    start, stop, carry = varying.along(axes, (start, stop, carry))
+    return lax.fori_loop(start, stop, lambda i, now: varying.along(axes, step(i, now)), carry)
+
+
+def cond(condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    axes = _axes_after(lambda: (condition, then(), otherwise()))
+    return lax.cond(
+        condition, lambda: varying.along(axes, then()), lambda: varying.along(axes, otherwise())
+    )
 
 
 def get_at(array: Array, index: Any, axis: int = 0) -> Array:
@@ -25,7 +60,7 @@ def only_if(condition: Array, compute: Callable[[], Any]) -> Any:
     """
     compute = jax.jit(compute)  # traced once for both uses
     shapes = compute.eval_shape()
-    return lax.cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def entry(array: Array, row: Array, column: Array) -> Array:
@@ -34,4 +69,4 @@ def entry(array: Array, row: Array, column: Array) -> Array:
 
 def repeat(start: Any, stop: Any, step: Callable[[Array, Any], Any], carry: Any) -> Any:
     """`fori_loop` with a 32-bit counter, like every index here."""
-    return lax.fori_loop(jnp.int32(start), jnp.int32(stop), step, carry)
+    return fori_loop(jnp.int32(start), jnp.int32(stop), step, carry)

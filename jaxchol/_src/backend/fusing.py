@@ -2,14 +2,17 @@
 
 XLA otherwise dispatches each operation of each step, which only pays for long arrays. As one
 function, a loop can treat one column at a time within the fastest cache, and stop when it is done.
-Use these in a `jit_by_size` function, and only if its call `is_direct`.
+It rests on XLA's undocumented attribute `xla_cpu_small_call`, in JAX 0.10 to 0.12.
+tests/backend/test_workarounds.py tells whether that, and the limits here, still hold.
 """
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 # What such a function can hold: nothing that calls XLA's runtime, as sort, scatter and LAPACK do.
@@ -19,41 +22,75 @@ _PLAIN = frozenset(
     broadcast_in_dim cbrt ceil clamp clz concatenate cond convert_element_type copy cos cosh cumsum
     custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2
     expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+    neg not or pad pow pvary reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape reshard
     rev round rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
+_LEAST_LIBRARY_REDUCTION = 4096  # floats; XLA hands so large a reduction to a library
+_LAPACK = frozenset(
+    """
+    cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve
+    tridiagonal tridiagonal_solve
+    """.split()  # noqa: SIM905
+)
+
+
+def can_fuse(function: Callable, *arguments: Any) -> bool:
+    """Whether one kernel can hold `function(*arguments)`. That depends on the user's kernel."""
+    return jax.default_backend() == "cpu" and all(map(_is_plain, _trace(function, arguments)))
+
+
+def calls_lapack(function: Callable, *arguments: Any) -> bool:
+    return any(operation.primitive.name in _LAPACK for operation in _trace(function, arguments))
 
 
 def as_one_kernel(loop: Callable[[Any], Any], start: Any) -> Any:
-    """`loop(start)`, with the hint that XLA compile it as one function. It must be plain."""
-    return set_xla_metadata(jax.jit(loop)(start), xla_cpu_small_call="true", inlineable="false")
+    """`loop(start)`, with the hint that XLA compile it as one function. It takes no derivative."""
+
+    @jax.jit
+    def kernel(start: Any) -> tuple[Any, list]:
+        # JAX 0.10 aborts on an argument that the optimised loop leaves unread, so each is read.
+        return loop(start), [a[(0,) * a.ndim] for a in jax.tree.leaves(start) if a.size]
+
+    @sequential_vmap
+    def hinted(start: Any) -> Any:
+        start = lax.optimization_barrier(start)  # or constants would move in, and go unread
+        results = set_xla_metadata(kernel(start), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)[0]
+
+    return hinted(start)
 
 
-def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, fuse: bool) -> Any:
-    """`function(shared, row)` for all rows: in one kernel if `fuse` and it can be, else by vmap."""
-    function = jax.jit(function)  # traced once for the test and the use
-    if not (fuse and is_plain(function, shared, rows)):
-        return jax.vmap(function, (None, 0))(shared, rows)
-    return as_one_kernel(lambda a: lax.map(lambda row: function(a[0], row), a[1]), (shared, rows))
+def fused(loop: Callable[[Any], Any], start: Any) -> Any:
+    """`loop(start)`, as one kernel if it can be. `loop` must close over no traced value."""
+    loop = jax.jit(loop)  # traced once for the test and the use
+    return as_one_kernel(loop, start) if can_fuse(loop, start) else loop(start)
 
 
-def is_plain(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> bool:
-    """Whether one kernel can hold `function(shared, row)`. That depends on the user's kernel."""
-    traced = jax.jit(function).trace(shared, jax.tree.map(lambda a: a[0], rows))
-    return all(map(_is_plain_operation, _operations(traced.jaxpr)))
+def one_at_a_time(function: Callable) -> Callable:
+    """For loops of varying length with a large state, which `vmap` would copy at every step."""
+    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
 
 
-def _operations(program: Any) -> Iterator[Any]:
+def _trace(function: Callable, arguments: tuple) -> Iterator[Any]:
+    return operations(jax.make_jaxpr(lambda: function(*arguments))())
+
+
+def operations(program: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, and of all those inside it."""
     for operation in program.eqns:
         yield operation
         for value in jax.tree.leaves(operation.params):
             if hasattr(value, "eqns"):
-                yield from _operations(value)
+                yield from operations(value)
 
 
-def _is_plain_operation(operation: Any) -> bool:
-    if operation.primitive.name == "dot_general":  # only products of two matrices call a library
-        return any(operand.aval.ndim == 1 for operand in operation.invars)
-    return operation.primitive.name in _PLAIN
+def _is_plain(operation: Any) -> bool:
+    name, operands = operation.primitive.name, [operand.aval for operand in operation.invars]
+    if name == "dot_general":  # only products of two matrices call a library
+        return any(operand.ndim == 1 for operand in operands)
+    if name.startswith("reduce_") and jnp.issubdtype(operands[0].dtype, jnp.floating):
+        return name in _PLAIN and operands[0].size < _LEAST_LIBRARY_REDUCTION
+    return name in _PLAIN

@@ -1,55 +1,30 @@
-"""Run a function over many columns, in cache-sized chunks and across devices."""
+"""Run a function over many columns, in cache-sized chunks and across devices.
 
-import os
-import warnings
+`columns` is a pytree of arrays with a row for each column, and -1 pads the last chunk. Call these
+in a `compiled` function, with its `mesh`.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh
 
+from jaxchol._src.backend import fusing
+from jaxchol._src.backend.control_flow import scan
+from jaxchol._src.backend.derivatives import with_derivatives_of
+from jaxchol._src.backend.devices import Devices, Spread, lapack_can_hang
 from jaxchol._src.backend.padding import pad_rows
-from jaxchol._src.inputs import checks
 
+Work = Callable[[Any, Any], Any]  # of what all columns share, and of one column or a chunk
+
+_LEAST_CHUNKS_TO_SPREAD = 4
 _CACHE_BYTES = 2**19
 VECTOR = 16  # the numbers in one step of an unrolled vector loop
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def setup(devices: int | None = None) -> None:
-    """Switch JAX to float64 and give it one CPU device a core, or `devices` of them.
-
-    Call it before JAX computes anything. Without it jaxchol runs on about one core, and the pure
-    functions in float32. A device count that JAX was already told is kept, unless `devices` is
-    given. Calling it again does no harm.
-
-    >>> jc.setup()
-    >>> jnp.zeros(1).dtype
-    dtype('float64')
-    """
-    jax.config.update("jax_enable_x64", True)
-    told = jax.config.values["jax_num_cpu_devices"] > 0
-    told |= "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if told and devices is None:
-        return
-    wanted = usable_cores() if devices is None else checks.count("devices", devices, least=1)
-    try:
-        jax.config.update("jax_num_cpu_devices", wanted)
-    except RuntimeError:
-        if jax.local_device_count("cpu") != wanted:
-            warnings.warn(
-                "JAX has already started, so setup() turned on float64 but could not set the "
-                "number of devices. Call it straight after the imports to use every core.",
-                stacklevel=2,
-            )
 
 
 def chunk_size(numbers_per_column: int, most: int = 128) -> int:
@@ -59,12 +34,64 @@ def chunk_size(numbers_per_column: int, most: int = 128) -> int:
 
 
 def map_columns(
-    function: Callable[[Any, Any], Any], shared: Any, columns: Any, chunk: int, mesh: Mesh | None
+    function: Work,
+    shared: Any,
+    columns: Any,
+    chunk: int,
+    mesh: Devices,
+    by_chunks: Callable[[Any, Any], Any] | None = None,
 ) -> Any:
-    """Apply `function(shared, chunk of columns)` and join the results along their first axis.
+    """Stack `function(shared, column)`, in loops that are each one kernel where they can be.
 
-    `columns` is a pytree of arrays with a row for each column; -1 pads the last chunk.
+    Elsewhere, and for derivatives, it runs on a chunk at a time under `vmap`. An equal
+    `by_chunks(shared, columns)` may stand in for that.
     """
+    function = jax.jit(function)  # traced once for all its uses
+
+    def mapped(shared: Any, columns: Any) -> Any:
+        on_chunk = jax.checkpoint(jax.vmap(function, (None, 0)))
+        return map_chunks(on_chunk, shared, columns, chunk, mesh)
+
+    def loop(arguments: tuple) -> Any:
+        return lax.map(functools.partial(function, arguments[0]), arguments[1])
+
+    def in_kernels(shared: Any, columns: Any) -> Any:
+        return map_chunks(lambda *a: fusing.as_one_kernel(loop, a), shared, columns, chunk, mesh)
+
+    if not fusing.can_fuse(function, shared, jax.tree.map(lambda a: a[0], columns)):
+        return (by_chunks or mapped)(shared, columns)
+    return with_derivatives_of(by_chunks or mapped, _folding(in_kernels))(shared, columns)
+
+
+def _folding(function: Work) -> Work:
+    """Under a caller's `vmap`, make the batch further columns if it shares all the rest."""
+    folding = custom_vmap(function)
+
+    @folding.def_vmap
+    def batched(size: int, is_batched: list, shared: Any, columns: Any) -> tuple[Any, Any]:
+        if any(jax.tree.leaves(is_batched[0])):
+
+            def one(i: Array) -> Any:
+                return folding(
+                    *jax.tree.map(lambda has, a: a[i] if has else a, is_batched, [shared, columns])
+                )
+
+            results = lax.map(one, jnp.arange(size, dtype=jnp.int32))
+        else:
+            columns = jax.tree.map(
+                lambda has, a: lax.collapse(a if has else lax.broadcast(a, (size,)), 0, 2),
+                is_batched[1],
+                columns,
+            )
+            results = folding(shared, columns)
+            results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return folding
+
+
+def map_chunks(function: Work, shared: Any, columns: Any, chunk: int, mesh: Devices) -> Any:
+    """Join the results of `function(shared, chunk of columns)` along their first axis."""
     length = len(jax.tree.leaves(columns)[0])
 
     def on_device(shared: Any, chunks: Any) -> Any:
@@ -74,31 +101,31 @@ def map_columns(
     return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], results)
 
 
-def sum_columns(
+def sum_chunks(
     add: Callable[[Any, Any, Any], Any],
     zero: Any,
     shared: Any,
     columns: Any,
     chunk: int,
-    mesh: Mesh | None,
+    mesh: Devices,
 ) -> Any:
-    """Accumulate `total = add(total, shared, chunk of columns)` from `zero`, as `map_columns`."""
+    """Accumulate `total = add(total, shared, chunk of columns)` from `zero`."""
 
     def on_device(arguments: Any, chunks: Any) -> Any:
         zero, shared = arguments
-        total, _ = lax.scan(lambda total, part: (add(total, shared, part), None), zero, chunks)
+        total, _ = scan(lambda total, part: (add(total, shared, part), None), zero, chunks)
         return jax.tree.map(lambda a: a[None, None], total)
 
     totals = _on_devices(on_device, (zero, shared), columns, chunk, mesh)
     return jax.tree.map(lambda a: a.sum(axis=(0, 1)), totals)
 
 
-def _on_devices(
-    function: Callable[[Any, Any], Any], shared: Any, columns: Any, chunk: int, mesh: Mesh | None
-) -> Any:
+def _on_devices(function: Work, shared: Any, columns: Any, chunk: int, spread: Devices) -> Any:
+    assert isinstance(spread, Spread)
     length = len(jax.tree.leaves(columns)[0])
     chunk = min(chunk, max(length, 1))
-    mesh = _mesh_for(-(-length // chunk), mesh)
+    pays = spread.requested or -(-length // chunk) >= _LEAST_CHUNKS_TO_SPREAD
+    mesh = spread.mesh if pays else None
     # Devices take chunks in turn, since the cost drifts along the columns and ends in padding.
     width = chunk * (1 if mesh is None else mesh.size)
     steps = -(-length // width)
@@ -106,23 +133,22 @@ def _on_devices(
     def split(array: Array) -> Array:
         return jnp.reshape(pad_rows(array, steps * width, -1), (steps, width, *array.shape[1:]))
 
-    if mesh is not None:
-        spread = PartitionSpec(None, mesh.axis_names)
-        specs = (PartitionSpec(), spread)
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False
+    chunks = jax.tree.map(split, columns)
+    return function(shared, chunks) if mesh is None else _sharded(function, shared, chunks, mesh)
+
+
+def _sharded(function: Work, shared: Any, chunks: Any, mesh: Mesh) -> Any:
+    whole, spread = jax.P(), jax.P(None, mesh.axis_names)
+    function = jax.shard_map(
+        function, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False
+    )
+    if mesh.size > 1 and lapack_can_hang() and fusing.calls_lapack(function, shared, chunks):
+        raise ValueError(
+            "The kernel calls LAPACK (a Cholesky factor, a solve or a determinant), which hangs "
+            "this JAX when every thread runs a device. Call jaxchol.setup() before JAX starts, or "
+            "drop mesh."
         )
-    results = function(shared, jax.tree.map(split, columns))
-    if mesh is not None and mesh.is_multi_process:  # every host goes on with the whole result
-        return lax.with_sharding_constraint(results, jax.NamedSharding(mesh, PartitionSpec()))
+    results = function(shared, chunks)
+    if mesh.is_multi_process:  # every host goes on with the whole result
+        return lax.with_sharding_constraint(results, jax.NamedSharding(mesh, whole))
     return results
-
-
-def _mesh_for(chunks: int, mesh: Mesh | None) -> Mesh | None:
-    if mesh is not None:
-        return Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever the caller's are
-    devices = jax.local_devices()
-    caller_is_sharding = not jax.sharding.get_abstract_mesh().empty
-    if len(devices) == 1 or chunks < 4 or caller_is_sharding:
-        return None
-    return Mesh(np.array(devices), ("columns",))

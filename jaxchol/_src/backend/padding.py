@@ -1,5 +1,7 @@
 """Round array sizes up outside `jit`, so that similar sizes share one compilation."""
 
+import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -7,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchol._src.backend.compiling import is_outermost
 from jaxchol._src.inputs.checks import is_traced
 
 _LEAST_ROWS = 256
+_MOST_AT_ONCE = 2**17  # columns; XLA holds several copies of what it is given
 
 
 def array_library(*trees: Any) -> ModuleType:
@@ -35,7 +39,7 @@ def pad_rows(array: Any, length: int, fill: Any = None) -> Any:
 
 def padded(tree: Any, fill: Any = None) -> Any:
     """Round up the length of every array. A traced caller compiles anyway, and is left alone."""
-    if is_traced(tree):
+    if not is_outermost():
         return tree
     return jax.tree.map(
         lambda a: pad_rows(a, max(round_up(len(a)), _LEAST_ROWS), fill) if a.ndim else a, tree
@@ -50,5 +54,35 @@ def unpadded(tree: Any, length: int) -> Any:
 
 def as_jax(tree: Any) -> Any:
     """JAX arrays, whose values stay known inside a caller's `jit` if they were."""
+    if jax.sharding.get_abstract_mesh().manual_axes:  # no device can be named there
+        return tree
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), tree)
+
+
+def in_batches(function: Callable, shared: Any, columns: Any, size: int | None = None) -> Any:
+    """`function(shared, columns)`, which gives a row for each column, in bounded memory.
+
+    Outside a transformation the columns go in batches of one rounded `size`, padded with -1.
+    """
+    count = len(jax.tree.leaves(columns)[0])
+    if not is_outermost():
+        return function(shared, columns)
+    if size is None:
+        batches = math.ceil(count / _MOST_AT_ONCE)
+        size = max(round_up(math.ceil(count / batches), 8 if batches == 1 else 64), _LEAST_ROWS)
+    shared, (leaves, structure), parts = as_jax(shared), jax.tree.flatten(columns), []
+    for start in range(0, count, size):
+        batch = [pad_rows(np.asarray(a)[start : start + size], size, -1) for a in leaves]
+        parts.append(unpadded(function(shared, structure.unflatten(batch)), count - start))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
+
+
+def inverse(permutation: Any) -> Any:
+    places = np.arange(len(permutation), dtype=np.int32)
+    library = array_library(permutation)
+    if library is not np:
+        return library.zeros_like(places).at[permutation].set(places)
+    result = np.empty_like(places)
+    result[np.asarray(permutation)] = places
+    return result

@@ -1,15 +1,17 @@
 """Preconditioned conjugate gradients, and a kernel matrix's product without the matrix."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.mapping import map_columns
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.control_flow import scan, while_loop
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.mapping import map_chunks
 from jaxchol._src.backend.padding import pad_rows
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -59,7 +61,7 @@ def conjugate_gradient(
     >>> bool(solution.converged), bool(solution.iterations < 15)
     (True, True)
     """
-    b = checks.floats("b", b)
+    b = jnp.asarray(checks.floats("b", b))
     if b.ndim != 1 or b.size == 0:
         raise ValueError(f"b must have shape (N,), but has shape {b.shape}. Use vmap for several.")
     checks.positive("rtol", checks.floats("rtol", rtol), or_zero=True)
@@ -84,11 +86,19 @@ def conjugate_gradient(
         history = history.at[i + 1].set(jnp.linalg.norm(residual) / norm)
         return i + 1, x + step * direction, residual, direction, product, history
 
-    zero, history = jnp.zeros_like(b), jnp.full(limit + 1, jnp.nan, b.dtype)
-    start = jnp.int32(0), zero, b, zero, jnp.ones((), b.dtype), history.at[0].set(jnp.sign(norm))
-    i, x, *_, history = lax.while_loop(
-        lambda s: (s[0] < limit) & (s[-1][s[0]] > rtol), iterate, start
-    )
+    with jax.debug_nans(False):  # the history is padded with NaN
+        zero, history = jnp.zeros_like(b), jnp.full(limit + 1, jnp.nan, b.dtype)
+        start = (
+            jnp.int32(0),
+            zero,
+            b,
+            zero,
+            jnp.ones((), b.dtype),
+            history.at[0].set(jnp.sign(norm)),
+        )
+        i, x, *_, history = while_loop(
+            lambda s: (s[0] < limit) & (s[-1][s[0]] > rtol), iterate, start
+        )
     return Solution(x + 0 * norm, i, history, history[i] <= rtol)
 
 
@@ -108,11 +118,11 @@ def kernel_matvec(
     [1.5, 3.0]
     """
     field = Field.checked(kernel, x, noise)
-    return _matvec(field, checks.per_row("v", v, len(field.x), field.x.dtype), mesh)
+    return _matvec(field, checks.per_row("v", v, len(field.x), field.x.dtype), mesh=mesh)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _matvec(field: Field, v: Array, mesh: Mesh | None) -> Array:
+@compiled("mesh")
+def _matvec(field: Field, v: Array, mesh: Devices) -> Array:
     (kernel, x, noise), vectors = field.lifted(), v.reshape(len(v), -1)
     width = min(_TILE_COLUMNS, len(x))
     length = len(x) + -len(x) % width
@@ -124,11 +134,10 @@ def _matvec(field: Field, v: Array, mesh: Mesh | None) -> Array:
     @jax.checkpoint
     def rows(shared: tuple, points: Array) -> Array:
         def add(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + pairwise(shared[0], points.T[:, :, None], tile[0][:, None]) @ tile[
-                1
-            ], None
+            block = pairwise(shared[0], points.T[:, :, None], tile[0][:, None])
+            return total + block @ tile[1], None
 
-        return lax.scan(add, jnp.zeros((len(points), vectors.shape[1]), v.dtype), shared[1])[0]
+        return scan(add, jnp.zeros((len(points), vectors.shape[1]), v.dtype), shared[1])[0]
 
-    product = map_columns(rows, (kernel, tiles), x, _TILE_ROWS, mesh)
+    product = map_chunks(rows, (kernel, tiles), x, _TILE_ROWS, mesh)
     return (product + noise.reshape(-1, 1) * vectors).reshape(v.shape)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy import sparse
 
-from jaxchol._src.backend.padding import array_library
+from jaxchol._src.backend.padding import array_library, inverse
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.triangular import Triangle
@@ -18,7 +18,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.patterns.pattern import Pattern, check_pattern, inverse
+from jaxchol._src.patterns.pattern import Pattern, check_pattern
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
@@ -104,7 +104,7 @@ class Factor:
 
     def _checked(self, name: str, b: ArrayLike) -> Array:
         given = checks.per_row(name, b, len(self.order))
-        return given.astype(jnp.result_type(given, self._matrix.diagonal))
+        return given.astype(np.promote_types(given.dtype, self._matrix.diagonal.dtype))
 
     def __repr__(self) -> str:
         return f"Factor(order={self.order!r})"

@@ -3,13 +3,17 @@
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.padding import array_library, as_jax
-from jaxchol._src.factors.factor import Factor, factor
+from jaxchol._src.backend.padding import array_library, as_jax, inverse
+from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.factor import Factor
+from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import checked
+from jaxchol._src.kernels.field import Field
 from jaxchol._src.kernels.matrix import MatrixKernel
 from jaxchol._src.patterns.geometric import permutation
-from jaxchol._src.patterns.pattern import Pattern, inverse, lone_block
-from jaxchol._src.patterns.thin import thin
+from jaxchol._src.patterns.pattern import Pattern, lone_block
+from jaxchol._src.patterns.thin import keep_in_each
 
 
 def factor_matrix(
@@ -43,12 +47,17 @@ def factor_matrix(
     """
     kernel = MatrixKernel(matrix)
     n = len(kernel.matrix)
-    x = np.arange(n, dtype=kernel.matrix.dtype)
+    x = np.arange(n, dtype=kernel.matrix.dtype)[:, None]
     order = permutation(np.arange(n) if order is None else order, x)
     later = np.arange(n)[:, None] + np.roll(np.arange(n), -1)  # the column's own place comes last
     library = array_library(order)
     rows = library.where(later < n, library.asarray(order)[later % n], -1).astype(np.int32)
     everything = as_jax(Pattern(order, inverse(order), (lone_block(rows),)))
-    prune &= rule == "conditional"
-    pattern = thin(kernel, x, everything, k, prune=prune, rule=rule, mesh=mesh)
-    return factor(kernel, x, pattern, mesh=mesh)
+    checks.choice("rule", rule, "conditional", "correlation")
+    field, by_correlation = (
+        Field(checked(kernel, x), x, np.zeros((), x.dtype)),
+        rule == "correlation",
+    )
+    k, pruning = checks.count("k", k), prune and not by_correlation
+    pattern = keep_in_each(field, everything, k, pruning, by_correlation, mesh)
+    return Factor(columns_of(field, pattern._blocks, pattern.order, mesh))

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import get_at, put_at
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, scan
 from jaxchol._src.backend.padding import pad_rows
 
 
@@ -19,32 +19,32 @@ class Triangle(NamedTuple):
     values: Array  # (S, N): zero for padding
 
 
-@jax.jit
+@compiled()
 def multiply(matrix: Triangle, b: Array) -> Array:
     """L @ b, for b of shape (N, ...)."""
 
     def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        return total.at[slot[0]].add(_scaled(slot[1], b)), None
+        return total.at[slot[0]].add(scaled(slot[1], b)), None
 
-    return lax.scan(add, _scaled(matrix.diagonal, b), (matrix.rows, matrix.values))[0]
+    return scan(add, scaled(matrix.diagonal, b), (matrix.rows, matrix.values))[0]
 
 
-@jax.jit
+@compiled()
 def multiply_transposed(matrix: Triangle, b: Array) -> Array:
     """L' @ b. Where L has further rows beyond its triangle, so has `b`."""
 
     def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + _scaled(slot[1], b[slot[0]]), None
+        return total + scaled(slot[1], b[slot[0]]), None
 
-    start = _scaled(matrix.diagonal, b[: len(matrix.diagonal)])
-    return lax.scan(add, start, (matrix.rows, matrix.values))[0]
+    start = scaled(matrix.diagonal, b[: len(matrix.diagonal)])
+    return scan(add, start, (matrix.rows, matrix.values))[0]
 
 
-def _scaled(scales: Array, b: Array) -> Array:
+def scaled(scales: Array, b: Array) -> Array:
     return jnp.expand_dims(scales, range(scales.ndim, b.ndim)) * b
 
 
-@jax.jit
+@compiled()
 def levels(matrix: Triangle) -> Array:
     """Each column's depth: one more than that of its deepest row. A level solves at once."""
 
@@ -52,10 +52,10 @@ def levels(matrix: Triangle) -> Array:
         rows = get_at(matrix.rows, column, axis=1)
         return put_at(depths, column, jnp.where(rows >= 0, depths[rows] + 1, 0).max()), None
 
-    return lax.scan(deepen, jnp.zeros_like(matrix.order), matrix.order, reverse=True)[0]
+    return scan(deepen, jnp.zeros_like(matrix.order), matrix.order, reverse=True)[0]
 
 
-@jax.jit
+@compiled()
 def solve_transposed(matrix: Triangle, depths: Array, b: Array) -> Array:
     """inv(L') @ b, given `levels(matrix)`. It is differentiable in the matrix and in `b`."""
     n = len(depths)
@@ -73,17 +73,17 @@ def solve_transposed(matrix: Triangle, depths: Array, b: Array) -> Array:
                 active = (depth == (low + step if transposed else high - step)) & (columns < n)
                 rest = now[columns]
                 if transposed:
-                    rest -= _scaled(values, now[rows]).sum(axis=0)
-                solved = _scaled(scale, rest)
+                    rest -= scaled(values, now[rows]).sum(axis=0)
+                solved = scaled(scale, rest)
                 now = now.at[jnp.where(active, columns, n)].set(solved, mode="drop")
                 if transposed:
                     return now
                 targets = jnp.where(active[None] & (rows >= 0), rows, n)
-                return now.at[targets].add(-_scaled(values, solved[None]), mode="drop")
+                return now.at[targets].add(-scaled(values, solved[None]), mode="drop")
 
-            return lax.fori_loop(0, high - low + 1, solve_level, now), None
+            return fori_loop(0, high - low + 1, solve_level, now), None
 
-        return lax.scan(window, b, by_level, reverse=not transposed)[0]
+        return scan(window, b, by_level, reverse=not transposed)[0]
 
     return lax.custom_linear_solve(
         lambda v: multiply_transposed(matrix, v),

@@ -11,16 +11,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import jit_by_size
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import padded
-from jaxchol._src.factors.dense import inverse_root, orthonormaliser
-from jaxchol._src.factors.factor import factor
+from jaxchol._src.factors.cholesky import inverse_root, orthonormaliser
+from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.inference.moments import Moments, Terms, moments, value_and_gradient
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.kernels.field import Field
-from jaxchol._src.patterns.pattern import FAILED, Pattern, check_pattern
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.field import FAILED, Field, take
+from jaxchol._src.patterns.pattern import Pattern, check_pattern
 
 
 def log_likelihood(
@@ -48,7 +49,8 @@ def log_likelihood(
         pattern: The conditioning sets. It may have been built with other parameters.
         noise: A variance, or one for each row, shape (N,).
         columns: Rows (B,) whose terms are summed and scaled by N / B. If they are drawn
-            uniformly, the value and its gradient are unbiased.
+            uniformly, the value and its gradient are unbiased. Under `jit` the time is then
+            O(B k^3), whatever N.
         design: A matrix X (N, p), to which no constant column is added. The mean is then X b,
             with the generalised least-squares b of each replicate.
         reml: Whether to integrate b out, which adds (p log(2 pi) - logdet(X' L L' X)) / 2 for
@@ -62,25 +64,46 @@ def log_likelihood(
     >>> bool(jax.grad(loss)(0.1) > 0)  # zeros need no noise to explain them
     True
     """
-    field = Field.checked(kernel, x, noise)
-    n, dtype = len(field.x), field.x.dtype
+    x = checks.sites(x)
+    n, dtype, noise = len(x), x.dtype, checks.noise(noise, x)
     y = checks.per_row("y", y, n, dtype)
-    check_pattern("pattern", pattern, field.x)
+    check_pattern("pattern", pattern, x)
     if design is not None:
         design = checks.per_row("design", design, n, dtype)
         checks.independent_columns("design", design)
     if reml and design is None:
         raise ValueError("reml integrates over the mean's coefficients: pass a design too.")
+    if columns is not None and design is not None:
+        raise ValueError("A design needs every column. With columns, subtract a mean from y.")
+    given = x, noise
     if columns is None:
         terms = all_terms(pattern, dtype)
-    elif design is not None:
-        raise ValueError("A design needs every column. With columns, subtract a mean from y.")
     else:
-        terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype)
-    value = profile(field.padded(), *padded((y, design)), terms, n, reml, mesh).value
+        terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype=dtype)
+        if sum(block.rows.size for block in terms) < n:
+            (x, y, noise), terms = _gathered((x, y, noise), terms)
+    try:
+        field = Field(checked(kernel, x), x, noise)
+    except ValueError:
+        checked(kernel, given[0])  # the same fault, with the caller's row numbers
+        raise
+    value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=mesh).value
     if not checks.is_traced(value) and np.isnan(value):
-        factor(kernel, x, pattern, noise, mesh=mesh)  # raises, naming the rows
+        whole = Field(checked(kernel, given[0]), *given)
+        columns_of(whole, pattern._blocks, pattern.order, mesh)  # raises, naming the rows
     return value
+
+
+@compiled()
+def _gathered(data: tuple, terms: tuple[Terms, ...]) -> tuple[tuple, tuple[Terms, ...]]:
+    """Only the rows that the terms read, so that a step's work does not grow with the data."""
+    rows = jnp.concatenate([block.rows.ravel() for block in terms])
+    renamed, start = [], 0
+    for block in terms:
+        places = start + jnp.arange(block.rows.size, dtype=jnp.int32).reshape(block.rows.shape)
+        renamed.append(block._replace(rows=jnp.where(block.rows >= 0, places, -1)))
+        start += block.rows.size
+    return tuple(take(a, rows) if a.ndim else a for a in data), tuple(renamed)
 
 
 def all_terms(pattern: Pattern, dtype: np.dtype) -> tuple[Terms, ...]:
@@ -88,7 +111,7 @@ def all_terms(pattern: Pattern, dtype: np.dtype) -> tuple[Terms, ...]:
     return padded(terms, fill=-1)
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@compiled("dtype")
 def _sampled_terms(pattern: Pattern, columns: Array, dtype: np.dtype) -> tuple[Terms, ...]:
     n = len(pattern.order)
     if len(columns) == 0:
@@ -112,7 +135,7 @@ class Profile(NamedTuple):
     covariance: Array | None  # (p, p), of each replicate's coefficients
 
 
-@jit_by_size("reml", "mesh")
+@compiled("reml", "mesh")
 def profile(
     field: Field,
     y: Array,
@@ -120,7 +143,7 @@ def profile(
     terms: tuple[Terms, ...],
     n: int,
     reml: bool,
-    mesh: Mesh | None,
+    mesh: Devices,
 ) -> Profile:
     field, y = field.lifted(), y.reshape(len(y), -1)
     replicates = y.shape[1]
@@ -161,7 +184,7 @@ def _value(sums: Moments, p: int, reml: bool) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
 def _density(
-    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, reml: bool, mesh: Mesh | None
+    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, reml: bool, mesh: Devices
 ) -> tuple[Array, Array]:
     """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
     sums = moments(field, stacked, terms, mesh)
@@ -169,7 +192,7 @@ def _density(
 
 
 @functools.partial(_density.defjvp, symbolic_zeros=True)
-def _density_jvp(p: int, reml: bool, mesh: Mesh | None, primals: tuple, tangents: tuple) -> tuple:
+def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tuple) -> tuple:
     # A dot product with the gradient is linear in the tangents, so it serves both modes.
     field, stacked, terms = primals
     directions = jax.tree.leaves(tangents[:2])

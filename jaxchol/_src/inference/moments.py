@@ -4,6 +4,8 @@ Let C C' be the covariance of a supernode's rows and z = inv(C) y. Its member at
 -|z[p]|^2 / 2 - log C[p, p]. The gradient of that in the covariance is the symmetric part of u v',
 with u = inv(C') e_p and v = inv(C') t, where t[i] = z[i] . z[p] before p and t[p] =
 (|z[p]|^2 - 1) / 2. So the elimination is never differentiated, and nothing outlives its chunk.
+
+Rows of y beyond the field's are independent of all others, with unit variance.
 """
 
 import functools
@@ -13,9 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
 
-from jaxchol._src.backend.mapping import sum_columns
+from jaxchol._src.backend.control_flow import cond, scan
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.mapping import sum_chunks
 from jaxchol._src.factors.cholesky import (
     Cholesky,
     batch_size,
@@ -42,7 +45,7 @@ class Moments(NamedTuple):
     logdet: Array  # of K
 
 
-def moments(field: Field, y: Array, terms: tuple[Terms, ...], mesh: Mesh | None) -> Moments:
+def moments(field: Field, y: Array, terms: tuple[Terms, ...], mesh: Devices) -> Moments:
     """The approximate moments of the columns of `y` (N, R)."""
 
     def add(total: Moments, field: Field, y: Array, chunk: Terms) -> Moments:
@@ -51,7 +54,8 @@ def moments(field: Field, y: Array, terms: tuple[Terms, ...], mesh: Mesh | None)
         return Moments(total.gram + gram, total.logdet + logdet)
 
     zero = Moments(jnp.zeros((y.shape[1],) * 2, y.dtype), jnp.zeros((), y.dtype))
-    return _sum_terms(add, zero, field, y, terms, mesh)
+    sums, beyond = _sum_terms(add, zero, field, y, terms, mesh), y[len(field.x) :]
+    return sums._replace(gram=sums.gram + beyond.T @ beyond)
 
 
 def value_and_gradient(
@@ -60,7 +64,7 @@ def value_and_gradient(
     terms: tuple[Terms, ...],
     replicates: int,
     wanted: tuple[bool, ...],
-    mesh: Mesh | None,
+    mesh: Devices,
 ) -> tuple[Array, list]:
     """-(trace(gram) + replicates * logdet) / 2, and its gradient in the leaves of (field, y).
 
@@ -73,7 +77,7 @@ def value_and_gradient(
         weighted = own * chunk.weights[None, None]
         value -= (jnp.sum(own * weighted) + replicates * logdet) / 2
 
-        place, member = jnp.arange(len(z))[:, None, None], chunk.members[None]
+        place, member = jnp.arange(len(z), dtype=jnp.int32)[:, None, None], chunk.members[None]
         t = weighted_sum(z.swapaxes(0, 1)[:, :, None], weighted.swapaxes(0, 1)[:, None])
         at_member = (t - replicates * chunk.weights[None, None]) / 2
         t = jnp.where(place == member, at_member, jnp.where(place < member, t, 0))
@@ -95,7 +99,10 @@ def value_and_gradient(
         return value, [*of_kernel, of_x, of_noise, of_y]
 
     zero = jax.tree.map(jnp.zeros_like, (y[0, 0], _only(wanted, jax.tree.leaves((field, y)))))
-    return _sum_terms(add, zero, field, y, terms, mesh)
+    value, (*others, of_y) = _sum_terms(add, zero, field, y, terms, mesh)
+    beyond = y[len(field.x) :]
+    of_y = None if of_y is None else of_y.at[len(field.x) :].set(-beyond)
+    return value - jnp.sum(beyond**2) / 2, [*others, of_y]
 
 
 def _only(wanted: tuple[bool, ...], leaves: list) -> list:
@@ -103,17 +110,17 @@ def _only(wanted: tuple[bool, ...], leaves: list) -> list:
 
 
 def _sum_terms(
-    add: Callable, zero: Any, field: Field, y: Array, terms: tuple[Terms, ...], mesh: Mesh | None
+    add: Callable, zero: Any, field: Field, y: Array, terms: tuple[Terms, ...], mesh: Devices
 ) -> Any:
     @jax.checkpoint  # keeps second derivatives in O(N k) memory
     def add_chunk(total: Any, shared: tuple, chunk: Terms) -> Any:
         weights = jnp.maximum(chunk.weights, 0)
         rows, members = (jnp.where(weights[None] > 0, a.T, -1) for a in chunk[:2])
-        arguments = total, *shared, Terms(rows, members, weights)
-        return lax.cond(weights.any(), add, lambda total, *_: total, *arguments)
+        terms = Terms(rows, members, weights)
+        return cond(weights.any(), lambda: add(total, *shared, terms), lambda: total)
 
     parts = [
-        sum_columns(add_chunk, zero, (field, y), block, batch_size(block.rows.shape[1]), mesh)
+        sum_chunks(add_chunk, zero, (field, y), block, batch_size(block.rows.shape[1]), mesh)
         for block in terms
     ]
     return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *parts)
@@ -174,9 +181,7 @@ def _pull_back(
 
     total = jax.tree.map(lambda leaf: jnp.zeros(extra + leaf.shape, leaf.dtype), free)
     moves = (jnp.zeros_like(points), jnp.zeros_like(twice[:dimensions])) if of_points else None
-    (_, total, moves), _ = lax.scan(
-        sweep, (ahead(jnp.int32(0)), total, moves), length=size // 2 + 1
-    )
+    (_, total, moves), _ = scan(sweep, (ahead(jnp.int32(0)), total, moves), length=size // 2 + 1)
     if per_pair:
         total = jax.tree.map(lambda leaf: leaf.sum(axis=(0, 1)), total)
     return total, moves and moves[0] + moves[1][:, :size] + moves[1][:, size:]

@@ -1,79 +1,36 @@
 """The joint distribution at many targets, from a factor with the targets first in its order."""
 
-import dataclasses
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from scipy.spatial import KDTree
 
-from jaxchol._src.backend.padding import as_jax, padded, unpadded
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.padding import array_library, as_jax, in_batches, inverse, unpadded
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.triangular import Triangle
-from jaxchol._src.geometry import neighbours
-from jaxchol._src.geometry.maximin import Ordering, ordered
+from jaxchol._src.geometry.maximin import Ordering, ordered, pick_coarsest
+from jaxchol._src.geometry.repeats import first_at_site
+from jaxchol._src.geometry.search import NEVER, Index, nearest
+from jaxchol._src.inference.joint import Posterior
+from jaxchol._src.inference.kriging import for_each, regress
+from jaxchol._src.inference.predict import indexed
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, checked, pairwise
-from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.inputs.names import aligned, names_of
+from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.field import FAILED, Field, geometry, take
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
-from jaxchol._src.patterns.thin import candidate_count
 from jaxchol._src.selection.candidates import negligible
 
-_RIGHT_SIDES = 128  # solved at once, for variances
-_MOST_FOR_COVARIANCE = 20_000
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
-    """The Gaussian distribution of the noise-free field at M targets. See `posterior`.
-
-    Attributes:
-        mean: Shape (M,), or (M, r) for r right-hand sides.
-    """
-
-    mean: Array
-    _precision: Triangle  # the factor of the free targets: distinct, and not known exactly
-    _depths: Array
-    _sources: Array  # (M,): each target's free target, or their count if it is known exactly
-
-    def variance(self) -> Array:
-        """The marginal variances (M,). They take O(M^2 k) time, but only O(M k) memory."""
-        return self._spread(_variances(self._precision, self._depths))
-
-    def covariance(self) -> Array:
-        """The dense covariance matrix (M, M), for up to 20,000 targets."""
-        if (m := len(self._sources)) > _MOST_FOR_COVARIANCE:
-            raise ValueError(
-                f"The covariance of {m} targets would take {8e-9 * m * m:.0f} GB. Use variance() "
-                "or sample(), or fewer targets."
-            )
-        identity = jnp.eye(len(self._depths), dtype=self.mean.dtype)
-        root = self._spread(triangular.solve_transposed(self._precision, self._depths, identity))
-        return root @ root.T
-
-    def logdet(self) -> Array:
-        """The covariance's log-determinant; minus infinity if targets repeat or are known."""
-        singular = len(self._sources) > len(self._depths) or self._sources.max() == len(
-            self._depths
-        )
-        return -2 * jnp.log(self._precision.diagonal).sum() - (jnp.inf if singular else 0)
-
-    def sample(self, key: Array, count: int | None = None) -> Array:
-        """A draw with the shape of `mean`, or `count` of them along a further last axis."""
-        extra = () if count is None else (checks.count("count", count, least=1),)
-        white = jax.random.normal(
-            key, (len(self._depths), *self.mean.shape[1:], *extra), self.mean.dtype
-        )
-        draws = self._spread(triangular.solve_transposed(self._precision, self._depths, white))
-        return draws + (self.mean[..., None] if extra else self.mean)
-
-    def _spread(self, free: Array) -> Array:
-        return free.at[self._sources].get(mode="fill", fill_value=0)
+_DATA_PER_PICK, _TARGETS_PER_PICK = 2, 1.5
 
 
 def joint_order(x: ArrayLike, x_new: ArrayLike, p: int = 1) -> Ordering:
@@ -84,6 +41,7 @@ def joint_order(x: ArrayLike, x_new: ArrayLike, p: int = 1) -> Ordering:
     >>> jc.joint_order([0.0, 4.0], [1.0, 2.0]).order.tolist()
     [0, 1, 3, 2]
     """
+    x_new = aligned("x_new", x_new, names_of(x))
     x, p = checks.sites(x), checks.count("p", p, least=1)
     targets = checks.points("x_new", x_new, like=x)
     first, last = ordered(targets, p, initial=x), ordered(x, p)
@@ -107,7 +65,7 @@ def posterior(
 
     Each target conditions on k selected data points and coarser targets. With L the factor of
     the joint covariance, split into targets t and data d, the mean is -inv(L[t, t]') L[d, t]' y
-    and the covariance is inv(L[t, t] L[t, t]'). It runs outside `jit`.
+    and the covariance is inv(L[t, t] L[t, t]'). It works under `jit`, `vmap` and `grad`.
 
     Args:
         kernel: The covariance function.
@@ -116,7 +74,8 @@ def posterior(
         x_new: Targets, shape (M, D) or (M,). They may repeat, or lie on data points.
         k: Conditioning points for each target.
         noise: The variance of the noise in `y`, shape () or (N,).
-        candidates: How many nearest points to choose among; by default 3 k.
+        candidates: How many nearest points, data and targets alike, to choose among. By default
+            there are 2 k of the data, at several scales, and 1.5 k targets.
         pattern: In place of `k` and `candidates`, a pattern for `concatenate([x_new, x])` with the
             targets first in its order, as from `joint_order`. Its targets must be distinct.
         mesh: Devices to spread the targets over; by default all local ones.
@@ -127,85 +86,90 @@ def posterior(
     >>> draws.shape, bool((draws[1] == draws[2]).all())
     ((3, 100), True)
     """
-    if checks.is_traced(kernel, x, y, x_new, noise, pattern):
-        raise ValueError(
-            "posterior's size depends on the data: call it outside jit, grad and vmap."
-        )
-    data = Field.checked(kernel, x, noise)
-    targets = np.asarray(checks.points("x_new", x_new, like=data.x))
-    checked(kernel, targets)
-    y = np.asarray(checks.per_row("y", y, len(data.x), data.x.dtype))
-    data.refuse_exact_repeats()
-    sources = np.arange(len(targets))
+    field = Field.checked(kernel, x, noise)
+    y = checks.per_row("y", y, len(field.x), field.x.dtype)
+    targets = field.around(x_new, names_of(x))
+    field.refuse_exact_repeats()
     if pattern is None:
-        targets, sources = _free_targets(data, targets)
-    m = len(targets)
-    variances = np.append(np.zeros(m, y.dtype), np.broadcast_to(data.noise, len(y)))
-    joint = Field(data.kernel, *as_jax((np.concatenate([targets, data.x]), variances)))
-    if m == 0:  # nothing is free, so a unit factor that no target reads stands in
-        zero, one = jnp.zeros(1, jnp.int32), jnp.ones(1, y.dtype)
-        unit = Triangle(zero, one, zero[None] - 1, 0 * one[None])
-        return Posterior(as_jax(y[sources]), unit, zero, jnp.ones(len(sources), int))
-    if pattern is None:
-        order, blocks = _select_for_targets(joint, m, checks.count("k", k, 1), candidates, mesh)
-    else:
-        order, blocks = _target_columns(pattern, joint, m)
+        return conditioned(field, y, targets, k, candidates, mesh)
+    joint, m = _joined(targets, field), len(targets)
+    order, blocks = _target_columns(pattern, joint, m)
     columns = columns_of(joint, blocks, order, mesh)
-    known = np.concatenate([np.zeros((m, *y.shape[1:]), y.dtype), y])
-    precision, depths, mean = _condition(columns, known)
-    known[:m] = mean
-    return Posterior(*as_jax((known[sources], precision, depths, np.minimum(sources, m))))
+    tree = pick_coarsest(geometry(field.kernel, targets), 0)[0]
+    scales, sources = 1 / columns.diagonal, np.arange(m, dtype=np.int32)
+    return _solved(
+        columns.order, columns.rows, -columns.values * scales[None], scales, y, sources, tree.rows
+    )
 
 
-def _free_targets(data: Field, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The targets worth a column, and for every target its row in [those targets, data].
+def conditioned(
+    field: Field, y: ArrayLike, targets: ArrayLike, k: int, candidates: int | None, mesh: Devices
+) -> Posterior:
+    """`posterior` of checked arrays. Only the targets' columns matter."""
+    k, m = checks.count("k", k, least=1), len(targets)
+    field, values, sites = indexed(field, y, _DATA_PER_PICK * k, k, candidates)
+    joint, sources = _joined(targets, field), first_at_site(targets)
+    places = geometry(joint.kernel, joint.x)
+    xp = array_library(places, sites, sources)
+    places = xp.asarray(places)
 
-    Points count as one where the kernel cannot tell them apart from rounding.
-    """
-    exact = np.flatnonzero(np.broadcast_to(np.asarray(data.noise) == 0, len(data.x)))
-    x = np.concatenate([np.asarray(data.x)[exact], targets])
-    places = np.asarray(geometry(data.kernel, x))
-    _, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    twins = first[which.ravel()]
-    while len(rows := np.unique(twins)) > 1:
-        nearest = rows[neighbours.nearest(KDTree(places[rows]), places[rows], 2)]
-        low, high = np.sort(nearest, axis=1).T
-        same = unpadded(_indistinct(data.kernel, *padded((x[low], x[high]))), len(rows))
-        if not (same := same & (high >= len(exact))).any():
-            break
-        merged = np.arange(len(x))
-        np.minimum.at(merged, high[same], low[same])
-        twins = merged[twins]
-    twins = twins[len(exact) :]
-    free = np.unique(twins[twins >= len(exact)])
-    rows = np.append(len(free) + exact, np.zeros(len(targets), int))
-    rows[free] = np.arange(len(free))
-    return targets[free - len(exact)], rows[twins]
+    tree, picks, _ = pick_coarsest(places[:m], m, initial=places[m:])
+    xp = array_library(tree, places, sites)
+    by_rank, own = unpadded(picks, m), np.arange(m, dtype=np.int32)
+    ranks = xp.asarray(inverse(by_rank))
+    index = Index.of(tree, xp.where(sources == own, ranks, NEVER))
+    count = min(math.ceil(_TARGETS_PER_PICK * k) if candidates is None else candidates, m)
+    coarser = nearest(index, places[:m], ranks[:, None], (count,), mesh)
+    data = sites.near(places[:m], mesh)
+    near = xp.hstack([xp.where((data >= 0) & (data != FAILED), data + m, data), coarser])
+    if candidates is not None:
+        near = _nearest_of(near, places, count=min(candidates, near.shape[1]))
+
+    wide = lone_block(xp.hstack([near, own[:, None]]))
+    picks = keep_best(joint, wide, k, fixed_rule(k, True, False), mesh).rows[:, :-1]
+    lifted = joint.lifted()
+    regressions = functools.partial(_regressions, mesh=mesh)
+    rows, weights, scales = in_batches(regressions, lifted.padded(), (lifted.x[:m], picks))
+    if not checks.is_traced(scales) and np.isnan(scales).any():
+        row = np.isnan(scales).argmax()
+        raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
+    values = values.reshape(y.shape)
+    return _solved(by_rank[::-1], rows.T, weights.T, scales, values, sources, tree.rows)
 
 
-@jax.jit
-def _indistinct(kernel: Kernel, a: Array, b: Array) -> Array:
-    """For each pair of rows, whether the one leaves no variance to the other."""
-    kernel, features = kernel._lifted(jnp.concatenate([a, b]))
-    a, b = jnp.split(features.T, 2, axis=1)
-    variances = pairwise(kernel, a, a) + pairwise(kernel, b, b)
-    return variances - 2 * pairwise(kernel, a, b) <= negligible(variances) * variances
+def _joined(targets: ArrayLike, data: Field) -> Field:
+    xp = array_library(targets, data.x, data.noise)
+    noise = xp.pad(xp.broadcast_to(data.noise, (len(data.x),)), (len(targets), 0))
+    return Field(data.kernel, xp.concatenate([targets, data.x]), noise)
 
 
-def _select_for_targets(
-    joint: Field, m: int, k: int, candidates: int | None, mesh: Mesh | None
-) -> tuple[Array, tuple[Block, ...]]:
-    """Only the targets' columns matter, so the data need no order."""
-    places = np.asarray(geometry(joint.kernel, joint.x))
-    order = ordered(places[:m], 1, initial=places[m:]).order
-    by_rank = np.concatenate([np.arange(m, len(places)), np.asarray(order)[::-1]])
-    width = min(candidate_count(candidates, k), len(places) - 1)
-    wide = lone_block(neighbours.nearest_below(places, by_rank, width, start=len(places) - m))
-    return order, (keep_best(joint, wide, k, fixed_rule(k, True, False), mesh),)
+@compiled("count")
+def _nearest_of(near: Array, places: Array, count: int) -> Array:
+    distances = ((take(places, near) - places[: len(near), None]) ** 2).sum(axis=2)
+    best = lax.top_k(lax.stop_gradient(jnp.where(near >= 0, -distances, -jnp.inf)), count)[1]
+    return jnp.take_along_axis(near, best, axis=1)
+
+
+@compiled("mesh")
+def _regressions(joint: Field, targets: tuple[Array, Array], mesh: Devices) -> tuple:
+    """Each target's picks, their weights, and the standard deviation that they leave."""
+    k = targets[1].shape[1]
+
+    def regression(data: tuple[Field, Array], target: tuple[Array, Array]) -> tuple:
+        found, prior = regress(data, target, k), pairwise(data[0].kernel, target[0], target[0])
+        is_known = found.variance <= negligible(prior) * prior
+        scale = jnp.where(is_known, 0, jnp.sqrt(jnp.where(is_known, 1, found.variance)))
+        return found.rows, found.weights, scale
+
+    return for_each(regression, (joint, joint.x[:, :1]), targets, k, mesh)
 
 
 def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tuple[Block, ...]]:
     check_pattern("pattern", pattern, joint.x)
+    if checks.is_traced(pattern):
+        order, blocks = pattern.order[:m], pattern._blocks
+        fail = functools.partial(jnp.where, order.max() >= m, FAILED)
+        return order, tuple(block._replace(rows=fail(block.rows)) for block in blocks)
     order = np.asarray(pattern.order)[:m]
     if order.max() >= m:
         raise ValueError(
@@ -217,24 +181,22 @@ def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tupl
     return as_jax(order), tuple(block for block in needed if len(block.rows))
 
 
-@jax.jit
-def _condition(columns: Triangle, known: Array) -> tuple[Triangle, Array, Array]:
-    inside = columns.rows < len(columns.order)
-    precision = columns._replace(
-        rows=jnp.where(inside, columns.rows, -1), values=jnp.where(inside, columns.values, 0)
-    )
-    depths, pull = triangular.levels(precision), triangular.multiply_transposed(columns, known)
-    return precision, depths, -triangular.solve_transposed(precision, depths, pull)
-
-
-@jax.jit
-def _variances(precision: Triangle, depths: Array) -> Array:
-    """The row sums of squares of inv(L'), a few of its columns at a time."""
-    m = len(depths)
-    width = min(_RIGHT_SIDES, m)
-
-    def add(block: Array, total: Array) -> Array:
-        units = jnp.eye(m, width, -block * width, total.dtype)
-        return total + (triangular.solve_transposed(precision, depths, units) ** 2).sum(axis=1)
-
-    return lax.fori_loop(0, -(-m // width), add, jnp.zeros_like(precision.diagonal))
+@compiled()
+def _solved(
+    order: Array,
+    rows: Array,
+    weights: Array,
+    scales: Array,
+    y: Array,
+    sources: Array,
+    leaves: Array,
+) -> Posterior:
+    """From each target's regression on `rows` (S, M) of [targets, data]."""
+    m, ones = len(order), jnp.ones_like(scales)
+    known = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), y.dtype), y])
+    pull = triangular.multiply_transposed(Triangle(order, ones, rows, weights), known)
+    among = Triangle(order, ones, jnp.where(rows < m, rows, -1), jnp.where(rows < m, -weights, 0))
+    depths = triangular.levels(among)
+    mean = triangular.solve_transposed(among, depths, pull)
+    by_place = leaves.ravel()[jnp.nonzero(leaves.ravel() < m, size=m)[0]]
+    return Posterior(mean[sources], among, depths, scales, sources, by_place)

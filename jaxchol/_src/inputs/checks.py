@@ -1,7 +1,8 @@
 """Turn what users pass into arrays, or say what is wrong with it.
 
 Shapes are always checked. Values are checked where they are known; a traced value that would have
-been refused becomes NaN, so that it cannot yield a plausible result.
+been refused becomes NaN, so that it cannot yield a plausible result. Known values stay NumPy
+arrays: that starts no backend, and keeps them known inside a caller's `jit`.
 """
 
 import functools
@@ -26,22 +27,34 @@ def is_traced(*trees: Any) -> bool:
 @functools.cache
 def _warn_of_truncation() -> None:
     warnings.warn(
-        "JAX is about to truncate float64 input to float32, which close points and smooth kernels "
-        "may not survive. Call jaxchol.setup() first, or pass float32 arrays.",
+        "JAX is about to truncate float64 input, or large integers such as Unix times, to float32, "
+        "which close points and smooth kernels may not survive. "
+        "Call jaxchol.setup() first, or pass float32 arrays.",
         stacklevel=2,
     )
 
 
-def floats(name: str, value: ArrayLike, dtype: Any = None) -> Array:
+def _whole(value: ArrayLike) -> Array:
+    """A traced value, all of it on every device if its type spreads it over a mesh."""
+    array = jnp.asarray(value)
+    sharding = jax.typeof(array).sharding
+    if any(sharding.spec):
+        return jax.sharding.reshard(array, jax.NamedSharding(sharding.mesh, jax.P()))
+    return array
+
+
+def floats(name: str, value: ArrayLike, dtype: Any = None) -> ArrayLike:
     """A finite floating-point array, of `dtype` if given."""
     if is_traced(value):
-        array = jnp.asarray(value)
-        return array.astype(dtype or jnp.result_type(array, float))
+        array = _whole(value)
+        is_real = jnp.issubdtype(array.dtype, jnp.floating)
+        return array.astype(dtype or (array.dtype if is_real else float))
     try:
         host = np.asarray(value)
         if host.dtype.kind not in "fiubO" or value is None:
             raise TypeError(f"its type is {host.dtype}")
         had_doubles = host.dtype == np.float64 and host.ndim > 0
+        are_whole = host.dtype.kind in "iu"
         if host.dtype not in (np.float32, np.float64):
             host = host.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -52,10 +65,12 @@ def floats(name: str, value: ArrayLike, dtype: Any = None) -> Array:
     if np.ma.is_masked(value):
         host = np.where(np.ma.getmaskarray(value), np.nan, host)
     refuse(name, host, ~np.isfinite(host), "must be finite", "Drop or fill in such values.")
-    if had_doubles and jnp.result_type(float) != np.float64:
+    array = host.astype(jax.dtypes.canonicalize_dtype(dtype or host.dtype))
+    if (had_doubles and jnp.result_type(float) != np.float64) or (
+        are_whole and (array != host).any()
+    ):
         _warn_of_truncation()
-    with jax.ensure_compile_time_eval():  # keep known values known inside a caller's jit
-        return jnp.asarray(host.astype(dtype or jax.dtypes.canonicalize_dtype(host.dtype)))
+    return array
 
 
 def refuse(name: str, values: np.ndarray, bad: np.ndarray, rule: str, advice: str) -> None:
@@ -79,13 +94,17 @@ def points(name: str, x: ArrayLike, like: Array | None = None, allow_empty: bool
     if len(array) == 0 and not allow_empty:
         raise ValueError(f"{name} has no rows. Pass at least one point.")
     shape = array.shape
-    with jax.ensure_compile_time_eval():
-        array = array[:, None] if array.ndim == 1 else array
+    array = array[:, None] if array.ndim == 1 else array
     if like is not None and array.shape[1] != like.shape[1]:
         raise ValueError(
             f"{name} has shape {shape}, but the other points have {like.shape[1]} coordinates. "
             f"Give it shape (M, {like.shape[1]}), also for a single point."
         )
+    limit = np.sqrt(np.finfo(array.dtype).max / (8 * array.shape[1]))
+    if is_traced(array):
+        return jnp.where(jnp.abs(array) <= limit, array, jnp.nan)
+    advice = "Its squared distances would overflow. Is that a code for missing data?"
+    refuse(name, array, np.abs(array) > limit, f"must lie within ±{limit:.0e}", advice)
     return array
 
 
@@ -151,9 +170,9 @@ def choice(name: str, value: Any, *options: str) -> None:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, but is {value!r}.")
 
 
-def indices(name: str, value: ArrayLike, n: int) -> Array:
+def indices(name: str, value: ArrayLike, n: int) -> ArrayLike:
     """Whole numbers of shape (M,) in [0, n)."""
-    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    array = _whole(value) if is_traced(value) else np.asarray(value)
     if array.ndim != 1 or array.dtype.kind not in "iu":
         raise ValueError(
             f"{name} must be a vector of whole numbers, but has shape {array.shape} and type "
@@ -162,8 +181,7 @@ def indices(name: str, value: ArrayLike, n: int) -> Array:
     if isinstance(array, np.ndarray):
         bad = (array < 0) | (array >= n)
         refuse(name, array, bad, f"must lie in 0 to {n - 1}", "Count from 0.")
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(array.astype(np.int32))
+    return array.astype(np.int32)
 
 
 def independent_columns(name: str, design: ArrayLike, after_constant: bool = False) -> None:
@@ -179,6 +197,11 @@ def independent_columns(name: str, design: ArrayLike, after_constant: bool = Fal
             f"{name} is collinear: column {explained.argmax() - after_constant} is a combination "
             f"of {'a constant and ' * after_constant}the columns before it. Drop it."
         )
+
+
+def untraced(name: str, remedy: str, *arguments: Any) -> None:
+    if is_traced(*arguments):
+        raise ValueError(f"{name} runs outside jit, grad and vmap. {remedy}")
 
 
 def covariance(name: str, value: ArrayLike) -> Array:

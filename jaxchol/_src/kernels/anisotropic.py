@@ -4,11 +4,12 @@ import functools
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.control_flow import fori_loop
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, Pair
@@ -144,7 +145,7 @@ def _dimension(stretch: ArrayLike) -> int:
     return dimension
 
 
-@jax.jit
+@compiled()
 def _traceless(stretch: Array) -> Array:
     dimension = _dimension(stretch)
     upper = jnp.zeros((dimension, dimension), stretch.dtype)
@@ -152,15 +153,15 @@ def _traceless(stretch: Array) -> Array:
     return (upper + jnp.triu(upper, 1).T).at[-1, -1].set(-jnp.trace(upper))
 
 
-@jax.jit
+@compiled()
 def _shrinking(stretch: Array) -> Array:
     """exp(-S), by scaling and squaring. An eigendecomposition has no derivative at isotropy."""
     squarings, terms = 8, 10
     product = functools.partial(jnp.matmul, precision="highest")
     small = -_traceless(stretch) / 2**squarings
     # Carrying exp - 1 keeps the digits that adding the identity would round away.
-    less_one = jax.lax.fori_loop(
+    less_one = fori_loop(
         0, terms, lambda i, total: (small + product(small, total)) / (terms - i), 0 * small
     )
-    less_one = jax.lax.fori_loop(0, squarings, lambda _, e: 2 * e + product(e, e), less_one)
+    less_one = fori_loop(0, squarings, lambda _, e: 2 * e + product(e, e), less_one)
     return less_one + jnp.eye(len(small), dtype=small.dtype)

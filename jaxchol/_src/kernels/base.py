@@ -4,14 +4,20 @@ import abc
 import copy
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxchol._src.backend.closures import bound, closed
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.padding import as_jax
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.names import aligned, names_of
 
 
 @dataclass_transform(eq_default=False, frozen_default=True)
@@ -78,8 +84,8 @@ class Kernel(_Module):
     def __call__(self, xa: ArrayLike, xb: ArrayLike | None = None) -> Array:
         """The covariance matrix (N, M) of points (N, D) and (M, D); `xb` defaults to `xa`."""
         a = checks.points("xa", xa)
-        b = a if xb is None else checks.points("xb", xb, like=a)
-        return _matrix(checked(checked(self, b), a), a, b)
+        b = a if xb is None else checks.points("xb", aligned("xb", xb, names_of(xa)), like=a)
+        return _matrix(checked(self, a, b), a, b)
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -93,10 +99,15 @@ class Kernel(_Module):
             with jax.enable_x64(True):  # a parameter keeps its precision until it is used
                 array = checks.positive(name, checks.floats(name, value))
             if not isinstance(value, Array):
-                vars(self)[name] = array.item() if array.ndim == 0 else jax.device_get(array)
+                vars(self)[name] = array.item() if array.ndim == 0 else array
 
-    def _checked(self, x: Array) -> Self:
-        """This kernel, validated for the points `x`. Its parameters are arrays by now."""
+    def _checked(self, x: Array) -> "Kernel":
+        """An equal kernel, validated for the points `x`, that any `jit` can take and cache."""
+        point, place = jax.ShapeDtypeStruct(x.shape[1:], x.dtype), type(self).coordinates
+        covariance = closed(type(self).evaluate, self, point, point)
+        return _Closed(covariance, None if place is Kernel.coordinates else bound(place, self))
+
+    def _with_positives(self) -> Self:
         return self._replace(**{n: checks.positive(n, getattr(self, n)) for n in self._positive})
 
     def _lifted(self, x: Array) -> tuple["Kernel", Array]:
@@ -106,6 +117,25 @@ class Kernel(_Module):
     def _started(self, x: Array, reach: float, variance: float) -> Self:
         """Starting values for a fit: this variance, and lengths of `reach` times x's spread."""
         return self
+
+
+class _Closed(Kernel):
+    """A user's kernel as it was when it was checked."""
+
+    covariance: Callable[[Array, Array], Array]
+    place: Callable[[Array], Array] | None
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return self.covariance(a, b)
+
+    def coordinates(self, x: Array) -> Array:
+        return x if self.place is None else self.place(as_jax(x))
+
+    def _checked(self, x: Array) -> Self:
+        return self
+
+    def _lifted(self, x: Array) -> tuple[Kernel, Array]:
+        return self._replace(place=None), x
 
 
 class Pair(Kernel):
@@ -176,18 +206,53 @@ class _OnColumns(Kernel):
         return self.kernel.evaluate(a[self.start : self.stop], b[self.start : self.stop])
 
 
-def checked(kernel: Kernel, x: ArrayLike) -> Kernel:
-    """The kernel with its parameters as valid arrays of the dtype of the points `x`."""
+def checked(kernel: Kernel, x: ArrayLike, targets: ArrayLike | None = None) -> Kernel:
+    """An equal kernel for the stages, valid at the points `x` and any `targets`."""
+    kernel = converted(kernel, x)._checked(x)
+    return kernel if targets is None else kernel._checked(targets)
+
+
+def converted(kernel: Kernel, x: ArrayLike) -> Kernel:
+    """The kernel with its numbers as finite arrays of the dtype of the points `x`.
+
+    Whole numbers that it cannot take as real ones, such as indices, stay as they are.
+    """
     if not isinstance(kernel, Kernel):
         raise ValueError(
             f"kernel must be a jaxchol kernel such as Matern(), but is {kernel!r}. "
             "Wrap a function of two points in CustomKernel."
         )
+    named, structure = jax.tree.flatten_with_path(kernel)
+    leaves, whole = [leaf for _, leaf in named], {}
+    for i, (path, leaf) in enumerate(named):
+        if not is_code(leaf):
+            real = checks.floats("kernel" + jax.tree_util.keystr(path), leaf, x.dtype)
+            if (leaf if isinstance(leaf, Array) else np.asarray(leaf)).dtype.kind in "iub":
+                whole[i] = real
+            else:
+                leaves[i] = real
 
-    def convert(path: Any, leaf: Any) -> Array:
-        return checks.floats("kernel" + jax.tree_util.keystr(path), leaf, x.dtype)
+    def changed(changes: dict[int, Any]) -> list:
+        return [changes.get(i, leaf) for i, leaf in enumerate(leaves)]
 
-    return jax.tree.map_with_path(convert, kernel)._checked(x)
+    def accepts(changes: dict[int, Any]) -> bool:
+        try:
+            jax.eval_shape(lambda: structure.unflatten(changed(changes))._checked(x[:1]))
+        except (TypeError, IndexError, ValueError):
+            return False
+        return True
+
+    if whole and not accepts(whole):
+        whole = {i: real for i, real in whole.items() if accepts({i: real})}
+    return structure.unflatten(changed(whole))
+
+
+def is_code(leaf: Any) -> bool:
+    """Whether a leaf is no number, as a network's activations, names and random keys are not."""
+    is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return (
+        is_key or (callable(leaf) and not isinstance(leaf, Array | Kernel)) or isinstance(leaf, str)
+    )
 
 
 def pairwise(kernel: Kernel, a: Array, b: Array) -> Array:
@@ -209,7 +274,7 @@ def pairwise(kernel: Kernel, a: Array, b: Array) -> Array:
     return vectorised(*jnp.broadcast_arrays(a, b))
 
 
-@jax.jit
+@compiled()
 def _matrix(kernel: Kernel, a: Array, b: Array) -> Array:
     kernel, features = kernel._lifted(jnp.concatenate([a, b]))
     return pairwise(kernel, features[: len(a)].T[:, :, None], features[len(a) :].T[:, None])

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Legendre, Polynomial, legendre
 
+from jaxchol._src.backend.compiling import compiled
+
 MOST_NU = 100.0
 
 # Below the first z, 1 - M is a power of s to within rounding. Above the last, M underflows.
@@ -95,7 +97,7 @@ def held_table(nu: float) -> Table:
     return Table((_polynomials(np, np.float64(nu)),), None)
 
 
-@jax.jit
+@compiled()
 def free_table(nu: Array) -> Table:
     """The table for a nu that takes up to two derivatives."""
     held, one = jax.lax.stop_gradient(nu), jnp.ones_like(nu)

@@ -11,8 +11,8 @@ from jaxchol._src.kernels.base import Kernel
 class CustomKernel(Kernel):
     """The kernel `function(a, b, **parameters)` of two points of shape (D,).
 
-    The parameters are the pytree's leaves. The function must be symmetric, positive definite,
-    and have finite derivatives at `a == b`.
+    The parameters are the pytree's leaves, and may be modules or hold indices. The function must
+    be symmetric, positive definite, and have finite derivatives at `a == b`.
 
     >>> brownian = jc.CustomKernel(lambda a, b, rate: rate * jnp.minimum(a[0], b[0]), rate=2.0)
     >>> brownian([1.0, 3.0]).tolist()

@@ -9,8 +9,12 @@ from jax import Array, lax
 from jaxchol._src.backend.padding import padded
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.names import Names, aligned
 from jaxchol._src.kernels.base import Kernel, Pair, checked
 from jaxchol._src.kernels.stationary import Stationary
+
+# An index whose point reads as NaN. It carries a failure through traced integer arrays.
+FAILED = np.iinfo(np.int32).max
 
 
 class Field(NamedTuple):
@@ -41,6 +45,12 @@ class Field(NamedTuple):
                 "Pass noise > 0, or merge them."
             )
 
+    def around(self, targets: ArrayLike, names: Names) -> ArrayLike:
+        """The argument `x_new`, checked against these points, their names and their kernel."""
+        targets = checks.points("x_new", aligned("x_new", targets, names), like=self.x)
+        self.kernel._checked(targets)
+        return targets
+
     def padded(self) -> "Field":
         return Field(self.kernel, *padded((self.x, self.noise)))
 
@@ -57,7 +67,7 @@ class Field(NamedTuple):
 
 def take(array: Array, rows: Array) -> Array:
     """`array[rows]`, with row 0 for padding and NaN beyond the end."""
-    return array.at[jnp.maximum(rows, 0)].get(mode="fill", wrap_negative_indices=False)
+    return jnp.asarray(array).at[jnp.maximum(rows, 0)].get(mode="fill", wrap_negative_indices=False)
 
 
 def geometry(kernel: Kernel, x: ArrayLike) -> Array:

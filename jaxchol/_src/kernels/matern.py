@@ -13,13 +13,20 @@ from jaxchol._src.kernels import bessel
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.stationary import Stationary
 
+_POLYNOMIALS = {
+    1.5: lambda s: 1 + s,
+    2.5: lambda s: 1 + s + s * s * (1 / 3),
+    3.5: lambda s: 1 + s + s * s * (2 / 5 + s * (1 / 15)),
+}
+
 
 class Matern(Stationary):
     """The Matérn kernel, in scikit-learn's convention.
 
     With s = sqrt(2 nu) |(a - b) / lengthscale|, it is
-    `variance * 2^(1 - nu) s^nu K_nu(s) / Gamma(nu)`. A held nu of 1/2, 3/2 or 5/2 is fastest:
-    that is `variance * exp(-s)` times 1, 1 + s or 1 + s + s^2 / 3.
+    `variance * 2^(1 - nu) s^nu K_nu(s) / Gamma(nu)`. A held nu of 1/2, 3/2, 5/2 or 7/2 is
+    fastest: that is `variance * exp(-s)` times 1, 1 + s, 1 + s + s^2 / 3 or
+    1 + s + 2 s^2 / 5 + s^3 / 15.
 
     Args:
         nu: The smoothness, above 0 and at most 100.
@@ -79,14 +86,14 @@ class Matern(Stationary):
     def _correlation(self, squared_distance: Array) -> Array:
         if self.free_nu:
             return self._tabulated(squared_distance.dtype)._correlation(squared_distance)
-        if self.nu not in (0.5, 1.5, 2.5):
+        if self.nu not in (0.5, *_POLYNOMIALS):
             return _any_matern(bessel.held_table(self.nu), self.nu, squared_distance)
         # The square root has no derivative at zero, so a series stands in there.
         at_zero = squared_distance == 0
         s = jnp.sqrt(2 * self.nu * jnp.where(at_zero, 1, squared_distance))
         if self.nu == 0.5:
             return jnp.where(at_zero, 1, jnp.exp(-s))
-        polynomial = 1 + s if self.nu == 1.5 else 1 + s + s * s * (1 / 3)
+        polynomial = _POLYNOMIALS[self.nu](s)
         series = 1 - self.nu / (2 * self.nu - 2) * squared_distance
         return jnp.where(at_zero, series, polynomial * jnp.exp(-s))
 

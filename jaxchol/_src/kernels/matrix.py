@@ -24,7 +24,8 @@ class MatrixKernel(Kernel):
         vars(self)["matrix"] = checks.covariance("matrix", self.matrix)
 
     def evaluate(self, a: Array, b: Array) -> Array:
-        return self.matrix.at[a[0].astype(jnp.int32), b[0].astype(jnp.int32)].get(mode="fill")
+        row, column = a[0].astype(jnp.int32), b[0].astype(jnp.int32)
+        return jnp.asarray(self.matrix).at[row, column].get(mode="fill")
 
     def _checked(self, x: Array) -> Self:
         if x.shape[1] != 1:

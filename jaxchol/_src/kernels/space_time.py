@@ -2,8 +2,8 @@
 
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxchol._src.inputs.checks import ArrayLike
@@ -64,9 +64,7 @@ class SpaceTime(Wrapper):
             )
         if (shape := jnp.shape(self.timescale)) != ():
             raise ValueError(f"timescale must be one number, but has shape {shape}.")
-        with jax.ensure_compile_time_eval():  # keep known points known inside a caller's jit
-            space = x[:, :-1]
-        return super()._checked(x)._replace(kernel=self.kernel._checked(space))
+        return self._with_positives()._replace(kernel=self.kernel._checked(x[:, :-1]))
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
         space = x[:, :-1]
@@ -78,5 +76,6 @@ class SpaceTime(Wrapper):
     def _started(self, x: Array, reach: float, variance: float) -> Self:
         return self._replace(
             kernel=self.kernel._started(x[:, :-1], reach, variance),
-            timescale=reach * (float(x[:, -1].std()) or 1.0),
+            timescale=reach
+            * (float(x[:, -1].std()) if np.ptp(x[:, -1]) else 1 + abs(float(x[0, -1]))),
         )

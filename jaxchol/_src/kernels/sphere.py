@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.inputs import checks
+from jaxchol._src.kernels.stationary import Stationary
 from jaxchol._src.kernels.wrapper import Warp, parameter
 
 _MEAN_EARTH_RADIUS_KM = 6371.0088
@@ -50,6 +51,14 @@ class Sphere(Warp):
 
     def _checked_moved(self, x: Array) -> Array:
         moved = self._moved(x)
+        if isinstance(self.kernel, Stationary):
+            shape = np.shape(vars(self.kernel)["lengthscale"])
+            if shape not in ((), moved.shape[1:]):
+                raise ValueError(
+                    f"lengthscale has shape {shape}, but Sphere turns longitude and latitude into "
+                    "three Cartesian coordinates, so they cannot have a length each. Give one "
+                    "length, and wrap the kernel in SpaceTime for a last column of time."
+                )
         if not checks.is_traced(x):
             latitude = np.asarray(x)[:, 1]
             advice = "Sphere takes longitude, then latitude, in degrees: are the columns swapped?"

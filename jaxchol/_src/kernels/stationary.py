@@ -5,16 +5,18 @@ import math
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxchol._src.kernels.base import Kernel
 
-_MOST_UNROLLED_DIMENSIONS = 16
+MOST_UNROLLED_DIMENSIONS = 16
+_ROUNDING = 4 * np.finfo(float).eps  # a column whose values differ by less is constant
 
 
 def squared_norm(vector: Array) -> Array:
     """The sum of squares over the first axis; written out, it fuses where a reduction would not."""
-    if len(vector) > _MOST_UNROLLED_DIMENSIONS:
+    if len(vector) > MOST_UNROLLED_DIMENSIONS:
         return jnp.sum(vector**2, axis=0)
     return sum((vector[i] ** 2 for i in range(1, len(vector))), start=vector[0] ** 2)
 
@@ -55,12 +57,15 @@ class Stationary(Kernel):
                     f"{name} has shape {shape}, but the points have {x.shape[1]} coordinates. "
                     f"Give it shape {' or '.join(map(str, shapes))}."
                 )
-        return super()._checked(x)
+        return self._with_positives()
 
     def _started(self, x: Array, reach: float, variance: float) -> Self:
-        spread = x.std(axis=0)
-        overall = math.hypot(*spread.tolist()) or 1.0
+        x = np.asarray(x)
+        size = np.abs(x).max(axis=0)
+        spread = np.where(np.ptp(x, axis=0) > _ROUNDING * size, x.std(axis=0), 0)
+        overall = math.hypot(*spread) or 1.0
         if jnp.ndim(vars(self)["lengthscale"]) == 0:
             return self._replace(lengthscale=reach * overall, variance=variance)
-        spread = jnp.where(spread > 0, spread * math.sqrt(len(spread)), overall)
-        return self._replace(lengthscale=reach * spread, variance=variance)
+        # Along a constant column, a target's rounding must not count as a distance.
+        lengths = np.where(spread > 0, reach * spread * math.sqrt(len(spread)), size + overall)
+        return self._replace(lengthscale=lengths, variance=variance)

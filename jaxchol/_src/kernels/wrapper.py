@@ -48,7 +48,7 @@ class Warp(Wrapper):
     def coordinates(self, x: Array) -> Array:
         return self.kernel.coordinates(self._moved(floating(x)))
 
-    def _checked(self, x: Array) -> Self:
+    def _checked(self, x: Array) -> Kernel:
         return self._replace(kernel=self.kernel._checked(self._checked_moved(x)))
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
@@ -60,7 +60,7 @@ class Warp(Wrapper):
 
 def floating(x: ArrayLike) -> Array:
     x = jnp.asarray(x)
-    return x.astype(jnp.result_type(x, float))
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
 def parameter(name: str, value: ArrayLike) -> ArrayLike:

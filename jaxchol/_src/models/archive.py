@@ -49,6 +49,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise foreign
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                _verify(archive.zip)
                 version = int(archive[_VERSION_KEY]) if _VERSION_KEY in archive else None
                 if version is not None and version <= FORMAT_VERSION:
                     arrays = dict(archive)
@@ -61,6 +62,15 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         f"{path} is from a newer jaxchol: it has format {version}, and this release reads up to "
         f"format {FORMAT_VERSION}. Upgrade jaxchol."
     )
+
+
+def _verify(archive: zipfile.ZipFile) -> None:
+    """Read every entry to its end. NumPy stops where a header says, short of the checksum."""
+    for entry in archive.infolist():
+        if entry.comment:  # none is written, and a damaged length would hide the next entries
+            raise zipfile.BadZipFile("its directory is broken")
+    if name := archive.testzip():
+        raise zipfile.BadZipFile(f"the checksum of {name} is wrong")
 
 
 def damaged(path: PathLike, cause: object) -> ValueError:

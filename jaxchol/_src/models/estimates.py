@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxchol._src.inference.likelihood import Profile
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.models.observations import Observations
 
@@ -81,3 +82,16 @@ class Estimates:
 
     def _trend(self, design: np.ndarray) -> np.ndarray:
         return design @ self._weights + (self._fixed_mean or 0.0)
+
+
+def trend_of(profile: Profile, replicates: int) -> dict[str, Any]:
+    """The fields that the profile likelihood gives."""
+    if profile.coefficients is None:
+        weights, covariance = np.zeros((0, replicates)), np.zeros((0, 0))
+    else:
+        weights, covariance = np.array(profile.coefficients), np.array(profile.covariance)
+    return {
+        "log_likelihood": float(profile.value),
+        "_weights": weights,
+        "_weights_covariance": covariance,
+    }

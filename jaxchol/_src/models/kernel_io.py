@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxchol._src.kernels.anisotropic import Anisotropic
-from jaxchol._src.kernels.base import Kernel, Product, Sum
+from jaxchol._src.kernels.base import Kernel, Product, Sum, is_code
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.space_time import SpaceTime
 from jaxchol._src.kernels.sphere import Sphere
@@ -50,7 +50,7 @@ def describe(kernel: Kernel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 break
         else:
             head = {"type": _USER, "name": type(part).__name__, "settings": _held_numbers(part)}
-            parts = _parts(part)[0]
+            parts = _stored(_parts(part)[0])
         return head | {"parts": {name: visit(p, f"{key}.{name}") for name, p in parts.items()}}
 
     return visit(kernel, "kernel"), arrays
@@ -83,8 +83,8 @@ def _rebuilt(node: Any, arrays: Mapping[str, np.ndarray], template: Any, where: 
     if is_user and (held := _held_numbers(template)) != node["settings"]:
         raise _mismatch(where, f"holds {node['settings']}", str(held))
     given, structure = ({}, None) if template is None else _parts(template)
-    if is_user and set(given) != set(node["parts"]):
-        raise _mismatch(where, f"has the parameters {list(node['parts'])}", str(list(given)))
+    if is_user and set(stored := _stored(given)) != set(node["parts"]):
+        raise _mismatch(where, f"has the parameters {list(node['parts'])}", str(list(stored)))
 
     parts: dict[str, Any] = {}
     for field, part in node["parts"].items():
@@ -98,7 +98,7 @@ def _rebuilt(node: Any, arrays: Mapping[str, np.ndarray], template: Any, where: 
             found = "a kernel" if isinstance(like, Kernel) else f"shape {np.shape(like)}"
             raise _mismatch(path, f"has shape {parts[field].shape}", found)
     if is_user:
-        return jax.tree.unflatten(structure, [parts[field] for field in given])
+        return jax.tree.unflatten(structure, list((given | parts).values()))
     cls, fields = _BUILT_IN[name]
     arguments = node["settings"] | parts
     if unknown := set(arguments) - set(fields):
@@ -117,6 +117,11 @@ def _parts(kernel: Kernel) -> tuple[dict[str, Any], Any]:
             f"Two parameters of {type(kernel).__name__} have the same dotted path. Rename one."
         )
     return named, structure
+
+
+def _stored(parts: dict[str, Any]) -> dict[str, Any]:
+    """Without the leaves that a template lends, such as a network's activations."""
+    return {name: part for name, part in parts.items() if not is_code(part)}
 
 
 def _held_numbers(kernel: Kernel) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxchol._src.backend.padding import inverse
 from jaxchol._src.factors.factor import Factor
-from jaxchol._src.patterns.pattern import inverse
 
 _LEAST_INFORMATION = 1e-10  # of a row's precision, left once the coefficients are estimated
 

@@ -1,26 +1,38 @@
 """A fitted model."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import weakref
+from collections.abc import Mapping, MutableMapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.factors.factor import factor
-from jaxchol._src.inference.posterior import Posterior, posterior
-from jaxchol._src.inference.predict import Prediction, predict
+from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.factor import Factor
+from jaxchol._src.inference.joint import Posterior
+from jaxchol._src.inference.posterior import conditioned
+from jaxchol._src.inference.predict import prepared
+from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.field import Field
 from jaxchol._src.models import leave_one_out, saving, summary
 from jaxchol._src.models.archive import PathLike
-from jaxchol._src.models.estimates import Estimates
-from jaxchol._src.models.observations import checked_covariates
+from jaxchol._src.models.estimates import Estimates, trend_of
+from jaxchol._src.models.objective import Objective, Problem
+from jaxchol._src.models.parameters import Space, named, noise_floor
 from jaxchol._src.models.scores import checked_prediction
+from jaxchol._src.models.search import Patterns, check_finite
 from jaxchol._src.models.simulation import TrendPosterior
-from jaxchol._src.patterns.thin import select_pattern
+from jaxchol._src.models.trend import ModelPredictor, Trend
+from jaxchol._src.patterns.thin import selected
+
+_UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
+# Beside the models and not in them, so that copies and pickles stay small.
+_PREDICTORS: MutableMapping["Model", tuple[tuple, ModelPredictor]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -65,12 +77,62 @@ class Model(Estimates):
         The variance includes the uncertainty of the mean and coefficients. `k`, `candidates` and
         `mesh` are as in `jaxchol.predict`.
         """
-        with jax.enable_x64(True):
-            design = self._new_design(x_new, covariates)
-            arguments = self.kernel, self.x, self._to_krige(), x_new, k, self._row_noise()
-            kriged = jax.device_get(predict(*arguments, candidates=candidates, mesh=mesh))
-        mean, root = self._with_trend(kriged.mean, design)
-        return Prediction(mean, kriged.variance + (root**2).sum(axis=1))
+        return self.predictor(k, candidates=candidates, mesh=mesh)(x_new, covariates)
+
+    def predictor(
+        self, k: int = 40, *, candidates: int | None = None, mesh: Mesh | None = None
+    ) -> ModelPredictor:
+        """`predict` as a pytree, called as `predictor(x_new, covariates=None)`.
+
+        It works under `jit`, `vmap`, `grad` and `scan`, like `jaxchol.predictor`. The model keeps
+        the last one, so that its search index is built once.
+
+        >>> x = np.linspace(0, 6, 200)
+        >>> sine = jc.fit(jc.Matern(), x, 5 + np.sin(x), k=10).predictor()
+        >>> round(jax.grad(lambda target: sine(target[None]).mean[0])(np.pi).item(), 2)
+        -1.0
+        """
+        settings = checks.count("k", k, least=1), candidates, mesh
+        if (last := _PREDICTORS.get(self)) is None or last[0] != settings:
+            with jax.enable_x64(True), jax.core.eval_context():
+                field = prepared(self._field(), self._to_krige(), *settings, self._data.x_names)
+            last = _PREDICTORS[self] = settings, ModelPredictor(field, Trend.of(self))
+        return last[1]
+
+    def update(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        covariates: ArrayLike | None = None,
+        *,
+        known_noise: ArrayLike | None = None,
+        mesh: Mesh | None = None,
+    ) -> "Model":
+        """A new model with these rows too, shaped as in `fit`, and the same kernel and noise.
+
+        The mean, the coefficients and the log-likelihood are computed again from all the rows, for
+        one selection and one pass. `known_noise` is needed if the fit had it.
+
+        >>> x = np.linspace(0, 6, 200)
+        >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x), k=10).update([9.0], [7.0])
+        >>> len(model.x), model.predict([9.0]).mean.round(3).item()
+        (201, 7.0)
+        """
+        checks.untraced("update", "Use jaxchol.predictor there.", x, y, covariates, known_noise)
+        with jax.enable_x64(True), jax.core.eval_context():
+            data = self._data.extended(x, y, covariates, known_noise)
+            Field(
+                checked(self.kernel, data.x), data.x, self.noise + data.known_noise
+            ).refuse_exact_repeats()
+            space = Space(self.kernel, self.noise, named(self.kernel, self.noise))
+            problem = Problem(space, data, self._fixed_mean, self.reml, mesh)
+            loss = Objective(problem, Patterns(problem, self.k).selected(space.origin))
+            check_finite(problem, loss, space.origin)
+        trend = trend_of(loss.at(space.origin).profile, self._weights.shape[1])
+        notes = tuple(dict.fromkeys([*self.notes, _UPDATED]))
+        return dataclasses.replace(
+            self, _data=data, notes=notes, metadata=dict(self.metadata), **trend
+        )
 
     def posterior(
         self,
@@ -86,11 +148,14 @@ class Model(Estimates):
         It includes the uncertainty of the mean and coefficients, which all targets share. `k`,
         `candidates` and `mesh` are as in `jaxchol.posterior`.
         """
-        with jax.enable_x64(True):
-            design = self._new_design(x_new, covariates)
-            arguments = self.kernel, self.x, self._to_krige(), x_new, k, self._row_noise()
-            field = posterior(*arguments, candidates=candidates, mesh=mesh)
-        mean, root = self._with_trend(np.asarray(field.mean), design)
+        remedy = "Use model.predictor(), or jaxchol.posterior with model.kernel and model.noise."
+        checks.untraced("Model.posterior", remedy, x_new, covariates)
+        with jax.enable_x64(True), jax.core.eval_context():
+            data, trend = self._field(), Trend.of(self)
+            targets = data.around(x_new, self._data.x_names)
+            covariates = trend.checked(covariates, len(targets))
+            field = conditioned(data, self._to_krige(), targets, k, candidates, mesh)
+        mean, root = trend.added_to(np.asarray(field.mean), covariates)
         fields: dict[str, Any] = vars(field) | {"mean": mean, "_trend_root": root}
         return TrendPosterior(**fields)
 
@@ -118,14 +183,8 @@ class Model(Estimates):
             if known_noise is not None:
                 raise ValueError("The field has no noise. Drop known_noise, or pass 'observation'.")
             return prediction.interval(level)
-        if known_noise is None and self._data.known_noise.any():
-            raise ValueError(
-                "The model was fitted with known_noise, so a new observation has its own too. "
-                "Pass its variance as known_noise, or 0."
-            )
         with jax.enable_x64(True):
-            own = 0.0 if known_noise is None else known_noise
-            own = np.asarray(checks.noise(own, prediction.variance, "known_noise"))
+            own = self._data.new_known_noise(known_noise, prediction.variance)
         return prediction.interval(level, self.noise + own)
 
     def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
@@ -136,43 +195,25 @@ class Model(Estimates):
         by default as many as in the fit, and costs one selection and one factor. The variance is
         of the noise-free value, as in `predict`. A row that alone determines a coefficient is NaN.
         """
-        y, noise = self.y.reshape(len(self.x), -1), self._row_noise()
+        y, k = self.y.reshape(len(self.x), -1), self.k if k is None else checks.count("k", k)
         with jax.enable_x64(True):
-            pattern = select_pattern(
-                self.kernel, self.x, self.k if k is None else k, noise, mesh=mesh
-            )
-            root = factor(self.kernel, self.x, pattern, noise, mesh=mesh)
+            field = self._field()
+            pattern = selected(field, k, 1, None, True, None, mesh)
+            root = Factor(columns_of(field, pattern._blocks, pattern.order, mesh))
             design = self._design(self._data.covariates)
             residuals, variance = leave_one_out.residuals(root, y - self._trend(design), design)
-        return Prediction((y - residuals).reshape(self.y.shape), np.maximum(variance - noise, 0))
+        mean = (y - residuals).reshape(self.y.shape)
+        return Prediction(mean, np.maximum(variance - field.noise, 0))
 
-    def _row_noise(self) -> np.ndarray:
-        return self.noise + self._data.known_noise
+    def _field(self) -> Field:
+        kernel = checked(self.kernel, self.x)
+        noise = np.maximum(self.noise + self._data.known_noise, noise_floor(kernel, self.x).item())
+        return Field(kernel, self.x, np.asarray(noise))
 
     def _to_krige(self) -> np.ndarray:
         """The design, then the residuals: universal kriging needs the field's weights on both."""
         design = self._design(self._data.covariates)
         return np.hstack([design, self.y.reshape(len(design), -1) - self._trend(design)])
-
-    def _with_trend(self, kriged: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean at the targets, and a root (M, p) of the covariance that the trend adds."""
-        explained, field = np.hsplit(kriged, [design.shape[1]])
-        mean = (self._trend(design) + field).reshape(len(design), *self.y.shape[1:])
-        return mean, (design - explained) @ np.linalg.cholesky(self._weights_covariance)
-
-    def _new_design(self, x_new: ArrayLike, covariates: ArrayLike | None) -> np.ndarray:
-        given = checked_covariates(covariates, len(checks.points("x_new", x_new)))
-        if covariates is None and len(self.coefficients):
-            raise ValueError(
-                f"covariates are missing: the model was fitted with {len(self.coefficients)}. "
-                "Pass their values at x_new."
-            )
-        if given.shape[1] != len(self.coefficients):
-            raise ValueError(
-                f"covariates has {given.shape[1]} columns, but the model was fitted with "
-                f"{len(self.coefficients)}. Pass the same covariates, measured at x_new."
-            )
-        return self._design(given)
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"

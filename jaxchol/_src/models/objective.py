@@ -2,62 +2,108 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import jit_by_size
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, padded
+from jaxchol._src.geometry.repeats import first_at_site, pooled
 from jaxchol._src.inference.likelihood import Profile, all_terms, profile
 from jaxchol._src.inference.moments import Terms
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import checked
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.models.parameters import Layout, Space
+from jaxchol._src.models.observations import Observations
+from jaxchol._src.models.parameters import Space, noise_floor
 from jaxchol._src.patterns.pattern import Pattern
 
 _RUN = 128  # columns that are sampled together: a whole number of chunks
 _SAMPLED_RUNS = 48
-LARGE = 3 * _RUN * _SAMPLED_RUNS  # from this many rows, a sample of the columns pays
+LARGE = 3 * _RUN * _SAMPLED_RUNS  # from this many sites, a sample of the columns pays
+
+
+class _Rows(NamedTuple):
+    sites: ArrayLike  # (S, D): the distinct points
+    known_noise: ArrayLike
+    y: ArrayLike  # (N, r)
+    design: ArrayLike  # (N, p)
+    # Where sites repeat: each row's first row at its site, and those first rows.
+    repeats: tuple[ArrayLike, ArrayLike] | None
+
+
+class Evaluation(NamedTuple):
+    profile: Profile
+    gradient: np.ndarray
+    floor: float  # the least noise
+    floor_slope: float  # of the log-likelihood, in the logarithm of that
+
+
+class Problem:
+    """The data and the free parameters. Patterns are for `sites`, the distinct points."""
+
+    def __init__(
+        self,
+        space: Space,
+        data: Observations,
+        mean: float | None,
+        reml: bool,
+        mesh: Mesh | None,
+        report: Callable[[float], Any] = lambda _: None,
+    ) -> None:
+        self.space, self.mesh, self.report = space, mesh, report
+        self._data, self._first = data, first_at_site(data.x)
+        self._distinct = np.flatnonzero(self._first == np.arange(len(data.x)))
+        self.sites, self.size = data.x[self._distinct], data.y.size
+        rows = _Rows(self.sites, data.known_noise, *data.regression(mean), None)
+        if len(self.sites) == len(data.x):
+            rows = padded(rows)
+        else:
+            rows = rows._replace(repeats=(self._first, self._distinct))
+        self._build = space.builder(data.x)
+        options = {"adds_floor": "noise" in space.free, "reml": reml, "mesh": mesh}
+        self.run = functools.partial(
+            _evaluate, *as_jax((self._build, rows)), len(data.x), **options
+        )
+
+    def field(self, vector: np.ndarray) -> Field:
+        """The sites, each with the noise of its rows' mean."""
+        kernel, noise = self.space.unpack(vector)
+        kernel = checked(kernel, self.sites)
+        noise = np.maximum(noise + self._data.known_noise, noise_floor(kernel, self._data.x).item())
+        if len(self.sites) < len(self._first):
+            precisions = np.bincount(self._first, np.broadcast_to(1 / noise, len(self._first)))
+            noise = 1 / precisions[self._distinct]
+        return Field(kernel, self.sites, np.asarray(noise))
 
 
 class Objective:
     """The negative profile log-likelihood on one pattern, as a function of a `Space` vector."""
 
-    def __init__(
-        self,
-        space: Space,
-        data: tuple,
-        pattern: Pattern,
-        *,
-        sampled: bool = False,
-        reml: bool,
-        mesh: Mesh | None,
-        report: Callable[[float], Any],
-    ) -> None:
-        """`data` is (x, known noise, y, design). `sampled` gives an estimate at far less cost."""
+    def __init__(self, problem: Problem, pattern: Pattern, sampled: bool = False) -> None:
+        """`sampled` gives an estimate at far less cost."""
         n = len(pattern.order)
         (terms,) = all_terms(pattern, np.dtype(float))
         if sampled and n >= LARGE:
             terms = terms._replace(weights=terms.weights * _sample_weights(n, len(terms.rows)))
-        arrays = as_jax((list(space.start.values()), padded(data), terms))
-        self._run = functools.partial(
-            _evaluate, *arrays, n, layout=space.layout, reml=reml, mesh=mesh
-        )
-        self._report = report
-        self._seen: dict[bytes, tuple[Profile, np.ndarray]] = {}
+        self.pattern, self._problem, self._terms = pattern, problem, as_jax(terms)
+        self._seen: dict[bytes, Evaluation] = {}
 
-    def profile(self, vector: np.ndarray) -> tuple[Profile, np.ndarray]:
+    def at(self, vector: np.ndarray) -> Evaluation:
         key = vector.tobytes()
         if key not in self._seen:
-            self._seen[key] = jax.device_get(self._run(vector))
-            self._report(float(self._seen[key][0].value))
+            self._seen[key] = jax.device_get(self._problem.run(self._terms, vector))
+            self._problem.report(float(self._seen[key].profile.value))
         return self._seen[key]
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        result, gradient = self.profile(vector)
-        return -float(result.value), -gradient
+        found = self.at(vector)
+        return -float(found.profile.value), -found.gradient
 
 
 def _sample_weights(n: int, length: int) -> np.ndarray:
@@ -68,24 +114,40 @@ def _sample_weights(n: int, length: int) -> np.ndarray:
     return np.repeat(weights, _RUN)[:length]
 
 
-@jit_by_size("layout", "reml", "mesh")
+@compiled("adds_floor", "reml", "mesh")
 def _evaluate(
-    start: list,
-    data: tuple,
-    terms: Terms,
+    build: Callable,
+    rows: _Rows,
     n: int,
+    terms: Terms,
     vector: Array,
-    layout: Layout,
+    adds_floor: bool,
     reml: bool,
-    mesh: Mesh | None,
-) -> tuple[Profile, Array]:
-    x, known_noise, y, design = data
+    mesh: Devices,
+) -> Evaluation:
+    def value(vector: Array, lift: Array) -> tuple[Array, tuple[Profile, Array]]:
+        kernel, noise, floor = build(vector)
+        noise += rows.known_noise
+        noise = noise + lift * floor if adds_floor else jnp.maximum(noise, lift * floor)
+        p, stacked, logdet = rows.design.shape[1], jnp.hstack([rows.design, rows.y]), 0.0
+        if rows.repeats is not None:
+            stacked, noise, logdet = _by_site(stacked, noise, *rows.repeats)
+        field, design = Field(kernel, rows.sites, noise), stacked[:, :p] if p else None
+        found = profile(field, stacked[:, p:], design, (terms,), n, reml=reml, mesh=mesh)
+        total = found.value - rows.y.shape[1] * logdet / 2
+        return total, (found._replace(value=total), floor)
 
-    def value(vector: Array) -> tuple[Array, Profile]:
-        kernel, noise = layout.unpack(start, vector)
-        field = Field(kernel._checked(x), x, known_noise + noise)
-        result = profile(field, y, design, (terms,), n, reml, mesh)
-        return result.value, result
+    (gradient, floor_slope), (found, floor) = jax.grad(value, (0, 1), has_aux=True)(vector, 1.0)
+    return Evaluation(found, gradient, floor, floor_slope)
 
-    gradient, result = jax.grad(value, has_aux=True)(vector)
-    return result, gradient
+
+def _by_site(values: Array, noise: Array, first: Array, distinct: Array) -> tuple[Array, ...]:
+    """Split the rows exactly into the sites' means and deviations, which are pure noise.
+
+    Returns the means followed by the deviations at unit variance, the means' noise, and what the
+    split takes from the log-determinant.
+    """
+    sites, noise = pooled(first, values, noise), jnp.broadcast_to(noise, first.shape)
+    deviations = (values - sites.values) * lax.rsqrt(noise)[:, None]
+    logdet = jnp.log(noise).sum() - jnp.log(sites.noise[distinct]).sum()
+    return jnp.vstack([sites.values[distinct], deviations]), sites.noise[distinct], logdet

@@ -1,25 +1,22 @@
 """L-BFGS for few parameters and costly evaluations.
 
-optax supplies the directions. The line search runs on the host, so that the loss is compiled once
-and a step into NaN is simply taken back.
+SciPy supplies the directions. The line search simply takes back a step into NaN.
 """
 
+from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-import optax
-
-from jaxchol._src.backend.compiling import jit_by_size
+from scipy.optimize import LbfgsInvHessProduct
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and its gradient
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_MEMORY = 20
 _MOST_ITERATIONS = 200
 _MOST_TRIALS = 10
 _LONGEST_STEP = 2.0
-_DIFFERENCE = 1e-3
+_DIFFERENCE = 5e-3
 
 
 class Minimum(NamedTuple):
@@ -41,32 +38,37 @@ def minimise(
         values, vectors = np.linalg.eigh(hessian)
         basis = vectors / np.sqrt(np.maximum(np.abs(values), 0.05))
     value, gradient = loss(point)
-    place = np.zeros(len(point))
-    state = empty = jax.tree.map(
-        lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(_LBFGS.init, place)
-    )
+    history: deque = deque(maxlen=_MEMORY)  # steps and changes of the gradient, in the basis
     for _ in range(_MOST_ITERATIONS):
-        fresh = state is empty
-        direction, state = jax.device_get(_direction(basis.T @ gradient, place, state))
-        # optax would shorten a first step to unit length, even Newton's.
-        direction = -(basis.T @ gradient if fresh and hessian is not None else direction)
+        direction = -_inverse_hessian_times(history, basis.T @ gradient, hessian is not None)
         promise = -gradient @ basis @ direction / 2
         if 0 <= promise <= tolerance:
             return Minimum(point, True)
         found = _search(loss, point, basis @ direction, value, gradient) if promise > 0 else None
         if found is not None:
-            length, value, gradient = found
-            point, place = point + length * basis @ direction, place + length * direction
-        elif fresh or 0 < promise < 1e-2:  # rounding in the loss hides so small a gain
-            return Minimum(point, bool(promise < 1e-2))
+            length, value, new_gradient = found
+            step, change = length * direction, basis.T @ (new_gradient - gradient)
+            point, gradient = point + length * (basis @ direction), new_gradient
+            if step @ change > 0:
+                history.append((step, change))
+        elif (is_hidden := 0 < promise < _rounding(loss, point, value)) or not history:
+            return Minimum(point, bool(is_hidden))
         else:
-            state = empty
+            history.clear()
     return Minimum(point, False)
 
 
-@jit_by_size()
-def _direction(gradient: Any, place: Any, state: Any) -> tuple[Any, Any]:
-    return _LBFGS.update(gradient, state, place)
+def _inverse_hessian_times(history: deque, gradient: np.ndarray, is_scaled: bool) -> np.ndarray:
+    if not history:
+        return gradient if is_scaled else gradient / max(float(np.linalg.norm(gradient)), 1)
+    steps, changes = map(np.array, zip(*history, strict=True))
+    scale = 1 if is_scaled else steps[-1] @ changes[-1] / (changes[-1] @ changes[-1])
+    return scale * LbfgsInvHessProduct(steps, scale * changes).matvec(gradient)
+
+
+def _rounding(loss: Loss, point: np.ndarray, value: float) -> float:
+    """The largest gain that rounding in the loss could hide."""
+    return max(1e-2, *(20 * abs(loss(point + nudge)[0] - value) for nudge in (1e-9, -1e-9)))
 
 
 def _search(

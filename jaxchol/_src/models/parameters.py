@@ -1,31 +1,38 @@
 """Map a kernel and its noise to the unconstrained vector that an optimiser moves."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxchol._src.backend.closures import closed, is_real, split
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, pairwise
 
-_RANGE = math.log(1e9)  # how far a positive parameter may move from its start, either way
+LEAST_NOISE = 1e-12  # of the field's variance: with less, rounding swamps conditional variances
+_PROBES = 64  # points at which that variance is taken
+_RANGE = math.log(1e13)  # how far a positive parameter may move from its start, either way
 _MARGIN = 0.01
 
 
 def named(kernel: Kernel, noise: ArrayLike) -> dict[str, np.ndarray]:
     """The parameters in the order of the leaves, with names such as "left.variance"."""
-    paths = jax.tree.leaves_with_path(kernel)
-    full = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
+    full = [jax.tree_util.keystr(path, simple=True, separator=".") for path in _paths(kernel)]
     wrappers = ("kernel", "parameters")
     names = [".".join(p for p in name.split(".") if p not in wrappers) or name for name in full]
     if len({*names, "noise", "mean", "coefficients"}) < len(names) + 3:
         names = [f"kernel.{name}" for name in full]
-    values = (np.asarray(leaf, float) for leaf in jax.tree.leaves((kernel, noise)))
+    values = (np.asarray(leaf, float) for leaf in (*split(kernel)[0], noise))
     return dict(zip([*names, "noise"], values, strict=True))
+
+
+def _paths(kernel: Kernel) -> list[tuple]:
+    return [path for path, leaf in jax.tree.leaves_with_path(kernel) if is_real(leaf)]
 
 
 class _Range(NamedTuple):
@@ -36,24 +43,15 @@ class _Range(NamedTuple):
     high: float
 
 
-class Layout(NamedTuple):
-    """The static part of a `Space`."""
-
-    structure: Any
-    ranges: tuple[_Range | None, ...]  # for each leaf; None if it is fixed
-
-    def unpack(self, start: list[Any], vector: Array) -> tuple[Kernel, Array]:
-        leaves = []
-        for leaf, moves in zip(start, self.ranges, strict=True):
-            if moves is not None:
-                step, vector = vector[: leaf.size].reshape(leaf.shape), vector[leaf.size :]
-                step = jnp.clip(step, moves.low, moves.high)
-                leaf = leaf * jnp.exp(step) if moves.positive else leaf + step
-            leaves.append(leaf)
-        return jax.tree.unflatten(self.structure, leaves)
+def noise_floor(kernel: Kernel, x: ArrayLike) -> Array:
+    """The least noise at which float64 resolves the covariances of a checked kernel."""
+    return _floor(kernel, x[np.linspace(0, len(x) - 1, _PROBES).astype(int)])
 
 
-_unpack = jax.jit(Layout.unpack, static_argnums=0)
+@compiled()
+def _floor(kernel: Kernel, x: Array) -> Array:
+    kernel, features = kernel._lifted(x)
+    return LEAST_NOISE * pairwise(kernel, features.T, features.T).mean()
 
 
 class Space:
@@ -72,23 +70,49 @@ class Space:
                     f"but has shape {np.shape(value)}."
                 )
             self.start[name] = np.asarray(value, float)
-        paths = [*(path for path, _ in jax.tree.leaves_with_path(kernel)), ()]
         self.free = {
             name: _range_of(kernel, path, value)
-            for (name, value), path in zip(self.start.items(), paths, strict=True)
+            for (name, value), path in zip(self.start.items(), [*_paths(kernel), ()], strict=True)
             if name not in fixed
         }
-        ranges = tuple(self.free.get(name) for name in self.start)
-        self.layout = Layout(jax.tree.structure((kernel, noise)), ranges)
+        self._joined = split((kernel, noise))[1]
         sizes = [self.start[name].size for name in self.free]
         table = np.repeat(np.reshape(list(self.free.values()), (-1, 3)), sizes, axis=0)
         self.origin, self.is_positive = np.zeros(len(table)), table[:, 0] > 0
         self._low, self._high = table[:, 1], table[:, 2]
 
+    def _moved(self, start: list, vector: ArrayLike) -> list:
+        xp, leaves = array_library(vector), []
+        for leaf, moves in zip(start, map(self.free.get, self.start), strict=True):
+            if moves is not None:
+                step, vector = vector[: leaf.size].reshape(leaf.shape), vector[leaf.size :]
+                step = xp.clip(step, moves.low, moves.high)
+                leaf = leaf * xp.exp(step) if moves.positive else leaf + step
+            leaves.append(leaf)
+        return leaves
+
     def unpack(self, vector: np.ndarray) -> tuple[Kernel, float]:
-        """The kernel and noise, holding plain numbers and NumPy arrays."""
-        tree = jax.device_get(_unpack(self.layout, list(self.start.values()), vector))
-        return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), tree)
+        """The kernel and the noise before any floor, holding plain numbers and NumPy arrays."""
+        leaves = self._moved(list(self.start.values()), vector)
+        return self._joined([leaf if leaf.ndim else leaf.item() for leaf in leaves])
+
+    def builder(self, x: np.ndarray) -> Callable[[Array], tuple[Kernel, Array, Array]]:
+        """A pytree that gives a vector's checked kernel, noise and noise floor under `jit`."""
+
+        def build(start: list, vector: Array) -> tuple[Kernel, Array, Array]:
+            kernel, noise = self._joined(self._moved(start, vector))
+            kernel = kernel._checked(x[:1])
+            return kernel, noise, noise_floor(kernel, x)
+
+        return closed(build, list(self.start.values()), self.origin)
+
+    def vector_of(self, kernel: Kernel, noise: float) -> np.ndarray:
+        """Where the free parameters have these values."""
+        values, steps = named(kernel, noise), [self.origin[:0]]
+        for name, moves in self.free.items():
+            value, start = values[name].ravel(), self.start[name].ravel()
+            steps.append(np.log(value / start) if moves.positive else value - start)
+        return np.concatenate(steps)
 
     def inside(self, vector: np.ndarray) -> np.ndarray:
         """The nearest vector that is clear of the limits, beyond which the loss is flat."""

@@ -7,20 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, is_code
 from jaxchol._src.models import archive, kernel_io
 from jaxchol._src.models.archive import PathLike
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.observations import Observations
 
 _SCALARS = {"noise": float, "log_likelihood": float, "converged": bool, "k": int, "reml": bool}
+_DATA, _NAMES = ("x", "y", "covariates", "known_noise"), ("x_names", "covariate_names")
 
 
 def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
     _check_metadata(metadata)
     description, arrays = kernel_io.describe(model.kernel)
     arrays |= {name: np.asarray(kind(getattr(model, name))) for name, kind in _SCALARS.items()}
-    arrays |= model._data._asdict()
+    arrays |= {name: getattr(model._data, name) for name in _DATA}
     arrays |= {"weights": model._weights, "weights_covariance": model._weights_covariance}
     arrays |= {f"error.{name}": np.asarray(error) for name, error in model._errors.items()}
     header = {
@@ -29,6 +30,7 @@ def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
         "estimated": list(model._errors),
         "notes": model.notes,
         "metadata": dict(metadata),
+        **{name: getattr(model._data, name) for name in _NAMES},
     }
     archive.write(path, header, arrays)
 
@@ -38,11 +40,12 @@ def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
     header, arrays = archive.read(path)
     try:
         description = header["kernel"]
+        names = {name: tuple(header.get(name, ())) for name in _NAMES}
         fields: dict[str, Any] = {name: kind(arrays[name]) for name, kind in _SCALARS.items()}
         fields |= {
             "notes": tuple(header["notes"]),
             "metadata": dict(header["metadata"]),
-            "_data": Observations(*(arrays[name] for name in Observations._fields)),
+            "_data": Observations(**{name: arrays[name] for name in _DATA}, **names),
             "_fixed_mean": header["fixed_mean"],
             "_weights": arrays["weights"],
             "_weights_covariance": arrays["weights_covariance"],
@@ -57,6 +60,8 @@ def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
 
 
 def _plain(array: Any) -> Any:
+    if is_code(array):
+        return array
     return np.asarray(array) if np.ndim(array) else np.asarray(array).item()
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import erf
 
-from jaxchol._src.inference.predict import Prediction
+from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 

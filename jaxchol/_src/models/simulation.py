@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.factors import triangular
-from jaxchol._src.inference.posterior import Posterior
+from jaxchol._src.inference.joint import Posterior
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -17,9 +17,9 @@ class TrendPosterior(Posterior):
 
     _trend_root: np.ndarray  # U, shape (M, p)
 
-    def variance(self) -> Any:
+    def variance(self, *, exact: bool = False) -> Any:
         with jax.enable_x64(True):
-            return np.asarray(super().variance()) + (self._trend_root**2).sum(axis=1)
+            return np.asarray(super().variance(exact=exact)) + (self._trend_root**2).sum(axis=1)
 
     def covariance(self) -> Any:
         with jax.enable_x64(True):
@@ -30,7 +30,8 @@ class TrendPosterior(Posterior):
             field = float(super().logdet())
             if np.isinf(field):
                 return field
-            white = np.asarray(triangular.multiply_transposed(self._precision, self._trend_root))
+            white = np.asarray(triangular.multiply_transposed(self._unit, self._trend_root))
+        white = white / np.asarray(self._scales)[:, None]
         return field + np.linalg.slogdet(np.eye(white.shape[1]) + white.T @ white)[1]
 
     def sample(self, key: Array, count: int | None = None) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
 from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.kernels.stationary import Stationary
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.parameters import named
 
@@ -21,11 +22,13 @@ def summary(model: Estimates, names: Sequence[str] | None) -> str:
     errors = model.standard_errors
     rows: list[Row] = [("", "estimate", "std. error")]
     rows += _rows("mean", model.mean, errors.get("mean"))
+    names = (model._data.covariate_names or None) if names is None else names
+    axes = model._data.x_names if isinstance(model.kernel, Stationary) else ()
     for i, name in enumerate(_covariate_names(names, len(model.coefficients))):
         rows += _rows(name, model.coefficients[i], errors["coefficients"][i])
     for name, value in named(model.kernel, model.noise).items():
         label = "noise variance" if name == "noise" else name
-        rows += _rows(label, value, model._errors.get(name))
+        rows += _rows(label, value, model._errors.get(name), axes)
     width = max(len(row[0]) for row in rows)
 
     method = "restricted maximum likelihood" if model.reml else "maximum likelihood"
@@ -56,13 +59,14 @@ def _covariate_names(names: Sequence[str] | None, count: int) -> list[str]:
     return labels
 
 
-def _rows(name: str, value: Any, error: Any) -> list[Row]:
+def _rows(name: str, value: Any, error: Any, labels: Sequence[str] = ()) -> list[Row]:
     """A row for each entry. `error` is None for a value that was held fixed."""
     value = np.asarray(value)
     rows = []
     for index in list(np.ndindex(value.shape))[:_MOST_ENTRIES]:
         spread = "fixed" if error is None else _error_text(float(np.asarray(error)[index]))
-        rows.append((f"{name}{list(index) if index else ''}", f"{value[index]:.6g}", spread))
+        where = "" if not index else f"[{labels[index[0]]}]" if labels else str(list(index))
+        rows.append((name + where, f"{value[index]:.6g}", spread))
     if value.size > _MOST_ENTRIES:
         rows.append((f"{name}: {value.size - _MOST_ENTRIES} more", "", ""))
     return rows

@@ -9,9 +9,10 @@ import math
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxchol._src.backend.padding import inverse
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.best_candidates import Ranking, Rule, fixed_rule, rank
-from jaxchol._src.patterns.pattern import Supernodes, inverse, marks
+from jaxchol._src.patterns.pattern import Supernodes, marks
 
 _HEADROOM = 1.5  # how far beyond an even share to rank at first, where shares will differ
 

@@ -1,22 +1,23 @@
 """Patterns that need no kernel: nearest neighbours, balls, and the caller's own lists."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import sparse
 
-from jaxchol._src.backend.control_flow import get_at
-from jaxchol._src.backend.host import on_host
-from jaxchol._src.backend.padding import as_jax, pad_rows, padded, round_up
-from jaxchol._src.geometry import neighbours
+from jaxchol._src.backend.compiling import compiled, is_outermost
+from jaxchol._src.backend.control_flow import fori_loop, get_at
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.padding import as_jax, inverse, pad_rows, padded, round_up
+from jaxchol._src.geometry.balls import within_below
+from jaxchol._src.geometry.earlier import later_neighbours
 from jaxchol._src.geometry.maximin import Ordering, ordered
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.patterns.pattern import FAILED, Pattern, Supernodes, inverse, lone_block, marks
+from jaxchol._src.patterns.pattern import Pattern, Supernodes, lone_block, marks
 
 
 def knn_pattern(
@@ -37,21 +38,15 @@ def knn_pattern(
     """
     x = checks.sites(x)
     k = min(checks.count("k", k), len(x) - 1)
-    neighbours.refuse_beyond_memory(len(x) * (k + 1) / 4, "Lower k.")
-    order = ordered(x, checks.count("p", p, 1)).order if order is None else permutation(order, x)
-    if checks.is_traced(x, order):
-        search = functools.partial(_nearest_rows, k=k)
-        rows: ArrayLike = on_host(search, (len(x), k + 1), x, order, vmap_method="sequential")
-    else:
-        rows = _nearest_rows(x, order, k)
+    order = None if order is None else permutation(order, x)
+    return nearest_pattern(x, (k,), checks.count("p", p, least=1), order, None)
+
+
+def nearest_pattern(
+    x: ArrayLike, counts: tuple[int, ...], p: int, order: ArrayLike | None, mesh: Devices
+) -> Pattern:
+    order, rows = later_neighbours(x, counts, p, order, mesh)
     return as_jax(Pattern(order, inverse(rows[:, -1]), (lone_block(rows),)))
-
-
-def _nearest_rows(x: ArrayLike, order: ArrayLike, k: int) -> np.ndarray:
-    x, by_rank = np.asarray(x), np.asarray(order)[::-1]
-    if not np.isfinite(x).all() or (np.sort(by_rank) != np.arange(len(x))).any():
-        return np.full((len(x), k + 1), FAILED, np.int32)
-    return neighbours.nearest_below(x, by_rank, k)
 
 
 def ball_pattern(
@@ -79,8 +74,10 @@ def ball_pattern(
     >>> jc.ball_pattern(x, 2).nnz < jc.ball_pattern(x, 2, aggregate=1.5).nnz
     True
     """
-    if checks.is_traced(x, rho, aggregate, order):
-        raise ValueError("ball_pattern's size depends on x: call it outside jit, grad and vmap.")
+    if not is_outermost():
+        checks.untraced("ball_pattern", "Its size depends on x.", x, rho, aggregate, order)
+        with jax.core.eval_context():
+            return ball_pattern(x, rho, p, aggregate, order=order)
     x, p = checks.sites(x), checks.count("p", p, least=1)
     if np.ndim(rho) or not 0 < rho < np.inf:
         raise ValueError(f"rho must be a positive number, but is {rho}. Try 2 to 4.")
@@ -92,10 +89,10 @@ def ball_pattern(
     if isinstance(order, Ordering):
         lengths = np.asarray(order.lengths)[by_rank]
     else:
-        table = neighbours.nearest_below(points, np.arange(len(x)), p)
+        table = later_neighbours(points, (p,), 1, np.arange(len(x), dtype=np.int32)[::-1], None)[1]
         pth = table[inverse(table[:, -1]), -2]
         lengths = np.where(pth < 0, np.inf, np.linalg.norm(points - points[pth], axis=1))
-    balls = neighbours.within_below(points, float(rho) * lengths)
+    balls = within_below(points, float(rho) * lengths)
     if aggregate is None:
         return Supernodes(by_rank[::-1], np.arange(len(x)), balls).pattern()
     groups = _lambda_groups(balls, lengths, aggregate)
@@ -113,7 +110,7 @@ def _lambda_groups(balls: sparse.csr_array, lengths: np.ndarray, aggregate: floa
     return np.unique(leaders, return_inverse=True)[1]
 
 
-@jax.jit
+@compiled()
 def _leaders(starts: Array, entries: Array, n: int) -> Array:
     """For each rank, the highest rank that gathers it while free itself."""
 
@@ -121,9 +118,9 @@ def _leaders(starts: Array, entries: Array, n: int) -> Array:
         rank = (n - 1 - step).astype(np.int32)
         start = get_at(starts, rank)
         stop = jnp.where(get_at(leaders, rank) < 0, get_at(starts, rank + 1), start)
-        return lax.fori_loop(start, stop, lambda i, now: now.at[entries[i]].max(rank), leaders)
+        return fori_loop(start, stop, lambda i, now: now.at[entries[i]].max(rank), leaders)
 
-    return lax.fori_loop(0, n, gather, jnp.full_like(starts, -1))
+    return fori_loop(0, n, gather, jnp.full_like(starts, -1))
 
 
 def custom_pattern(order: Ordering | ArrayLike, neighbours: Sequence[ArrayLike]) -> Pattern:

@@ -8,11 +8,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxchol._src.backend.padding import array_library, as_jax
-from jaxchol._src.geometry.neighbours import from_lists
-
-# An index whose point reads as NaN. It carries a failure through traced integer arrays.
-FAILED = np.iinfo(np.int32).max
+from jaxchol._src.backend.padding import array_library, as_jax, inverse
+from jaxchol._src.geometry.balls import from_lists
 
 _MOST_BLOCKS = 4  # each is compiled on its own
 _LEAST_SAVING = 2e6  # in squared widths: less does not repay a compilation
@@ -82,16 +79,6 @@ def check_pattern(name: str, pattern: Pattern, x: Array) -> None:
 def lone_block(rows: Any) -> Block:
     """Lone columns from rows (G, S): conditioning points, then the column's own."""
     return Block(rows, np.full((len(rows), 1), rows.shape[1] - 1, np.int32))
-
-
-def inverse(permutation: Any) -> Any:
-    places = np.arange(len(permutation), dtype=np.int32)
-    library = array_library(permutation)
-    if library is not np:
-        return library.zeros_like(places).at[permutation].set(places)
-    result = np.empty_like(places)
-    result[np.asarray(permutation)] = places
-    return result
 
 
 class Supernodes(NamedTuple):

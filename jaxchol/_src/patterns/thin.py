@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxchol._src.backend.compiling import is_outermost
+from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax
 from jaxchol._src.geometry.maximin import Ordering
 from jaxchol._src.inputs import checks
@@ -13,10 +15,9 @@ from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field, geometry
 from jaxchol._src.patterns.allocation import spend
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
-from jaxchol._src.patterns.geometric import knn_pattern
+from jaxchol._src.patterns.geometric import nearest_pattern, permutation
 from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern
-
-_CANDIDATES_PER_PICK = 3
+from jaxchol._src.selection.nearby import nearest_count
 
 
 def select_pattern(
@@ -53,16 +54,37 @@ def select_pattern(
     True
     """
     field, k = Field.checked(kernel, x, noise), checks.count("k", k)
-    wide = knn_pattern(
-        geometry(field.kernel, field.x), candidate_count(candidates, k), p, order=order
-    )
-    return thin(kernel, field.x, wide, k, noise=noise, prune=prune, mesh=mesh)
+    field.refuse_exact_repeats()
+    order = None if order is None else permutation(order, field.x)
+    return selected(field, k, checks.count("p", p, least=1), candidates, prune, order, mesh)
 
 
-def candidate_count(candidates: int | None, k: int) -> int:
-    if candidates is None:
-        return _CANDIDATES_PER_PICK * k
-    return checks.count("candidates", candidates, least=k)
+def selected(
+    field: Field,
+    k: int,
+    p: int,
+    candidates: int | None,
+    prune: bool,
+    order: ArrayLike | None,
+    mesh: Devices,
+) -> Pattern:
+    places = geometry(field.kernel, field.x)
+    wide = nearest_pattern(places, column_counts(candidates, k, places), p, order, mesh)
+    return keep_in_each(field, wide, k, prune, False, mesh)
+
+
+def column_counts(candidates: int | None, k: int, places: ArrayLike) -> tuple[int, ...]:
+    """How many candidates a column takes at each scale."""
+    return (min(*nearest_count(candidates, k), len(places) - 1),)
+
+
+def keep_in_each(
+    field: Field, candidates: Pattern, k: int, pruning: bool, correlation: bool, mesh: Devices
+) -> Pattern:
+    """Lone columns with their k best candidates."""
+    rule = fixed_rule(k, pruning, correlation)
+    blocks = tuple(keep_best(field, block, k, rule, mesh) for block in candidates._blocks)
+    return as_jax(dataclasses.replace(candidates, _blocks=blocks))
 
 
 def thin(
@@ -119,10 +141,8 @@ def thin(
     if k is not None:
         k = checks.count("k", k)
         if allocate == "even" and not _has_supernodes(candidates):
-            fixed = fixed_rule(k, prune, correlation)
-            blocks = tuple(keep_best(field, block, k, fixed, mesh) for block in candidates._blocks)
-            return as_jax(dataclasses.replace(candidates, _blocks=blocks))
-    if checks.is_traced(field, candidates, like):
+            return keep_in_each(field, candidates, k, prune, correlation, mesh)
+    if not is_outermost():
         raise ValueError(
             "With like, nnz, supernodes or global allocation, the size of thin's result depends "
             "on the data: call it outside jit, grad and vmap."
@@ -134,9 +154,7 @@ def thin(
     if k is not None:
         nnz = np.minimum(np.diff(pool.rows.indptr), k + 1).sum()
         if allocate == "even":
-            return thin(
-                kernel, x, pool.pattern(), k, noise=noise, prune=prune, rule=rule, mesh=mesh
-            )
+            return keep_in_each(field, pool.pattern(), k, prune, correlation, mesh)
     budget = like.nnz if nnz is None and like is not None else checks.count("nnz", nnz)
     options = {"evenly": allocate == "even", "pruning": prune, "correlation": correlation}
     return spend(field, pool, budget, mesh=mesh, **options).pattern()

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxchol._src.backend.mapping import VECTOR
 from jaxchol._src.kernels.base import Kernel, pairwise
@@ -76,3 +76,8 @@ def _folded(combine: Callable, values: Array) -> Array:
 def gain_of(before: Array, after: Array) -> Array:
     """The gain of a variance that falls; capped, since `after` may round to zero or below."""
     return jnp.log(before / jnp.maximum(after, negligible(before) * before)) / 2
+
+
+def scale_of(variance: Array, taken: Array | bool) -> Array:
+    """What makes a column of covariances one of a Cholesky factor, or zero if it is not taken."""
+    return jnp.where(taken, lax.rsqrt(jnp.where(taken, variance, 1)), 0)

@@ -5,9 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import get_at, put_at
+from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, scan
 from jaxchol._src.kernels.base import pairwise
-from jaxchol._src.selection.candidates import Candidates, Selection, best_of, gain_of, negligible
+from jaxchol._src.selection.candidates import (
+    Candidates,
+    Selection,
+    best_of,
+    gain_of,
+    negligible,
+    scale_of,
+)
 
 
 class Conditioned(NamedTuple):
@@ -26,7 +33,17 @@ class Conditioned(NamedTuple):
             rest = get_at(values, j) - get_at(self.below, j, axis=1) @ solved
             return put_at(solved, j, rest * get_at(self.scales, j))
 
-        return lax.fori_loop(0, len(values), substitute, jnp.zeros_like(values))
+        return fori_loop(0, len(values), substitute, jnp.zeros_like(values))
+
+    def weigh(self, values: Array) -> Array:
+        """inv(C') @ values. For the loadings, these are the picks' weights in the mean."""
+
+        def substitute(step: Array, solved: Array) -> Array:
+            j = len(values) - 1 - step
+            rest = get_at(values, j) - get_at(self.below, j) @ solved
+            return put_at(solved, j, rest * get_at(self.scales, j))
+
+        return fori_loop(0, len(values), substitute, jnp.zeros_like(values))
 
 
 def select_for_one(
@@ -34,9 +51,12 @@ def select_for_one(
 ) -> Conditioned:
     """Pick k times the candidate that most lowers the target's variance, in O(C k^2).
 
+    That is the one with the greatest Cov(target, c | picks)^2 / Var(c | picks): the objective of
+    section 3.1 of the paper, "A greedy approach".
+
     With `keep_positive`, stop short of a variance that a factor could not tell from zero.
     """
-    priors, places = candidates.variances(), jnp.arange(len(candidates.noise))
+    priors, places = candidates.variances(), jnp.arange(len(candidates.noise), dtype=jnp.int32)
     prior = pairwise(candidates.kernel, target, target) + target_noise
     tiny = negligible(prior)
 
@@ -47,7 +67,7 @@ def select_for_one(
         taken = scores[pick] > 0
         if keep_positive:  # but a repeated site is taken, so that the factor fails on it
             taken &= (left - scores[pick] > tiny * prior) | (left == prior)
-        scale = lax.rsqrt(jnp.where(taken, variances[pick], 1)) * taken
+        scale = scale_of(variances[pick], taken)
         loading = cross[pick] * scale
         # Sliced here for the next step: XLA would not vectorise them fused into their users.
         chosen = jnp.where(taken, pick, -1), scale, loading, factor[:, pick]
@@ -62,7 +82,7 @@ def select_for_one(
         return choose(*state), (chosen, left)
 
     start = jnp.zeros((k, len(priors)), prior.dtype), priors, candidates.covariances(target), prior
-    end, ((picks, scales, loadings, rows), before) = lax.scan(
+    end, ((picks, scales, loadings, rows), before) = scan(
         condition, choose(*start), jnp.arange(k, dtype=jnp.int32)
     )
     gains = jnp.where(picks >= 0, gain_of(before, before - loadings**2), 0)

@@ -2,18 +2,25 @@
 
 Targets and picks stand in one sequence, each conditioned on those before it. A pick is inserted
 into that sequence's Cholesky factor, and the columns behind it get a rank-one downdate. The loops
-run over the columns that exist, so padding costs little.
+run over the columns that exist, so padding costs little. This is the paper's "Partial selection".
 """
 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
-from jaxchol._src.backend.control_flow import entry, get_at, only_if, put_at, repeat
+from jaxchol._src.backend.control_flow import (
+    cond,
+    entry,
+    get_at,
+    only_if,
+    put_at,
+    repeat,
+    while_loop,
+)
+from jaxchol._src.backend.fusing import one_at_a_time
 from jaxchol._src.backend.logarithm import vector_log
 from jaxchol._src.selection.candidates import Candidates, Selection, best_of, negligible
 
@@ -41,9 +48,7 @@ def select_partially(
     once it has added `quota` of them a target. This takes O(C (k + M)^2).
     """
     select = functools.partial(_select, quota=quota, k=k, per_nonzero=per_nonzero)
-    if jax.default_backend() == "cpu":  # in a batch, each step of a loop would copy all its state
-        select = sequential_vmap(select)
-    return pool.vetted(select(_Points(pool, pool.variances(), ranks), targets))
+    return pool.vetted(one_at_a_time(select)(_Points(pool, pool.variances(), ranks), targets))
 
 
 def _select(points: _Points, targets: Array, quota: int, k: int, per_nonzero: bool) -> Selection:
@@ -79,7 +84,7 @@ def _select(points: _Points, targets: Array, quota: int, k: int, per_nonzero: bo
     now, zero = _of_targets(points, targets, first, k), jnp.int32(0)
     free = points.pool.allowed & ~(places[None] == targets[:, None]).any(axis=0)
     none = Selection(jnp.full(k, -1, jnp.int32), jnp.zeros(k, points.priors.dtype))
-    return lax.while_loop(goes_on, take_best, (zero, zero, now, free, choose(now, free), none))[-1]
+    return while_loop(goes_on, take_best, (zero, zero, now, free, choose(now, free), none))[-1]
 
 
 def _of_targets(points: _Points, targets: Array, first: Array, k: int) -> _Sequence:
@@ -118,7 +123,7 @@ def _placed(
 
     is_own = jnp.arange(len(pool.noise), dtype=jnp.int32) == point
     location = only_if(point >= 0, lambda: get_at(pool.points, point, axis=1))
-    prior = pool.covariances(location) + pool.noise * is_own
+    prior = pool.covariances(location) + jnp.where(is_own, pool.noise, 0)
     column = repeat(0, place, condition, prior)
     variance, floor = get_at(column, point), negligible(column) * get_at(points.priors, point)
     scale = lax.rsqrt(jnp.where(variance > floor, variance, jnp.inf))
@@ -144,7 +149,7 @@ def _with_pick(points: _Points, now: _Sequence, slot: Array, pick: Array) -> _Se
     def downdate(i: Array, carry: tuple) -> tuple:
         """`given` and `before` are the pick's covariances and variance, given the first i."""
         factor, variances, given, before, (later, row, weight) = carry
-        variances = lax.cond(
+        variances = cond(
             later < len(variances),
             lambda: put_at(variances, later, get_at(variances, later) - given**2 * (1 / before)),
             lambda: variances,

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import put_at
+from jaxchol._src.backend.control_flow import put_at, scan
 from jaxchol._src.selection.candidates import Selection, best_of
 from jaxchol._src.selection.one_target import Conditioned
 
@@ -16,7 +16,7 @@ def prune(picked: Conditioned, keep: int) -> Selection:
     """
     picks, size = picked.selection.indices, len(picked.scales)
     root = picked.whiten(jnp.eye(size, dtype=picked.scales.dtype))
-    places = jnp.arange(size)
+    places = jnp.arange(size, dtype=jnp.int32)
 
     def drop(carry: tuple, step: Array) -> tuple[tuple, None]:
         downdates, diagonal, weights, variance, cost, ranks, gains = carry
@@ -50,7 +50,7 @@ def prune(picked: Conditioned, keep: int) -> Selection:
         jnp.full(size, -1, jnp.int32),
         jnp.full(size, jnp.inf, root.dtype),
     )
-    (*_, ranks, gains), _ = lax.scan(drop, start, jnp.arange(size - keep, dtype=jnp.int32))
+    (*_, ranks, gains), _ = scan(drop, start, jnp.arange(size - keep, dtype=jnp.int32))
     ranks = jnp.where(ranks >= 0, ranks, jnp.cumsum(ranks < 0, dtype=jnp.int32) - 1)
     ranked = jnp.where(ranks[:, None] == places[None], picks[:, None], -1).max(axis=0)
     return Selection(ranked, jnp.where(ranked >= 0, gains, 0) + 0 * picked.variance)

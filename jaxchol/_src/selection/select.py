@@ -1,14 +1,13 @@
 """Selection among given candidates, for given targets."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.names import aligned, names_of
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.selection.candidates import Candidates, Selection
@@ -53,7 +52,7 @@ def select(
     field, targets, mask = _checked(kernel, candidates, targets, noise, mask)
     if method == "correlation" and len(targets) > 1:
         raise ValueError(f"method='correlation' takes one target, but targets has {len(targets)}.")
-    return _select(field, targets, mask, None, checks.count("k", k), method)
+    return _select(field, targets, mask, None, k=checks.count("k", k), method=method)
 
 
 def select_partial(
@@ -92,7 +91,7 @@ def select_partial(
     if len(reach) != len(mask):
         raise ValueError(f"reach must have one entry a candidate, {len(mask)}, not {len(reach)}.")
     method = "per nonzero" if per_nonzero else "partial"
-    return _select(field, targets, mask, reach, checks.count("k", k), method)
+    return _select(field, targets, mask, reach, k=checks.count("k", k), method=method)
 
 
 def _checked(
@@ -103,7 +102,7 @@ def _checked(
     mask: ArrayLike | None,
 ) -> tuple[Field, Array, ArrayLike]:
     x = checks.points("candidates", candidates)
-    targets = checks.floats("targets", targets)
+    targets = checks.floats("targets", aligned("targets", targets, names_of(candidates)))
     if targets.ndim == 0 or (targets.ndim == 1 and x.shape[1] > 1):
         targets = targets[None]
     targets = checks.points("targets", targets, like=x)
@@ -114,10 +113,10 @@ def _checked(
         raise ValueError(
             f"mask must be {len(x)} booleans, but is {mask.dtype} of shape {mask.shape}."
         )
-    return Field(checked(checked(kernel, targets), x), x, checks.noise(noise, x)), targets, mask
+    return Field(checked(kernel, x, targets), x, checks.noise(noise, x)), targets, mask
 
 
-@functools.partial(jax.jit, static_argnames=("k", "method"))
+@compiled("k", "method")
 def _select(
     field: Field, targets: Array, mask: Array, reach: Array | None, k: int, method: str
 ) -> Selection:
@@ -129,7 +128,7 @@ def _select(
     targets, no_noise = features[count:].T, jnp.zeros((), x.dtype)
     if reach is not None:
         # Ranks run against the elimination order, and candidates between targets keep theirs.
-        levels = jnp.concatenate([2 * (m - reach), 2 * (m - jnp.arange(m)) - 1])
+        levels = jnp.concatenate([2 * (m - reach), 2 * (m - jnp.arange(m, dtype=jnp.int32)) - 1])
         ranks = jnp.argsort(jnp.argsort(levels)).astype(jnp.int32)
         members = count + jnp.arange(m, dtype=jnp.int32)[::-1]
         pool = with_targets(candidates, targets)

@@ -2,17 +2,25 @@
 
 A candidate's gain is half the log of Var(candidate | picks) / Var(candidate | picks, targets), so
 the work is to keep those two variances: by partial Cholesky factors, or by explicit precisions.
+This is the paper's "Supernodes and blocked selection".
 """
 
 import abc
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxchol._src.backend.control_flow import put_at
+from jaxchol._src.backend.control_flow import fori_loop, put_at, scan
 from jaxchol._src.kernels.base import pairwise
-from jaxchol._src.selection.candidates import Candidates, Selection, best_of, gain_of, negligible
+from jaxchol._src.selection.candidates import (
+    Candidates,
+    Selection,
+    best_of,
+    gain_of,
+    negligible,
+    scale_of,
+)
 
 
 class _Conditioner(abc.ABC):
@@ -54,7 +62,7 @@ class _ByPrecision(_Conditioner):
         def accumulate(i: Array, column: Array) -> Array:
             return column + weights[i] * self.pool.covariances(points[:, picks[i]])
 
-        column = lax.fori_loop(0, step + 1, accumulate, jnp.zeros_like(self.pool.noise))
+        column = fori_loop(0, step + 1, accumulate, jnp.zeros_like(self.pool.noise))
         return (picks, precision + jnp.outer(weights, weights)), column
 
 
@@ -73,13 +81,13 @@ def select_for_many(candidates: Candidates, targets: Array, k: int, method: str)
     """Pick k times the candidate that most lowers the log-determinant of the targets (D, m)."""
     pool, count, m = with_targets(candidates, targets), len(candidates.noise), targets.shape[1]
     conditioner = _ByCholesky(pool) if method == "cholesky" else _ByPrecision(pool)
-    priors, places = pool.variances(), jnp.arange(count + m)
+    priors, places = pool.variances(), jnp.arange(count + m, dtype=jnp.int32)
     floor = negligible(priors) * priors
 
     def condition(now: tuple, step: Array, pick: Array, taken: Array | bool = True) -> tuple:
         state, variances = now
         taken &= variances[pick] > floor[pick]  # a repeated target adds nothing
-        scale = lax.rsqrt(jnp.where(taken, variances[pick], 1)) * taken
+        scale = scale_of(variances[pick], taken)
         state, column = conditioner.add(state, step, pick, scale)
         return state, jnp.where((places == pick) & taken, 0, variances - column**2)
 
@@ -93,10 +101,10 @@ def select_for_many(candidates: Candidates, targets: Array, k: int, method: str)
         carry = condition(alone, step, pick, taken), condition(given_targets, m + step, pick, taken)
         return carry, Selection(jnp.where(taken, pick, -1), gains[pick])
 
-    given_targets, _ = lax.scan(
+    given_targets, _ = scan(
         lambda now, step: (condition(now, step, count + step), None),
         (conditioner.empty(m + k), priors),
         jnp.arange(m, dtype=jnp.int32),
     )
     start = (conditioner.empty(k), priors), given_targets
-    return pool.vetted(lax.scan(pick_one, start, jnp.arange(k, dtype=jnp.int32))[1])
+    return pool.vetted(scan(pick_one, start, jnp.arange(k, dtype=jnp.int32))[1])

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import get_at, only_if, put_at
+from jaxchol._src.backend.control_flow import get_at, only_if, put_at, scan
 from jaxchol._src.backend.mapping import VECTOR, chunk_size
 from jaxchol._src.kernels.base import pairwise
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.patterns.pattern import Block
 
 _MOST_PANELS = 3  # more would skip more of the zero triangle, but each is compiled on its own
 _LEAST_PANEL_WIDTH = 7
@@ -40,7 +41,7 @@ class Cholesky(NamedTuple):
             return (j, rest, get_at(rest, j) * get_at(self.scale, j)[None]), None
 
         start = jnp.int32(first), values, values[first] * self.scale[first][None]
-        (_, rest, _), _ = lax.scan(substitute, start, length=size - 1)
+        (_, rest, _), _ = scan(substitute, start, length=size - 1)
         return rest * self.scale[:, None]
 
 
@@ -64,7 +65,7 @@ def factorize(field: Field, rows: Array) -> Cholesky:
     def scale_of(j: Array, variance: Array) -> Array:
         present = get_at(rows, j) >= 0
         variance = jnp.where(variance > get_at(floors, j), variance, jnp.nan)
-        return lax.rsqrt(jnp.where(present, variance, 1)) * present
+        return jnp.where(present, lax.rsqrt(jnp.where(present, variance, 1)), 0)
 
     def panel(factor: Cholesky, left: Array, start: int, stop: int) -> tuple[Cholesky, Array]:
         """Left-looking elimination of columns `start` to `stop`, which touch only later rows.
@@ -86,7 +87,11 @@ def factorize(field: Field, rows: Array) -> Cholesky:
             def entries() -> Array:
                 column = pairwise(field.kernel, points[:, start + 1 :], point[:, None])
                 column -= weighted_sum(below[:stop, start + 1 :], row[:, None])
-                return jnp.where(jnp.arange(start + 1, size)[:, None] > j, column * scale[None], 0)
+                return jnp.where(
+                    jnp.arange(start + 1, size, dtype=jnp.int32)[:, None] > j,
+                    column * scale[None],
+                    0,
+                )
 
             column = only_if(j >= 0, entries)
             corner = j, jnp.int32(start + 1), jnp.int32(0)
@@ -97,7 +102,7 @@ def factorize(field: Field, rows: Array) -> Cholesky:
             scales = put_at(scales, j + 1, scale_of(j + 1, get_at(left, j - start)))
             return ahead(Cholesky(below, scales), left, j + 1), None
 
-        carry = lax.scan(eliminate, ahead(factor, left, jnp.int32(start)), length=stop - start)[0]
+        carry = scan(eliminate, ahead(factor, left, jnp.int32(start)), length=stop - start)[0]
         return carry[0], carry[1][stop - start :]
 
     scales = jnp.broadcast_to(scale_of(jnp.int32(0), variances[0])[None], rows.shape)
@@ -119,3 +124,14 @@ def pick_members(values: Array, members: Array) -> Array:
     """`values` (S, ..., B) at the places `members` (M, B), as (M, ..., B); zero for padding."""
     members = jnp.expand_dims(members, range(1, values.ndim - 1))
     return jnp.where(members >= 0, jnp.take_along_axis(values, members, 0, mode="clip"), 0)
+
+
+@jax.checkpoint
+def columns_of_chunk(field: Field, chunk: Block) -> tuple[Array, Array]:
+    """For each member, the diagonal entry (B, M) and the column (B, M, S)."""
+    rows, members = chunk.rows.T, chunk.members.T
+    cholesky = factorize(field, rows)
+    units = (jnp.arange(len(rows), dtype=jnp.int32)[:, None, None] == members[None]).astype(
+        field.x.dtype
+    )
+    return pick_members(cholesky.scale, members).T, cholesky.solve(units, transpose=True).T

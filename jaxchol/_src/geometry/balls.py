@@ -1,6 +1,6 @@
-"""Neighbour search on the host, by SciPy's k-d tree.
+"""The points within a radius, by SciPy's k-d tree: their number depends on the data.
 
-Where points have an order they arrive by *rank*, coarsest first: the reverse of the elimination
+Points arrive by *rank*, coarsest first: the reverse of the elimination
 order, so that a point may condition on those of lower rank.
 """
 
@@ -14,62 +14,12 @@ import numpy as np
 from scipy.sparse import csr_array, get_index_dtype, vstack
 from scipy.spatial import KDTree
 
-from jaxchol._src.backend.mapping import usable_cores
+from jaxchol._src.backend.devices import usable_cores
 
 _GROWTH = 1.25  # each tree has this many times the points of the last, so most of them qualify
-# Large leaves are faster. But the tree decides between equally near points, and a ball has no ties.
-_LEAF, _BALL_LEAF = 10, 32
+_LEAF = 32
 _NUMBERS_PER_QUERY = 2**19
 _BYTES_PER_NONZERO = 48  # at the peak of building a pattern and its factor
-
-
-def nearest(tree: KDTree, targets: np.ndarray, k: int) -> np.ndarray:
-    """The k nearest points of the tree for each target, nearest first."""
-    return _query(tree, targets, k, usable_cores())[1].astype(np.int32)
-
-
-def nearest_by_products(points: np.ndarray, targets: np.ndarray, k: int) -> np.ndarray:
-    """As `nearest`, by matrix products: in many dimensions a tree excludes nothing."""
-    centre = points.mean(axis=0)
-    points, found = points - centre, []
-    norms = np.einsum("ij,ij->i", points, points)
-    for part in _slices(targets - centre, len(points) // 32):
-        distances = norms - 2 * part @ points.T
-        rows = np.argpartition(distances, k - 1, axis=1)[:, :k]
-        found.append(np.take_along_axis(rows, np.take_along_axis(distances, rows, 1).argsort(), 1))
-    return np.concatenate(found).astype(np.int32)
-
-
-def nearest_below(x: np.ndarray, by_rank: np.ndarray, k: int, start: int = 0) -> np.ndarray:
-    """A row for each rank from `start`: its k nearest lower ranks, padded with -1, then itself.
-
-    The entries are rows of `x`, which `by_rank` lists. The table runs from coarse to fine, and
-    within that by place, so that its rows share cached points.
-    """
-    points, names = x[by_rank], np.append(by_rank, -1).astype(np.int32)
-    table = np.full((len(points) - start, k + 1), -1, np.int32)
-
-    def fill(span: range) -> None:
-        tree, ranks = _batch(points, span, _LEAF)
-        rows = table[span.start - start : span.stop - start]
-        rows[:, -1] = names[ranks]
-        pending, width = np.arange(len(ranks)), int(_GROWTH * k) + 2
-        while k and len(pending):
-            short = []
-            for slots in _slices(pending, width):
-                own = ranks[slots, None]
-                found = _query(tree, points[own[:, 0]], width, _half_the_cores())[1]
-                keep = found < own
-                keep &= keep.cumsum(axis=1, dtype=np.int32) <= k
-                counts = keep.sum(axis=1, keepdims=True)
-                part = np.full((len(slots), k), -1, np.int32)
-                part[np.arange(k) < counts] = names[found[keep]]
-                rows[slots, :k] = part
-                short.append(slots[(counts < np.minimum(own, k))[:, 0]])
-            pending, width = np.concatenate(short), 2 * width
-
-    _overlapped(fill, _spans(len(points), start))
-    return table
 
 
 def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
@@ -77,7 +27,7 @@ def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
     radii = radii * (1 + 8 * np.finfo(radii.dtype).eps)  # the boundary is inside, however it rounds
 
     def survey(span: range) -> tuple[KDTree, np.ndarray, np.ndarray]:
-        tree, ranks = _batch(points, span, _BALL_LEAF)
+        tree, ranks = _batch(points, span)
         sample = ranks[:: len(ranks) // 32 + 1]
         return tree, ranks, tree.query_ball_point(points[sample], radii[sample], return_length=True)
 
@@ -101,7 +51,7 @@ def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
         rows = from_lists(np.concatenate(entries), np.concatenate(sizes), len(points))
         return rows[np.argsort(np.concatenate(owners))]
 
-    batches = _overlapped(survey, _spans(len(points), 0))
+    batches = _overlapped(survey, _spans(len(points)))
     expected = sum(len(ranks) * counts.mean() for _, ranks, counts in batches)
     refuse_beyond_memory(expected, "Lower rho, or use knn_pattern.")
     return vstack(_overlapped(search, batches), "csr")
@@ -127,16 +77,16 @@ def refuse_beyond_memory(nonzeros: float, advice: str) -> None:
         )
 
 
-def _spans(n: int, start: int) -> list[range]:
-    stops = [start]
+def _spans(n: int) -> list[range]:
+    stops = [0]
     while stops[-1] < n:
         stops.append(min(max(int(_GROWTH * stops[-1]), 128), n))
     return [range(*ends) for ends in itertools.pairwise(stops)]
 
 
-def _batch(points: np.ndarray, span: range, leaf: int) -> tuple[KDTree, np.ndarray]:
+def _batch(points: np.ndarray, span: range) -> tuple[KDTree, np.ndarray]:
     """A tree of all ranks up to the span's end, and the span's own ranks, sorted by place."""
-    tree = KDTree(points[: span.stop], leaf, balanced_tree=False)
+    tree = KDTree(points[: span.stop], _LEAF, balanced_tree=False)
     return tree, tree.indices[tree.indices >= span.start].astype(np.int32)
 
 

@@ -8,6 +8,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
+from jaxchol._src.backend.control_flow import fori_loop
+
 
 def orthonormaliser(matrix: Array) -> Array:
     """The upper-triangular T (p, p) that makes `matrix @ T` orthonormal, held constant."""
@@ -23,7 +25,7 @@ def orthonormaliser(matrix: Array) -> Array:
 def inverse_root(matrix: Array) -> Array:
     """inv(C') for the Cholesky factor C of `matrix` (p, p), by elimination on [matrix, I]."""
     size = len(matrix)
-    places = jnp.arange(size)[:, None]
+    places = jnp.arange(size, dtype=jnp.int32)[:, None]
 
     def eliminate(j: Array, rows: Array) -> Array:
         pivot = rows[j][None] * lax.rsqrt(rows[j, j])
@@ -31,4 +33,4 @@ def inverse_root(matrix: Array) -> Array:
         return jnp.where(places < j, rows, jnp.where(places == j, pivot, below))
 
     rows = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return lax.fori_loop(0, size, eliminate, rows)[:, size:].T
+    return fori_loop(0, size, eliminate, rows)[:, size:].T

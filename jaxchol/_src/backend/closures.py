@@ -1,0 +1,89 @@
+"""Turn the user's code into a pytree: a fixed program, and the arrays that it closes over.
+
+`jit` knows a function by its identity. It would miss a module that has changed in place, and could
+not differentiate in a traced value that the function closes over.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxchol._src.backend import varying
+from jaxchol._src.backend.fusing import operations
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A function that equals any other that does the same, so that they share compilations."""
+
+    run: Callable = dataclasses.field(compare=False)
+    fingerprint: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.run(*arguments)
+
+
+def is_real(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float)
+
+
+def split(tree: Any) -> tuple[list, Callable[[list], Any]]:
+    """The floating-point leaves, and a function that puts others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    held = {i: leaf for i, leaf in enumerate(leaves) if not is_real(leaf)}
+
+    def joined(values: list) -> Any:
+        rest = iter(values)
+        count = structure.num_leaves
+        return structure.unflatten([held[i] if i in held else next(rest) for i in range(count)])
+
+    return list(filter(is_real, leaves)), joined
+
+
+def bound(function: Callable, parameters: Any) -> jax.tree_util.Partial:
+    """`partial(function, parameters)` with only arrays for leaves. Call it outside `compiled`."""
+    values, joined = split(parameters)
+    held = [leaf for leaf in jax.tree.leaves(parameters) if not is_real(leaf)]
+    identity = function, jax.tree.structure(parameters), *map(id, held)
+    run = _Program(lambda values, *arguments: function(joined(values), *arguments), identity)
+    return jax.tree_util.Partial(run, values)
+
+
+def closed(function: Callable, parameters: Any, *examples: Any) -> jax.tree_util.Partial:
+    """`partial(function, parameters)` as it is now, for arguments shaped like the `examples`."""
+    values, joined = split(parameters)
+
+    def call(values: list, *arguments: Any) -> Any:
+        return function(joined(values), *arguments)
+
+    if varying.is_tracked():  # a program's types would be fixed, so it is traced at every use
+        return jax.tree_util.Partial(call, values)
+    program, shapes = jax.make_jaxpr(call, return_shape=True)(values, *examples)
+    run = functools.partial(_evaluate, program.jaxpr, jax.tree.structure(shapes))
+    fingerprint = _fingerprint(program.jaxpr), jax.tree.structure(shapes)
+    return jax.tree_util.Partial(_Program(run, fingerprint), list(program.consts), values)
+
+
+def _evaluate(program: Any, structure: Any, constants: list, *arguments: Any) -> Any:
+    results = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(arguments))
+    return structure.unflatten(results)
+
+
+def _fingerprint(program: Any) -> tuple:
+    """The text, then what that leaves out: numbers in full, and where custom rules come from."""
+    atoms, numbers, origins = list(program.outvars), [], []
+    for operation in operations(program):
+        atoms += operation.invars
+        for value in jax.tree.leaves(operation.params):
+            numbers += getattr(value, "consts", ())
+            origins.append(getattr(getattr(value, "debug_info", None), "func_src_info", None))
+    numbers += [atom.val for atom in atoms if isinstance(atom, Literal)]
+    return str(program), *origins, *(np.asarray(number).tobytes() for number in numbers)

@@ -1,0 +1,53 @@
+"""For each point in an ordering, the points near it that it may condition on."""
+
+import math
+
+import numpy as np
+
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.padding import array_library, inverse, unpadded
+from jaxchol._src.geometry.balls import refuse_beyond_memory
+from jaxchol._src.geometry.maximin import pick_coarsest
+from jaxchol._src.geometry.search import Index, nearest
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.field import FAILED
+
+_SPAN = 1.25  # ranks within this factor stand together in the table
+_COARSEST = 32  # points at the last of several scales
+
+
+def later_neighbours(
+    x: ArrayLike, counts: tuple[int, ...], p: int, order: ArrayLike | None, mesh: Devices
+) -> tuple[ArrayLike, ArrayLike]:
+    """The order, by default maximin's, and a table: each row's later neighbours, then itself.
+
+    There are `counts[j]` neighbours at scale j, padded with -1. The table runs from coarse to
+    fine, and within that by place, so that its rows share cached points.
+    """
+    n = len(x)
+    refuse_beyond_memory(n * (sum(counts) + 1) / 4, "Lower k.")
+    tree, picks, _ = pick_coarsest(x, n if order is None else 0, p)
+    xp = array_library(x, tree, order)
+    by_rank = unpadded(picks, n) if order is None else xp.asarray(order)[::-1]
+    x, ranks = xp.asarray(x), xp.asarray(inverse(by_rank))
+    own = xp.asarray(tree.rows).ravel()
+    spans = xp.log(xp.maximum(ranks[own % n], 128).astype(np.float32)) / math.log(_SPAN)
+    own = own[xp.argsort(xp.where(own < n, spans, 255).astype(np.uint8), stable=True)[:n]]
+    table = own[:, None]
+    if sum(counts):
+        limits = scale_limits(ranks[own], counts)
+        table = xp.hstack([nearest(Index.of(tree, ranks), x[own], limits, counts, mesh), table])
+    valid = xp.isfinite(x).all() & (by_rank[ranks] == np.arange(n, dtype=np.int32)).all()
+    return by_rank[::-1], table if xp is np else xp.where(valid, table, FAILED)
+
+
+def scale_limits(available: ArrayLike, counts: tuple[int, ...]) -> ArrayLike:
+    """For M numbers of points, how many of the coarsest each scale looks among: (M, scales).
+
+    They fall in equal ratios, from all to a few.
+    """
+    xp, available = array_library(available), available[:, None]
+    steps = np.linspace(0, 1, len(counts), dtype=np.float32)[None]
+    total = xp.maximum(available, 1).astype(np.float32)
+    limits = xp.minimum((total * (_COARSEST / total) ** steps).astype(np.int32), available)
+    return xp.where((steps == 0) | (available <= sum(counts)), available, limits)

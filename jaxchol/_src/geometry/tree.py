@@ -1,0 +1,84 @@
+"""A balanced k-d tree with a fixed shape, whose nodes have up to 32 children."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxchol._src.backend.control_flow import get_at, scan, while_loop
+from jaxchol._src.kernels.stationary import MOST_UNROLLED_DIMENSIONS, squared_norm
+
+FANOUT = 32  # a node's children are the bits of one word
+
+
+class Tree(NamedTuple):
+    boxes: list[Array]  # for each level: (nodes, 2, D, children), the children's corners
+    points: Array  # (leaves, D, leaf size)
+    rows: Array  # (leaves, leaf size)
+
+    def gaps(self, level: int, node: Array, point: Array) -> Array:
+        """The squared distances from a point to a node's children, or to a leaf's points."""
+        if level == len(self.boxes):
+            return _squared(get_at(self.points, node) - point[:, None])
+        low, high = get_at(self.boxes[level], node)
+        return _squared(point[:, None] - jnp.clip(point[:, None], low, high))
+
+
+def _squared(differences: Array) -> Array:
+    if len(differences) <= MOST_UNROLLED_DIMENSIONS:
+        return squared_norm(differences)
+    zero = jnp.zeros_like(differences[0])  # a loop fuses, where so large a reduction would not
+    return scan(lambda total, row: (total + row**2, None), zero, differences)[0]
+
+
+def build(x: Array) -> Tree:
+    """The tree of points (N, D), where N is a power of two."""
+    size, dimensions = x.shape
+    bits = size.bit_length() - 1
+    # Boxes exclude little in many dimensions, where scanning large leaves is faster.
+    leaf_bits = min(5 + dimensions * 2 // 3, 12, bits - 1)
+    rows = jnp.arange(size, dtype=jnp.int32)
+    for depth in range(0, bits - leaf_bits, 2):  # quarter each cell along its widest side
+        cells = rows.reshape(2**depth, -1)
+        points = x[cells]
+        widest = jnp.argmax(points.max(axis=1) - points.min(axis=1), axis=1)
+        rows = lax.sort_key_val(x[cells, widest[:, None]], cells, is_stable=False)[1]
+    rows = rows.reshape(-1, 2**leaf_bits)
+    points = x[rows].swapaxes(1, 2)
+    low, high, boxes = points.min(axis=2), points.max(axis=2), []
+    while len(low) > 1:
+        children = min(FANOUT, len(low))
+        low, high = (a.reshape(-1, children, dimensions).swapaxes(1, 2) for a in (low, high))
+        boxes.append(jnp.stack([low, high], axis=1))
+        low, high = low.min(axis=2), high.max(axis=2)
+    return Tree(boxes[::-1], points, rows)
+
+
+def greatest(values: Array, names: Array) -> tuple[Array, Array]:
+    """The greatest value along the last axis, and the lowest name that has it."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return lax.select(wins, a[0], b[0]), lax.select(wins, a[1], b[1])
+
+    worst = np.array(-np.inf, values.dtype), np.int32(0)
+    return lax.reduce((values, names), worst, better, (values.ndim - 1,))
+
+
+def marked(mask: Array) -> Array:
+    """Up to 32 booleans as the bits of a word."""
+    bits = jnp.uint32(1) << jnp.arange(len(mask), dtype=jnp.uint32)
+    return jnp.sum(jnp.where(mask, bits, 0), dtype=jnp.uint32)
+
+
+def for_each_marked(marks: Array, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """`carry = step(place, carry)` for each bit that is set, from the lowest."""
+
+    def take_lowest(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        marks, carry = state
+        place = (31 - lax.clz(marks & -marks)).astype(jnp.int32)
+        return marks & (marks - 1), step(place, carry)
+
+    return while_loop(lambda state: state[0] != 0, take_lowest, (marks, carry))[1]

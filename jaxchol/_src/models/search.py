@@ -1,0 +1,95 @@
+"""Maximise the likelihood while its pattern follows the parameters."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.models import starts
+from jaxchol._src.models.objective import Objective, Problem
+from jaxchol._src.models.optimise import Minimum, curvature, minimise
+from jaxchol._src.patterns.geometric import nearest_pattern
+from jaxchol._src.patterns.pattern import Pattern, lone_block
+from jaxchol._src.patterns.thin import column_counts, keep_in_each
+
+_ROUGH_TOLERANCE = 1e-2  # of log-likelihood
+_TOLERANCE_PER_ROW = 5e-8  # a tenth of a standard error at 100,000 rows
+_MOST_SELECTIONS = 5
+_MOVED = 0.5  # a parameter that moves by more, in logs, calls for a new selection
+_MOST_PARAMETERS_FOR_HESSIAN = 40
+
+
+class Patterns:
+    """Patterns for a problem's sites. The candidates are kept while the geometry stays."""
+
+    def __init__(self, problem: Problem, k: int) -> None:
+        self._problem, self._k = problem, k
+        self._places = np.zeros(0)
+
+    def _candidates(self, field: Field) -> Pattern:
+        # Rounded, so that ties break alike in any units and at any offset.
+        places = np.asarray(geometry(field.kernel, field.x))
+        places = places - places.min(axis=0)
+        places = np.round(places * (2**26 / (places.max() or 1.0)))
+        if not np.array_equal(places, self._places):
+            counts, self._places = column_counts(None, self._k, places), places
+            self._wide = nearest_pattern(places, counts, 1, None, self._problem.mesh)
+        return self._wide
+
+    def nearest(self, point: np.ndarray) -> tuple[Pattern, float]:
+        """Nearest neighbours, and the distance of close ones as a fraction of the spread."""
+        wide = self._candidates(self._problem.field(point))
+        rows = np.asarray(wide._blocks[0].rows)
+        block = lone_block(np.hstack([rows[:, :-1][:, : self._k], rows[:, -1:]]))
+        gaps = np.linalg.norm(self._places[rows[:, 0]] - self._places[rows[:, -1]], axis=1)
+        spread = np.linalg.norm(self._places.std(axis=0))
+        finest = np.quantile(gaps[gaps > 0], 0.25) / spread if gaps.any() else 1.0
+        return dataclasses.replace(wide, _blocks=(block,)), finest
+
+    def selected(self, point: np.ndarray) -> Pattern:
+        field = self._problem.field(point)
+        wide = self._candidates(field)
+        return keep_in_each(field, wide, self._k, True, False, self._problem.mesh)
+
+
+def maximise(problem: Problem, k: int, guess: starts.Guess | None) -> tuple[Minimum, Objective]:
+    """The best vector, and the objective on the pattern that it was found with."""
+    space, patterns = problem.space, Patterns(problem, k)
+    nearest, finest = patterns.nearest(space.origin)
+    loss = Objective(problem, nearest, sampled=True)
+    check_finite(problem, loss, space.origin)
+    if len(problem.sites) == 1:
+        return Minimum(space.origin, False), loss
+    found = starts.across_scales(loss, guess, finest, problem.size) if guess else [space.origin]
+    rough = [minimise(loss, start, _ROUGH_TOLERANCE, None).point for start in found]
+    point = space.inside(min(rough, key=lambda point: loss(point)[0]))
+
+    for _ in range(_MOST_SELECTIONS):
+        loss = Objective(problem, patterns.selected(point))
+        check_finite(problem, loss, point)
+        start = starts.off_plateaus(loss, space, point)
+        hessian = hessian_of(Objective(problem, loss.pattern, sampled=True), start, central=False)
+        best = minimise(loss, start, _TOLERANCE_PER_ROW * len(problem.sites), hessian)
+        moves = np.abs(best.point - point)[slice(None) if hessian is None else np.diag(hessian) > 1]
+        point = starts.off_plateaus(loss, space, best.point)
+        if not (moves > _MOVED).any() and np.array_equal(point, space.inside(best.point)):
+            break
+    return best, loss
+
+
+def hessian_of(loss: Objective, point: np.ndarray, central: bool) -> np.ndarray | None:
+    return curvature(loss, point, central) if len(point) <= _MOST_PARAMETERS_FOR_HESSIAN else None
+
+
+def check_finite(problem: Problem, loss: Objective, point: np.ndarray) -> None:
+    value, gradient = loss(point)
+    if np.isnan(value):  # the factor raises, naming the rows
+        columns_of(problem.field(point), loss.pattern._blocks, loss.pattern.order, problem.mesh)
+    if not np.isfinite(gradient).all():
+        raise ValueError(
+            "The kernel's gradient is not finite, so nothing can be estimated. The usual cause is "
+            "a square root, norm or power of a distance that is zero. Take it before the "
+            "parameters come in, as in norm(a - b) / length, or guard it: "
+            "where(d2 > 0, sqrt(where(d2 > 0, d2, 1)), 0)."
+        )

@@ -1,0 +1,80 @@
+"""Prediction with a fitted mean: universal kriging."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchol._src.backend.compiling import is_outermost
+from jaxchol._src.backend.padding import array_library
+from jaxchol._src.inference.predict import Predictor
+from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.names import Names
+from jaxchol._src.models.estimates import Estimates
+from jaxchol._src.models.observations import like_fitted
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Trend:
+    """The estimated mean, as a function of covariates."""
+
+    weights: ArrayLike  # (p, r)
+    root: ArrayLike  # (p, p): of their covariance
+    centre: ArrayLike  # (q,): what the design subtracts from the covariates
+    held: ArrayLike  # the constant, where the design has none
+    names: Names = dataclasses.field(metadata={"static": True})
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of a row of y
+
+    @classmethod
+    def of(cls, fitted: Estimates) -> "Trend":
+        origin = fitted._design(np.zeros((1, len(fitted.coefficients))))[0]
+        return cls(
+            fitted._weights,
+            np.linalg.cholesky(fitted._weights_covariance),
+            -origin[int(fitted._fixed_mean is None) :],
+            np.asarray(fitted._fixed_mean or 0.0),
+            fitted._data.covariate_names,
+            fitted.y.shape[1:],
+        )
+
+    def checked(self, covariates: ArrayLike | None, n: int) -> ArrayLike:
+        return like_fitted(covariates, n, len(self.centre), self.names)
+
+    def added_to(self, kriged: ArrayLike, covariates: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+        """The mean at the targets, and a root (M, p) of the covariance that the trend adds.
+
+        `kriged` has the field's prediction of each column of the design, then of the residuals.
+        """
+        xp, p = array_library(self, kriged, covariates), len(self.weights)
+        constant = np.ones((len(kriged), p - len(self.centre)))
+        design = xp.hstack([constant, covariates - self.centre[None]])
+        mean = design @ self.weights + self.held + kriged[:, p:]
+        return mean.reshape(len(mean), *self.shape), (design - kriged[:, :p]) @ self.root
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ModelPredictor:
+    """A fitted model's `predict` as a pytree. See `Model.predictor`."""
+
+    _field: Predictor
+    _trend: Trend
+
+    def __call__(self, x_new: ArrayLike, covariates: ArrayLike | None = None) -> Prediction:
+        if not is_outermost() and jnp.result_type(float) != np.float64:
+            raise ValueError(
+                "A fitted model computes in float64, which jit, grad and vmap would round to "
+                "float32 here. Call jaxchol.setup() first."
+            )
+        with jax.enable_x64(True):
+            targets = self._field._checked(x_new)
+            covariates = self._trend.checked(covariates, len(targets))
+            kriged = self._field._at(targets)
+            mean, root = self._trend.added_to(kriged.mean, covariates)
+            return Prediction(mean, kriged.variance + (root**2).sum(axis=1))
+
+    def __repr__(self) -> str:
+        return f"ModelPredictor({self._field!r})"

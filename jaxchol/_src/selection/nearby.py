@@ -1,0 +1,102 @@
+"""Select for many targets, each among the sites near it."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.mapping import VECTOR
+from jaxchol._src.backend.padding import array_library, as_jax, pad_rows
+from jaxchol._src.geometry.earlier import scale_limits
+from jaxchol._src.geometry.maximin import pick_coarsest
+from jaxchol._src.geometry.search import NEVER, Index, nearest, nearest_by_products
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.field import FAILED, Field
+from jaxchol._src.selection.candidates import Candidates
+from jaxchol._src.selection.one_target import Conditioned, select_for_one
+
+CANDIDATES_PER_PICK = 3
+_COARSER_SCALES = 4
+_COARSE_SHARE = 0.4  # of the candidates
+_MOST_DIMENSIONS_FOR_SCALES = 8  # in more, near and far differ little, and ordering is slow
+_MOST_TREE_DIMENSIONS = 20
+_FEW_TARGETS, _MANY_TARGETS = 128, 4096  # the only two batch sizes that are ever compiled
+
+
+def nearest_count(candidates: int | None, k: int) -> tuple[int]:
+    """The argument `candidates`, as the count at a single scale."""
+    if candidates is None:
+        return (CANDIDATES_PER_PICK * k,)
+    return (checks.count("candidates", candidates, least=k),)
+
+
+def scale_counts(total: int, places: ArrayLike) -> tuple[int, ...]:
+    """How many of about `total` candidates to take from these sites at each scale."""
+    total += -total % VECTOR  # selection pads to that anyway
+    if len(places) <= total or places.shape[1] > _MOST_DIMENSIONS_FOR_SCALES:
+        return (total,)
+    each = math.floor(_COARSE_SHARE * total / _COARSER_SCALES)
+    return (total - _COARSER_SCALES * each, *[each] * _COARSER_SCALES)
+
+
+def batch_for(targets: ArrayLike) -> int:
+    return _FEW_TARGETS if len(targets) <= _MANY_TARGETS // 2 else _MANY_TARGETS
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    """Points in the kernel's geometry, ready to give any target its candidates."""
+
+    index: Index | Array  # in many dimensions, the points themselves
+    count: Array  # of the sites; negative if traced input was not valid
+    counts: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # at each scale
+
+    @classmethod
+    def of(cls, places: ArrayLike, counts: tuple[int, ...], offered: ArrayLike) -> "Sites":
+        """`offered` (N,) marks the rows to find: all, or the first at each place."""
+        n, xp = len(places), array_library(places, offered)
+        counts = counts if len(counts) > 1 else (min(counts[0], n),)
+        count = xp.where(xp.isfinite(places).all(), offered.sum(dtype=np.int32), -1)
+        if not cls.can_skip_rows(places):
+            return as_jax(cls(places, count, counts))
+        ranked = scale_limits(np.array([n], np.int32), counts)[0, 1] if len(counts) > 1 else 0
+        tree, picks, _ = pick_coarsest(places, int(ranked))
+        xp, ranks = array_library(tree, offered), np.arange(ranked, dtype=np.int32)
+        known = np.full(n, ranked, np.int32)
+        if xp is np:
+            known[np.asarray(picks)[:ranked]] = ranks
+        else:
+            known = jnp.asarray(known).at[picks[:ranked]].set(ranks)
+        return as_jax(cls(Index.of(tree, xp.where(offered, known, NEVER)), count, counts))
+
+    @staticmethod
+    def can_skip_rows(places: ArrayLike) -> bool:
+        """Only a tree can, and in many dimensions there is none."""
+        return places.shape[1] <= _MOST_TREE_DIMENSIONS
+
+    def near(self, places: ArrayLike, mesh: Devices) -> ArrayLike:
+        """The candidates' rows (M, C) for targets in the same geometry, padded with -1."""
+        if isinstance(self.index, Index):
+            xp = array_library(self.count)
+            limits = scale_limits(xp.asarray(self.count)[None], self.counts)
+            limits = xp.where(limits >= xp.asarray(self.count), NEVER, limits)
+            limits = xp.broadcast_to(limits, (len(places), len(self.counts)))
+            rows = nearest(self.index, places, limits, self.counts, mesh, batch_for(places))
+        else:
+            rows = nearest_by_products(self.index, places, self.counts[0], mesh)
+        return jnp.where(self.count >= 0, rows, FAILED) if checks.is_traced(self, rows) else rows
+
+
+def select_among(field: Field, target: Array, rows: Array, k: int) -> tuple[Conditioned, Array]:
+    """The selection among `rows` for one noise-free target, and its picks' rows, or -1."""
+    rows = pad_rows(rows, len(rows) + -len(rows) % VECTOR, -1)
+    pool = Candidates(field.kernel, field.points_at(rows), field.noise_at(rows), rows >= 0)
+    picked = select_for_one(pool, target, jnp.zeros((), target.dtype), k, keep_positive=False)
+    picks = picked.selection.indices
+    return picked, jnp.where(picks >= 0, rows[picks], -1)

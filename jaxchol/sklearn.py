@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxchol as jc
 from jaxchol._src.inputs.checks import ArrayLike
@@ -19,6 +20,39 @@ except ImportError as error:
     ) from error
 
 __all__ = ["ConditionalNeighborsClassifier", "VecchiaRegressor"]
+
+
+def _time_units(X: ArrayLike) -> dict[int, str]:
+    """The unit of each column of dates or durations."""
+    if isinstance(X, pd.DataFrame):
+        types = [getattr(dtype, "base", dtype) for dtype in X.dtypes]
+    else:
+        types = [X.dtype] * X.shape[1] if isinstance(X, np.ndarray) and X.ndim == 2 else []
+    return {i: np.datetime_data(t)[0] for i, t in enumerate(types) if t.kind in "Mm"}
+
+
+def _as_numbers(X: ArrayLike, units: dict[int, str]) -> ArrayLike:
+    """Times counted in the units of the fit. scikit-learn would count each array in its own."""
+    if not (found := _time_units(X)):
+        return X
+    if found.keys() != units.keys():
+        raise ValueError(
+            f"X has dates or durations in columns {list(found)}, but had them in {list(units)} in "
+            "the fit. Pass both in the same form."
+        )
+    table = X.copy() if isinstance(X, pd.DataFrame) else np.zeros(X.shape)
+    for i, unit in units.items():
+        times = X.iloc[:, i].values if isinstance(X, pd.DataFrame) else X[:, i]
+        whole = times.astype(f"{times.dtype.kind}8[{unit}]")
+        length = (whole + 1).astype(times.dtype) - whole.astype(times.dtype)
+        rest = times - whole.astype(times.dtype)
+        fraction = rest.astype(np.int64) / np.maximum(length.astype(np.int64), 1)
+        counts = np.where(np.isnat(times), np.nan, whole.astype(np.int64) + fraction)
+        if isinstance(table, pd.DataFrame):
+            table.isetitem(i, counts)
+        else:
+            table[:, i] = counts
+    return table
 
 
 class VecchiaRegressor(RegressorMixin, BaseEstimator):
@@ -55,6 +89,8 @@ class VecchiaRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to points (N, D) and values (N,)."""
+        self._time_units = _time_units(X)
+        X = _as_numbers(X, self._time_units)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         kernel = jc.Matern() if self.kernel is None else self.kernel
         self.model_ = jc.fit(
@@ -65,7 +101,7 @@ class VecchiaRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The mean (M,), and if asked the standard deviation (M,) of the noise-free value."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, _as_numbers(X, self._time_units), dtype=np.float64, reset=False)
         mean, variance = self.model_.predict(X, k=self.k_predict)
         return (mean, np.sqrt(variance)) if return_std else mean
 
@@ -100,6 +136,8 @@ class ConditionalNeighborsClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keep the points (N, D) and their labels (N,)."""
+        self._time_units = _time_units(X)
+        X = _as_numbers(X, self._time_units)
         self._points, y = validate_data(self, X, y, dtype=np.float64, copy=True)
         check_classification_targets(y)
         self.classes_, self._codes = np.unique(y, return_inverse=True)
@@ -110,7 +148,7 @@ class ConditionalNeighborsClassifier(ClassifierMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The labels, shape (M,)."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, _as_numbers(X, self._time_units), dtype=np.float64, reset=False)
         arguments = self.kernel_, self._points, self._codes, X, self.k, self.noise
         with jax.enable_x64(True):
             return self.classes_[jc.classify(*arguments, candidates=self.candidates)]

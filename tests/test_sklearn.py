@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import validate_data
@@ -52,3 +53,16 @@ def test_repeats_of_the_second_nearest_point_do_not_outvote_the_rest():
     labels = ["apart"] + ["repeated"] * 7 + ["apart"] * 2
     classifier = ConditionalNeighborsClassifier(k=3).fit(x, labels)
     assert classifier.predict([[0.0, 0.0]]).tolist() == ["apart"]
+
+
+@pytest.mark.parametrize("form", [lambda t: t[:, None], lambda t: pd.DataFrame({"t": t})])
+def test_dates_may_come_in_another_unit(form):
+    days = np.datetime64("2020-01-01") + np.arange(40)
+    y = np.sin(np.arange(40) / 4)
+    regressor = VecchiaRegressor(k=4, k_predict=8).fit(form(days), y)
+    noon = days[5:30] + np.timedelta64(12, "h")
+    for unit in "h", "s", "ns":
+        found = regressor.predict(form(noon.astype(f"M8[{unit}]")))
+        np.testing.assert_allclose(found, np.sin((np.arange(5, 30) + 0.5) / 4), atol=0.01)
+    with pytest.raises(ValueError, match="NaN"):
+        regressor.predict(form(np.array(["NaT"], "M8[s]")))

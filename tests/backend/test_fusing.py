@@ -14,10 +14,10 @@ X = oracles.points(40)
 
 
 @pytest.fixture
-def fused(monkeypatch):
-    """The loops that have been traced as one kernel. Each test has a kernel of its own to trace."""
-    loops, original = [], fusing.as_one_kernel
-    monkeypatch.setattr(fusing, "as_one_kernel", lambda *a: loops.append(a) or original(*a))
+def unfused(monkeypatch):
+    """The loops that could not be one kernel. Each test has a kernel of its own to trace."""
+    loops, original = [], fusing.can_fuse
+    monkeypatch.setattr(fusing, "can_fuse", lambda *a: original(*a) or loops.append(a))
     return loops
 
 
@@ -32,15 +32,15 @@ def supernodes(kernel):
     return oracles.conditioning_sets(pattern)
 
 
-def test_every_selection_of_a_plain_kernel_is_one_kernel(fused):
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["direct", "jit"])
+def test_every_selection_of_a_plain_kernel_is_one_kernel(unfused, transform):
     # A primitive missing from the list would cost up to ten times the time, and nothing else.
     _, kernel = like_matern(lambda reference, a, b: reference.evaluate(a, b))
-    jc.select_pattern(kernel, X, 3, 0.01)
-    assert len(fused) == 1
-    jc.predict(kernel, X, X[:, 0], X / 2, 3, 0.01)
-    assert len(fused) == 2
+    x = oracles.points(600)  # enough to be spread over the devices
+    transform(lambda x: jc.select_pattern(kernel, x, 3, 0.01))(x)
+    transform(lambda x: jc.predict(kernel, x, x[:, 0], x / 2, 3, 0.01))(x)
     supernodes(kernel)
-    assert len(fused) > 2
+    assert not unfused
 
 
 @pytest.mark.parametrize(
@@ -48,10 +48,10 @@ def test_every_selection_of_a_plain_kernel_is_one_kernel(fused):
     [lambda d: jnp.sort(jnp.abs(d)), lambda d: d @ np.array([[0.6, 0.8], [-0.8, 0.6]])],
     ids=["sort", "matrix product"],
 )
-def test_other_kernels_pick_the_same_points_without_it(fused, change):
+def test_other_kernels_pick_the_same_points_without_it(unfused, change):
     reference, kernel = like_matern(lambda kernel, a, b: kernel.evaluate(change(a - b), 0 * a))
     found = supernodes(kernel)
-    assert not fused
+    assert unfused
     assert found == supernodes(reference)
 
 

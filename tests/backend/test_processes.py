@@ -1,12 +1,8 @@
 """Behaviour that depends on JAX's global state, each case in a fresh interpreter."""
 
-import os
 import socket
-import subprocess
-import sys
 
-AS_USERS_HAVE_IT = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-QUICK = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+from processes import AS_USERS_HAVE_IT, run
 
 WITHOUT_SETUP = """
 import sys, warnings
@@ -75,25 +71,6 @@ if sys.argv[1:]:  # the hosts must take the same steps, or they would wait for e
 """
 
 
-def run(script, *argument_lists, environment=QUICK):
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-c", script, *arguments],
-            env=environment,
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for arguments in argument_lists or [[]]
-    ]
-    try:
-        for process in processes:
-            errors = process.communicate(timeout=240)[1]
-            assert process.returncode == 0, errors
-    finally:
-        for process in processes:
-            process.kill()
-
-
 def test_without_setup():
     run(WITHOUT_SETUP, environment=AS_USERS_HAVE_IT)
 
@@ -107,3 +84,75 @@ def test_two_processes_agree_with_one():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     run(ON_A_MESH, [address, "0"], [address, "1"])
+
+
+BUILDING_KERNELS = """
+import jax, numpy as np
+import jaxchol as jc
+
+inner = jc.Anisotropic(jc.Matern(0.7, free_nu=True), 2.0, 30.0) + jc.SquaredExponential([1, 2])
+jc.Warped(inner, abs) * jc.Sphere(jc.SpaceTime(jc.Matern(), 2.0)) + jc.CustomKernel(max, scale=1)
+jc.MatrixKernel(np.eye(2))
+jc.setup(3)
+assert jax.device_count() == 3
+"""
+
+LOCAL_FLOAT64 = """
+import jax, numpy as np, pytest
+import jaxchol as jc
+
+jax.config.update("jax_num_cpu_devices", 2)
+x = 10 * np.random.default_rng(0).random((600, 2)) + 5_757_030
+mean = lambda x: jc.predict(jc.Matern(), x, jax.numpy.sin(x[:, 0]), x + 0.01, 5, 1e-4).mean
+with jax.enable_x64(True):
+    np.testing.assert_allclose(jax.jit(mean)(x), mean(x), atol=1e-6)
+with pytest.warns(UserWarning, match="Unix times"):
+    jc.Matern()(1_700_000_000 + np.arange(3))
+with pytest.raises(ValueError, match="setup"):
+    jax.jit(jc.fit(jc.Matern(), x[:30], np.sin(x[:30, 0]), k=4).predictor())(x)
+"""
+
+LAPACK_EVERYWHERE = """
+import os, sys
+import jax, jax.numpy as jnp, numpy as np, pytest
+import jaxchol as jc
+from jaxchol._src.backend.devices import lapack_can_hang
+
+if sys.argv[1] == "setup":
+    jc.setup()
+else:
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+x = np.random.default_rng(0).random((1500, 8), np.float32)
+pattern, matrices = jc.knn_pattern(x, 4), np.eye(64) + np.zeros((512, 1, 1))
+
+
+def paciorek(a, b):
+    mean = jnp.diag(1 + (a + b) / 2)
+    root, scale = jnp.linalg.cholesky(mean), jnp.prod((1 + a) * (1 + b)) ** 0.25
+    white = jax.scipy.linalg.solve_triangular(root, a - b, lower=True)
+    return scale / jnp.prod(jnp.diag(root)) * jnp.exp(-white @ white)
+
+
+def step(x, mesh=None):
+    value = jc.log_likelihood(jc.CustomKernel(paciorek), x, x[:, 0], pattern, 0.1, mesh=mesh)
+    return jnp.linalg.cholesky(matrices * abs(value)).sum()
+
+
+for call in [step, jax.jit(step)] * 15:  # the hang is a race
+    assert np.isfinite(jnp.linalg.cholesky(matrices * call(x)).sum())
+if lapack_can_hang():
+    with pytest.raises(ValueError, match="setup"):
+        step(x, jax.make_mesh((jax.device_count(),), ("columns",)))
+"""
+
+
+def test_building_kernels_does_not_start_jax():
+    run(BUILDING_KERNELS)
+
+
+def test_precision_without_setup():
+    run(LOCAL_FLOAT64)
+
+
+def test_batched_lapack_does_not_hang():
+    run(LAPACK_EVERYWHERE, ["setup"], ["own devices"], environment=AS_USERS_HAVE_IT)

@@ -42,3 +42,15 @@ def test_under_jit_and_vmap():
     for i in range(2):
         assert_matches(jc.Ordering(orders[i], lengths[i]), oracles.maximin(batch[i]))
     assert np.isnan(lengths[2]).all()
+
+
+@pytest.mark.parametrize(("n", "dimensions"), [(5000, 2), (700, 18)])
+def test_neighbours_among_clusters_and_repeats(n, dimensions):
+    x = oracles.points(n, dimensions) ** 8
+    x[: n // 10] = x[-1]
+    pattern = jc.knn_pattern(x, 7)
+    points, marks = x[np.asarray(pattern.order)], pattern.to_scipy()
+    for i in range(0, n, 13):
+        distances = np.linalg.norm(points - points[i], axis=1)
+        found = np.sort(distances[marks[:, [i]].indices])
+        np.testing.assert_allclose(found, np.sort(distances[i:])[:8], rtol=1e-12)

@@ -129,19 +129,14 @@ def test_a_training_loop_traces_once():
     assert len(values) == 3
 
 
-def test_similar_sizes_share_a_trace():
-    traces = []
-
-    def counted(a, b):
-        traces.append(None)
-        return jnp.exp(-jnp.sum((a - b) ** 2))
-
-    kernel, counts = jc.CustomKernel(counted), []
+def test_similar_sizes_share_their_compilations(caplog):
     for n in 20, 25, 30:
-        jc.log_likelihood(kernel, X[:n], Y[:n], jc.select_pattern(kernel, X[:n], 4, 0.1), 0.1)
-        jc.predict(kernel, X[:n], Y[:n], X[: n // 2], k=4, noise=0.1)
-        counts.append(len(traces))
-    assert 0 < counts[0] == counts[-1]
+        kernel = jc.CustomKernel(lambda a, b: jnp.exp(-1.25 * jnp.sum((a - b) ** 2)))
+        caplog.clear()
+        with jax.log_compiles():
+            jc.log_likelihood(kernel, X[:n], Y[:n], jc.select_pattern(kernel, X[:n], 4, 0.1), 0.1)
+            jc.predict(kernel, X[:n], Y[:n], X[: n // 2], k=4, noise=0.1)
+        assert ("Compiling" in caplog.text) == (n == 20)
 
 
 def test_the_gradient_stores_nothing_per_column():

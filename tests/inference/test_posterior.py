@@ -53,3 +53,24 @@ def test_a_given_pattern_with_supernodes_and_many_targets():
     assert_is(found, -covariance @ precision[:150, 150:] @ y, covariance)
     with pytest.raises(ValueError, match="targets first"):
         jc.posterior(KERNEL, x, y, targets, noise=0.01, pattern=jc.knn_pattern(joint, 3))
+
+
+@pytest.mark.parametrize(("dimensions", "side"), [(1, 900), (2, 30)])
+def test_a_smooth_kernel_on_a_fine_grid(dimensions, side):
+    kernel, x = jc.SquaredExponential(0.25), oracles.points(100, dimensions)
+    targets = np.indices([side] * dimensions).reshape(dimensions, -1).T / side
+    matrix, cross = np.asarray(kernel(x)) + 0.01 * np.eye(100), np.asarray(kernel(x, targets))
+    y, weights = oracles.draw(matrix), np.linalg.solve(matrix, cross)
+    sd = np.sqrt(1 - (weights * cross).sum(axis=0))
+    found = jc.posterior(kernel, x, y, targets, noise=0.01)
+    assert np.abs((found.mean - weights.T @ y) / sd).max() < 1
+    assert np.abs(np.log(found.variance() ** 0.5 / sd)).max() < 0.3
+
+
+@pytest.mark.parametrize("kernel", [jc.Matern(0.5, 0.3), jc.SquaredExponential(0.2)])
+def test_many_variances_are_close_to_the_exact_ones(kernel):
+    x, targets = oracles.points(200) / 2, oracles.points(3000, seed=1)
+    targets[:1000] = 0.7 + targets[:1000] / 100
+    targets[7], targets[8] = targets[2000], x[0]
+    found = jc.posterior(kernel, x, x[:, 0], targets, k=10, noise=0.01)
+    assert_allclose(found.variance(), found.variance(exact=True), rtol=0.02)

@@ -38,6 +38,7 @@ ENTRY_POINTS = {
         (changed(X, [3, 9], np.nan), 0.1, "x must be finite, but row 3 "),
         (changed(X, 5, np.inf), 0.1, "x must be finite, but row 5 "),
         (np.ma.masked_equal(changed(X, 5, -999), -999), 0.1, "x must be finite, but row 5 "),
+        (changed(X, 4, np.finfo(float).min), 0.1, "x must lie within .* row 4 .* missing data"),
         (X[:0], 0.1, "x has no rows"),
         (X[None], 0.1, r"x must have shape \(N,\) or \(N, D\)"),
         (X.astype(str), 0.1, "x must be a rectangular array of real numbers"),
@@ -145,3 +146,16 @@ def test_float32_stays_float32():
     sets = oracles.conditioning_sets(pattern)
     assert_allclose(value, oracles.terms(oracles.covariance(X, 0.1), sets, Y).sum(), rtol=1e-5)
     assert_allclose(mean, jc.predict(KERNEL, X, Y, X[:3], 4, 0.1).mean, rtol=1e-4)
+
+
+def test_named_columns_match_by_name():
+    table = pd.DataFrame(X, columns=["east", "north"])
+    swapped = table[["north", "east"]]
+    assert_allclose(KERNEL(table, swapped), KERNEL(X))
+    for call in jc.predict, jc.posterior:
+        expected = call(KERNEL, X, Y, X, 4, 0.1).mean
+        assert_allclose(call(KERNEL, table, Y, swapped, 4, 0.1).mean, expected)
+    with pytest.warns(UserWarning, match="by position"):
+        assert_allclose(KERNEL(table, table.rename(columns=str.upper)), KERNEL(X))
+    with pytest.raises(ValueError, match="Rename"):
+        KERNEL(table, swapped.rename(columns={"east": "x"}))

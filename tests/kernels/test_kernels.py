@@ -18,6 +18,7 @@ LENGTHS = [0.5, 1.0, 2.0]
         (jc.Matern(0.5, 0.7, 2.0), 2.0 * sk.Matern(0.7, nu=0.5)),
         (jc.Matern(), sk.Matern()),
         (jc.Matern(2.5, LENGTHS), sk.Matern(LENGTHS, nu=2.5)),
+        (jc.Matern(3.5, LENGTHS), sk.Matern(LENGTHS, nu=3.5)),
         (jc.Matern(0.8, LENGTHS, 3.0), 3.0 * sk.Matern(LENGTHS, nu=0.8)),
         (jc.SquaredExponential(LENGTHS, 2.0), 2.0 * sk.RBF(LENGTHS)),
         (
@@ -48,7 +49,7 @@ def test_gradients_against_scikit_learn(nu):
     np.testing.assert_allclose(slopes, oracle(A, eval_gradient=True)[1], atol=1e-12)
 
 
-@pytest.mark.parametrize("nu", [1.5, 2.5, 3.2])
+@pytest.mark.parametrize("nu", [1.5, 2.5, 3.2, 3.5])
 def test_curvature_at_distance_zero(nu):
     hessian = jax.jit(jax.hessian(jc.Matern(nu).evaluate))(A[0], A[0])
     np.testing.assert_allclose(hessian, -nu / (nu - 1) * np.eye(3))

@@ -176,6 +176,7 @@ def test_starting_values_follow_the_units():
     ("call", "message"),
     [
         (lambda: Sphere(jc.Matern), "Sphere wraps a kernel"),
+        (lambda: Sphere(jc.Matern(0.5, [1, 2]))(PLANE), "longitude and latitude into three"),
         (lambda: Sphere(EXPONENTIAL, -1), "radius must be positive"),
         (lambda: Sphere(EXPONENTIAL, [1, 2]), "radius must be one number"),
         (lambda: Sphere(EXPONENTIAL)(X[:, 0]), "longitude and latitude"),

@@ -1,7 +1,9 @@
+import contextlib
 import dataclasses
 import errno
 import json
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -151,3 +153,18 @@ def test_foreign_files(path):
 def test_a_newer_file(path):
     with pytest.raises(ValueError, match=r"newer jaxchol.*format 99"):
         jc.load(rewritten(path, jaxchol_format=99, header=None))
+
+
+def test_no_flipped_bit_loads_as_another_model(tmp_path):
+    x = np.random.default_rng(0).random((700, 2))  # more than zipfile reads ahead
+    model, path = jc.load(FIXTURE).update(x, x[:, 0], x[:, 1], known_noise=0), tmp_path / "m.npz"
+    model.save(path)
+    whole = path.read_bytes()
+    headers = [m.start() + i for m in re.finditer(b"NUMPY", whole) for i in range(0, 70, 3)]
+    for place in [*headers, *range(whole.index(b"PK\x01\x02"), len(whole), 3)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        with contextlib.suppress(ValueError):
+            loaded = jc.load(path)
+            assert loaded.aic == model.aic and np.array_equal(loaded.y, model.y)

@@ -72,7 +72,7 @@ def conjugate_gradient(
         result = v if function is None else function(v)
         if result.shape != v.shape:
             raise ValueError(f"{name} must return shape {v.shape}, but returns {result.shape}.")
-        return result.astype(v.dtype)
+        return checks.floats(name, result, v.dtype)
 
     def iterate(state: tuple) -> tuple:
         i, x, residual, direction, previous, history = state

@@ -13,19 +13,18 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED
 
 _SPAN = 1.25  # ranks within this factor stand together in the table
-_COARSEST = 32  # points at the last of several scales
 
 
 def later_neighbours(
-    x: ArrayLike, counts: tuple[int, ...], p: int, order: ArrayLike | None, mesh: Devices
+    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices
 ) -> tuple[ArrayLike, ArrayLike]:
-    """The order, by default maximin's, and a table: each row's later neighbours, then itself.
+    """The order, by default maximin's, and a table: each row's k nearest later rows, then itself.
 
-    There are `counts[j]` neighbours at scale j, padded with -1. The table runs from coarse to
-    fine, and within that by place, so that its rows share cached points.
+    Neighbours come nearest first, padded with -1. The table runs from coarse to fine, and within
+    that by place, so that its rows share cached points.
     """
     n = len(x)
-    refuse_beyond_memory(n * (sum(counts) + 1) / 4, "Lower k.")
+    refuse_beyond_memory(n * (k + 1) / 4, "Lower k.")
     tree, picks, _ = pick_coarsest(x, n if order is None else 0, p)
     xp = array_library(x, tree, order)
     by_rank = unpadded(picks, n) if order is None else xp.asarray(order)[::-1]
@@ -34,20 +33,9 @@ def later_neighbours(
     spans = xp.log(xp.maximum(ranks[own % n], 128).astype(np.float32)) / math.log(_SPAN)
     own = own[xp.argsort(xp.where(own < n, spans, 255).astype(np.uint8), stable=True)[:n]]
     table = own[:, None]
-    if sum(counts):
-        limits = scale_limits(ranks[own], counts)
-        table = xp.hstack([nearest(Index.of(tree, ranks), x[own], limits, counts, mesh), table])
+    if k:
+        table = xp.hstack(
+            [nearest(Index.of(tree, ranks), x[own], ranks[own, None], (k,), mesh), table]
+        )
     valid = xp.isfinite(x).all() & (by_rank[ranks] == np.arange(n, dtype=np.int32)).all()
     return by_rank[::-1], table if xp is np else xp.where(valid, table, FAILED)
-
-
-def scale_limits(available: ArrayLike, counts: tuple[int, ...]) -> ArrayLike:
-    """For M numbers of points, how many of the coarsest each scale looks among: (M, scales).
-
-    They fall in equal ratios, from all to a few.
-    """
-    xp, available = array_library(available), available[:, None]
-    steps = np.linspace(0, 1, len(counts), dtype=np.float32)[None]
-    total = xp.maximum(available, 1).astype(np.float32)
-    limits = xp.minimum((total * (_COARSEST / total) ** steps).astype(np.int32), available)
-    return xp.where((steps == 0) | (available <= sum(counts)), available, limits)

@@ -21,6 +21,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 
 NEVER = np.iinfo(np.int32).max  # the rank of a point that is not to be found
 _CHUNK = 64
+_COARSEST = 32  # points at the last of several scales
 
 
 class Index(NamedTuple):
@@ -145,3 +146,15 @@ def _nearest(
 
     none = _Found(jnp.full(width, jnp.inf, point.dtype), jnp.full(width, -1, jnp.int32))
     return visit(0, jnp.int32(0), none)
+
+
+def scale_limits(available: ArrayLike, counts: tuple[int, ...]) -> ArrayLike:
+    """For M numbers of points, how many of the coarsest each scale looks among: (M, scales).
+
+    They fall in equal ratios, from all to a few.
+    """
+    xp, available = array_library(available), available[:, None]
+    steps = np.linspace(0, 1, len(counts), dtype=np.float32)[None]
+    total = xp.maximum(available, 1).astype(np.float32)
+    limits = xp.minimum((total * (_COARSEST / total) ** steps).astype(np.int32), available)
+    return xp.where((steps == 0) | (available <= sum(counts)), available, limits)

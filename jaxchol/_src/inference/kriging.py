@@ -56,7 +56,7 @@ def krige(data: Data, targets: Targets, k: int, mesh: Devices) -> tuple[Array, A
     return moments(data, targets)
 
 
-def for_each(function: Callable, data: Data, targets: Targets, k: int, mesh: Devices) -> Any:
+def for_each(function: Callable, data: Any, targets: Targets, k: int, mesh: Devices) -> Any:
     size = targets[1].shape[1] * max(k, targets[0].shape[1])
     return map_columns(function, data, targets, chunk_size(size, most=64), mesh)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +25,14 @@ from jaxchol._src.inference.predict import indexed
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
-from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.base import Kernel, pairwise, typical_variance
 from jaxchol._src.kernels.field import FAILED, Field, geometry, take
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
 from jaxchol._src.selection.candidates import negligible
 
 _DATA_PER_PICK, _TARGETS_PER_PICK = 2, 1.5
+_LEAST_NUGGET_POWER = 0.64  # of the precision: 1e-10 of the variance in float64
 
 
 def joint_order(x: ArrayLike, x_new: ArrayLike, p: int = 1) -> Ordering:
@@ -92,7 +94,7 @@ def posterior(
     field.refuse_exact_repeats()
     if pattern is None:
         return conditioned(field, y, targets, k, candidates, mesh)
-    joint, m = _joined(targets, field), len(targets)
+    joint, m = _joined(targets, field, 0), len(targets)
     order, blocks = _target_columns(pattern, joint, m)
     columns = columns_of(joint, blocks, order, mesh)
     tree = pick_coarsest(geometry(field.kernel, targets), 0)[0]
@@ -108,12 +110,14 @@ def conditioned(
     """`posterior` of checked arrays. Only the targets' columns matter."""
     k, m = checks.count("k", k, least=1), len(targets)
     field, values, sites = indexed(field, y, _DATA_PER_PICK * k, k, candidates)
-    joint, sources = _joined(targets, field), first_at_site(targets)
+    is_exact = k >= len(y) + m - 1
+    nugget = 0 if is_exact else _nugget(field, targets)
+    joint, sources = _joined(targets, field, nugget), first_at_site(targets)
     places = geometry(joint.kernel, joint.x)
-    xp = array_library(places, sites, sources)
-    places = xp.asarray(places)
+    places = array_library(places).asarray(places)
 
-    tree, picks, _ = pick_coarsest(places[:m], m, initial=places[m:])
+    # Coarse to fine among themselves, whatever the data: each then interpolates earlier ones.
+    tree, picks, _ = pick_coarsest(places[:m], m)
     xp = array_library(tree, places, sites)
     by_rank, own = unpadded(picks, m), np.arange(m, dtype=np.int32)
     ranks = xp.asarray(inverse(by_rank))
@@ -129,7 +133,9 @@ def conditioned(
     picks = keep_best(joint, wide, k, fixed_rule(k, True, False), mesh).rows[:, :-1]
     lifted = joint.lifted()
     regressions = functools.partial(_regressions, mesh=mesh)
-    rows, weights, scales = in_batches(regressions, lifted.padded(), (lifted.x[:m], picks))
+    rows, weights, scales = in_batches(
+        regressions, (lifted.padded(), np.int32(m)), (lifted.x[:m], picks)
+    )
     if not checks.is_traced(scales) and np.isnan(scales).any():
         row = np.isnan(scales).argmax()
         raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
@@ -137,10 +143,22 @@ def conditioned(
     return _solved(by_rank[::-1], rows.T, weights.T, scales, values, sources, tree.rows)
 
 
-def _joined(targets: ArrayLike, data: Field) -> Field:
-    xp = array_library(targets, data.x, data.noise)
-    noise = xp.pad(xp.broadcast_to(data.noise, (len(data.x),)), (len(targets), 0))
-    return Field(data.kernel, xp.concatenate([targets, data.x]), noise)
+def _joined(targets: ArrayLike, data: Field, nugget: ArrayLike) -> Field:
+    xp, dtype = array_library(targets, data.x, data.noise, nugget), data.x.dtype
+    noise = xp.full(len(targets), nugget, dtype), xp.broadcast_to(data.noise, (len(data.x),))
+    return Field(data.kernel, xp.concatenate([targets, data.x]), xp.concatenate(noise))
+
+
+def _nugget(data: Field, targets: ArrayLike) -> ArrayLike:
+    """The noise that a target is taken to have where it conditions another.
+
+    Without any, a smooth kernel puts huge weights on close targets, which multiply the small
+    errors of the approximation without bound.
+    """
+    variance = typical_variance(data.kernel, targets)
+    xp = array_library(variance, data.noise)
+    variance, least = xp.asarray(variance), np.finfo(targets.dtype).eps ** _LEAST_NUGGET_POWER
+    return least * variance + xp.minimum(1e-6 * xp.asarray(data.noise).mean(), 1e-8 * variance)
 
 
 @compiled("count")
@@ -151,17 +169,21 @@ def _nearest_of(near: Array, places: Array, count: int) -> Array:
 
 
 @compiled("mesh")
-def _regressions(joint: Field, targets: tuple[Array, Array], mesh: Devices) -> tuple:
+def _regressions(shared: tuple[Field, Array], targets: tuple[Array, Array], mesh: Devices) -> tuple:
     """Each target's picks, their weights, and the standard deviation that they leave."""
-    k = targets[1].shape[1]
+    (joint, m), k = shared, targets[1].shape[1]
 
-    def regression(data: tuple[Field, Array], target: tuple[Array, Array]) -> tuple:
+    def regression(shared: Any, target: tuple[Array, Array]) -> tuple:
+        data, m = shared
         found, prior = regress(data, target, k), pairwise(data[0].kernel, target[0], target[0])
-        is_known = found.variance <= negligible(prior) * prior
-        scale = jnp.where(is_known, 0, jnp.sqrt(jnp.where(is_known, 1, found.variance)))
+        # The nugget is not really in the draws of the picks, so its share returns here.
+        nuggets = jnp.where(found.rows < m, data[0].noise_at(found.rows), 0)
+        variance = found.variance + found.weights**2 @ nuggets
+        is_known = variance <= negligible(prior) * prior
+        scale = jnp.where(is_known, 0, jnp.sqrt(jnp.where(is_known, 1, variance)))
         return found.rows, found.weights, scale
 
-    return for_each(regression, (joint, joint.x[:, :1]), targets, k, mesh)
+    return for_each(regression, ((joint, joint.x[:, :1]), m), targets, k, mesh)
 
 
 def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tuple[Block, ...]]:
@@ -199,4 +221,5 @@ def _solved(
     depths = triangular.levels(among)
     mean = triangular.solve_transposed(among, depths, pull)
     by_place = leaves.ravel()[jnp.nonzero(leaves.ravel() < m, size=m)[0]]
+    scales = jnp.where(sources == jnp.arange(m, dtype=jnp.int32), scales, 0)
     return Posterior(mean[sources], among, depths, scales, sources, by_place)

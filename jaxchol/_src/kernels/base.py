@@ -19,6 +19,8 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 
+_PROBES = 64
+
 
 @dataclass_transform(eq_default=False, frozen_default=True)
 class _Module(abc.ABC):  # noqa: B024
@@ -278,3 +280,14 @@ def pairwise(kernel: Kernel, a: Array, b: Array) -> Array:
 def _matrix(kernel: Kernel, a: Array, b: Array) -> Array:
     kernel, features = kernel._lifted(jnp.concatenate([a, b]))
     return pairwise(kernel, features[: len(a)].T[:, :, None], features[len(a) :].T[:, None])
+
+
+def typical_variance(kernel: Kernel, x: ArrayLike) -> Array:
+    """The mean variance of a checked kernel at some of the points."""
+    return _mean_variance(kernel, x[np.linspace(0, len(x) - 1, _PROBES).astype(np.int32)])
+
+
+@compiled()
+def _mean_variance(kernel: Kernel, x: Array) -> Array:
+    kernel, features = kernel._lifted(x)
+    return pairwise(kernel, features.T, features.T).mean()

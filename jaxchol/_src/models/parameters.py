@@ -9,13 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.closures import closed, is_real, split
-from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.base import Kernel, typical_variance
 
 LEAST_NOISE = 1e-12  # of the field's variance: with less, rounding swamps conditional variances
-_PROBES = 64  # points at which that variance is taken
 _RANGE = math.log(1e13)  # how far a positive parameter may move from its start, either way
 _MARGIN = 0.01
 
@@ -45,13 +43,8 @@ class _Range(NamedTuple):
 
 def noise_floor(kernel: Kernel, x: ArrayLike) -> Array:
     """The least noise at which float64 resolves the covariances of a checked kernel."""
-    return _floor(kernel, x[np.linspace(0, len(x) - 1, _PROBES).astype(int)])
-
-
-@compiled()
-def _floor(kernel: Kernel, x: Array) -> Array:
-    kernel, features = kernel._lifted(x)
-    return LEAST_NOISE * pairwise(kernel, features.T, features.T).mean()
+    variance = typical_variance(kernel, x)
+    return LEAST_NOISE * array_library(variance).asarray(variance)
 
 
 class Space:

@@ -11,7 +11,7 @@ from jaxchol._src.models.objective import Objective, Problem
 from jaxchol._src.models.optimise import Minimum, curvature, minimise
 from jaxchol._src.patterns.geometric import nearest_pattern
 from jaxchol._src.patterns.pattern import Pattern, lone_block
-from jaxchol._src.patterns.thin import column_counts, keep_in_each
+from jaxchol._src.patterns.thin import column_candidates, keep_in_each
 
 _ROUGH_TOLERANCE = 1e-2  # of log-likelihood
 _TOLERANCE_PER_ROW = 5e-8  # a tenth of a standard error at 100,000 rows
@@ -33,8 +33,8 @@ class Patterns:
         places = places - places.min(axis=0)
         places = np.round(places * (2**26 / (places.max() or 1.0)))
         if not np.array_equal(places, self._places):
-            counts, self._places = column_counts(None, self._k, places), places
-            self._wide = nearest_pattern(places, counts, 1, None, self._problem.mesh)
+            width, self._places = column_candidates(None, self._k, places), places
+            self._wide = nearest_pattern(places, width, 1, None, self._problem.mesh)
         return self._wide
 
     def nearest(self, point: np.ndarray) -> tuple[Pattern, float]:

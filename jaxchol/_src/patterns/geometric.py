@@ -39,13 +39,13 @@ def knn_pattern(
     x = checks.sites(x)
     k = min(checks.count("k", k), len(x) - 1)
     order = None if order is None else permutation(order, x)
-    return nearest_pattern(x, (k,), checks.count("p", p, least=1), order, None)
+    return nearest_pattern(x, k, checks.count("p", p, least=1), order, None)
 
 
 def nearest_pattern(
-    x: ArrayLike, counts: tuple[int, ...], p: int, order: ArrayLike | None, mesh: Devices
+    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices
 ) -> Pattern:
-    order, rows = later_neighbours(x, counts, p, order, mesh)
+    order, rows = later_neighbours(x, k, p, order, mesh)
     return as_jax(Pattern(order, inverse(rows[:, -1]), (lone_block(rows),)))
 
 
@@ -89,7 +89,7 @@ def ball_pattern(
     if isinstance(order, Ordering):
         lengths = np.asarray(order.lengths)[by_rank]
     else:
-        table = later_neighbours(points, (p,), 1, np.arange(len(x), dtype=np.int32)[::-1], None)[1]
+        table = later_neighbours(points, p, 1, np.arange(len(x), dtype=np.int32)[::-1], None)[1]
         pth = table[inverse(table[:, -1]), -2]
         lengths = np.where(pth < 0, np.inf, np.linalg.norm(points - points[pth], axis=1))
     balls = within_below(points, float(rho) * lengths)

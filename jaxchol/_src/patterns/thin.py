@@ -69,13 +69,13 @@ def selected(
     mesh: Devices,
 ) -> Pattern:
     places = geometry(field.kernel, field.x)
-    wide = nearest_pattern(places, column_counts(candidates, k, places), p, order, mesh)
+    wide = nearest_pattern(places, column_candidates(candidates, k, places), p, order, mesh)
     return keep_in_each(field, wide, k, prune, False, mesh)
 
 
-def column_counts(candidates: int | None, k: int, places: ArrayLike) -> tuple[int, ...]:
-    """How many candidates a column takes at each scale."""
-    return (min(*nearest_count(candidates, k), len(places) - 1),)
+def column_candidates(candidates: int | None, k: int, places: ArrayLike) -> int:
+    """The nearest alone: points at coarser scales do not lower a factor's KL divergence."""
+    return min(*nearest_count(candidates, k), len(places) - 1)
 
 
 def keep_in_each(

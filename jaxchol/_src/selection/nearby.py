@@ -11,9 +11,8 @@ from jax import Array
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR
 from jaxchol._src.backend.padding import array_library, as_jax, pad_rows
-from jaxchol._src.geometry.earlier import scale_limits
 from jaxchol._src.geometry.maximin import pick_coarsest
-from jaxchol._src.geometry.search import NEVER, Index, nearest, nearest_by_products
+from jaxchol._src.geometry.search import NEVER, Index, nearest, nearest_by_products, scale_limits
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED, Field

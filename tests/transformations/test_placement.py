@@ -1,0 +1,90 @@
+"""The caller's devices, meshes and debugging modes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import workloads
+from numpy.testing import assert_allclose
+
+import jaxchol as jc
+
+each_workload = pytest.mark.parametrize("workload", workloads.ALL.values(), ids=workloads.ALL)
+EXPLICIT = jax.make_mesh((2,), ("rows",))
+
+
+@functools.cache
+def data():
+    return workloads.data(640)  # enough to be spread over the devices
+
+
+def sharded(mesh):
+    *arrays, pattern = data()
+    return *jax.device_put(arrays, jax.NamedSharding(mesh, jax.P("rows"))), pattern
+
+
+@each_workload
+def test_input_on_an_explicit_mesh(workload):
+    assert_allclose(jax.jit(workload)(0.7, *sharded(EXPLICIT)), workload(0.7, *data()))
+
+
+@each_workload
+def test_gradients_inside_shard_map(workload):
+    mesh, chains = jax.sharding.Mesh(np.array(jax.devices()), ("chains",)), jax.P("chains")
+
+    @functools.partial(jax.shard_map, mesh=mesh, in_specs=(chains, jax.P()), out_specs=chains)
+    def slopes(scales, data):
+        return jax.grad(workload)(scales[0], *data)[None]
+
+    expected = [workloads.slope(workload, scale, *data()) for scale in (0.7, 1.3)]
+    assert_allclose(jax.jit(slopes)(np.array([0.7, 1.3]), data()), expected, rtol=1e-5)
+
+
+@each_workload
+def test_debugging_modes(workload):
+    expected = workload(0.7, *data())
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        assert_allclose(workload(0.7, *data()), expected)
+        assert np.isfinite(jax.grad(workload)(0.7, *data()))
+
+
+def test_a_mesh_within_set_mesh():
+    x, y, targets, pattern = data()
+
+    def stages(x, y, mesh):
+        value = jc.log_likelihood(jc.Matern(), x, y, pattern, 0.1, mesh=mesh)
+        return value + jc.predict(jc.Matern(), x, y, targets, 4, 0.1, mesh=mesh).mean.sum()
+
+    expected, given = stages(x, y, None), sharded(EXPLICIT)[:2]
+    with jax.set_mesh(EXPLICIT):
+        assert_allclose(stages(*given, EXPLICIT), expected)
+        value, slope = jax.jit(jax.value_and_grad(stages, 1), static_argnums=2)(*given, EXPLICIT)
+    assert_allclose(value, expected)
+    assert_allclose(slope, jax.grad(stages, 1)(x, y, None), atol=1e-9)
+
+
+def test_results_are_where_the_caller_works():
+    x, y, _, pattern = data()
+    first, second = jax.devices()
+
+    def value(x, pattern=pattern):
+        return jc.log_likelihood(jc.Matern(), x, y, pattern, 0.1)
+
+    direct = value(x)
+    assert direct.devices() == {first} and not direct.committed
+    assert jax.jit(lambda x: value(x))(x).devices() == {first, second}
+    with jax.default_device(second):
+        assert value(x).devices() == jax.jit(lambda x: value(x))(x).devices() == {second}
+    placed = jax.device_put((x, pattern), second)
+    for call in value, jax.jit(value):
+        assert_allclose(call(*placed), direct)
+
+
+def test_what_cannot_be_traced_names_the_alternative():
+    x, y, *_ = data()
+    with pytest.raises(ValueError, match=r"model.predictor.*log_likelihood"):
+        jax.grad(lambda y: jc.fit(jc.Matern(), x, y).noise)(jnp.asarray(y))
+    with pytest.raises(ValueError, match="vmap select"):
+        jax.jit(lambda x: jc.classify(jc.Matern(), x, y > 0, x, noise=0.1))(x)

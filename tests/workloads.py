@@ -1,0 +1,66 @@
+"""The public functions as scalar functions of a parameter and the data, to cross with transforms.
+
+The parameter scales the variance and the noise alike, which changes no selection. So finite
+differences of direct calls are an oracle for the gradient.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxchol as jc
+
+K = 6
+
+
+def data(n):
+    rng = np.random.default_rng(0)
+    x = rng.random((n, 2))
+    x[1] = x[0]
+    y = np.sin(6 * x[:, 0]) + 0.1 * rng.normal(size=n)
+    return x, y, rng.random((n // 8, 2)), jc.knn_pattern(x, K)
+
+
+def kernel(scale):
+    return jc.Matern(1.5, 0.1, scale)
+
+
+def likelihood(scale, x, y, targets, pattern):
+    whole = jc.log_likelihood(kernel(scale), x, y, pattern, 0.1 * scale, design=x, reml=True)
+    warped = jc.Warped(kernel(scale), lambda point, gain: gain * jnp.tanh(point), scale)
+    return whole + jc.log_likelihood(warped, x, y, pattern, 0.1, columns=np.arange(5, 15))
+
+
+def patterns(scale, x, y, targets, pattern):
+    selected = jc.select_pattern(kernel(scale), x, K, 0.1 * scale)
+    factor = jc.factor(kernel(scale), x, selected, 0.1 * scale)
+    return factor.logdet() + (factor.unwhiten(y) + factor.solve(y)) @ y
+
+
+def prediction(scale, x, y, targets, pattern):
+    mean, variance = jc.predict(kernel(scale), x, scale * y, targets, K, 0.1 * scale)
+    return (mean**2 + variance).sum()
+
+
+def posterior(scale, x, y, targets, pattern):
+    joint = jc.posterior(kernel(scale), x, scale * y, targets[:500], K, 0.1 * scale)
+    return (joint.sample(jax.random.key(0)) ** 2 + joint.variance()).sum() + joint.logdet()
+
+
+def solvers(scale, x, y, targets, pattern):
+    scale_held = jax.lax.stop_gradient(scale)
+    product = jc.kernel_matvec(kernel(scale), targets, targets[:, 0], scale)
+    solution = jc.conjugate_gradient(lambda v: scale_held * (1 + x[:, 0]) * v, y, rtol=1e-13)
+    gains = jc.select(kernel(scale), x, targets[:2], K, 0.1 * scale).gains
+    partial = jc.select_partial(kernel(scale), x[:50], targets[:2], np.arange(50) % 3, K, scale)
+    lengths = jc.joint_order(jax.lax.stop_gradient(x), targets).lengths[:5]
+    return (
+        product.sum() + scale_held * solution.x @ y + (gains + partial.gains).sum() + lengths.sum()
+    )
+
+
+ALL = {f.__name__: f for f in (likelihood, patterns, prediction, posterior, solvers)}
+
+
+def slope(workload, scale, *arguments):
+    return (workload(scale + 1e-5, *arguments) - workload(scale - 1e-5, *arguments)) / 2e-5

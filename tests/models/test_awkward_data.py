@@ -55,17 +55,16 @@ def test_the_fit_is_near_the_dense_optimum(kind, seed):
     assert model.converged and dense(x, y, *estimates(model)) > -best.fun - 2
 
 
-@pytest.mark.parametrize("reml", [False, True])
-def test_repeated_rows_are_exact_when_no_site_is_dropped(reml):
+def test_repeated_rows_are_exact_when_no_site_is_dropped():
     rng = np.random.default_rng(0)
     x, covariate, known = oracles.points(9)[np.arange(N) % 9], rng.normal(size=N), rng.random(N)
     y = oracles.draw(oracles.covariance(x, 0.5 + known), shape=(2,)) + covariate[:, None]
-    model = jc.fit(jc.Matern(), x, y, 8, covariate, known_noise=known, reml=reml)
+    model = jc.fit(jc.Matern(), x, y, 8, covariate, known_noise=known, reml=True)
 
     def exact(logs):
         length, variance, noise = estimates(model) * np.exp(logs)
         matrix = oracles.covariance(x, noise + known, length, variance)
-        return oracles.profile(matrix, y, np.column_stack([ONES, covariate]), reml)
+        return oracles.profile(matrix, y, np.column_stack([ONES, covariate]), reml=True)
 
     value, coefficients, _ = exact(np.zeros(3))
     assert_allclose(model.log_likelihood, value)

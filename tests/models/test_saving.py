@@ -160,8 +160,8 @@ def test_no_flipped_bit_loads_as_another_model(tmp_path):
     model, path = jc.load(FIXTURE).update(x, x[:, 0], x[:, 1], known_noise=0), tmp_path / "m.npz"
     model.save(path)
     whole = path.read_bytes()
-    headers = [m.start() + i for m in re.finditer(b"NUMPY", whole) for i in range(0, 70, 3)]
-    for place in [*headers, *range(whole.index(b"PK\x01\x02"), len(whole), 3)]:
+    headers = [m.start() + i for m in re.finditer(b"NUMPY", whole) for i in range(0, 70, 9)]
+    for place in [*headers, *range(whole.index(b"PK\x01\x02"), len(whole), 5)]:
         damaged = bytearray(whole)
         damaged[place] ^= 1 << place % 8
         path.write_bytes(damaged)

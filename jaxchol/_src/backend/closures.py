@@ -38,12 +38,14 @@ def is_real(leaf: Any) -> bool:
 def split(tree: Any) -> tuple[list, Callable[[list], Any]]:
     """The floating-point leaves, and a function that puts others in their places."""
     leaves, structure = jax.tree.flatten(tree)
+    count = len(leaves)
     held = {i: leaf for i, leaf in enumerate(leaves) if not is_real(leaf)}
 
     def joined(values: list) -> Any:
         rest = iter(values)
-        count = structure.num_leaves
-        return structure.unflatten([held[i] if i in held else next(rest) for i in range(count)])
+        return jax.tree.unflatten(
+            structure, [held[i] if i in held else next(rest) for i in range(count)]
+        )
 
     return list(filter(is_real, leaves)), joined
 
@@ -74,12 +76,13 @@ def closed(function: Callable, parameters: Any, *examples: Any) -> jax.tree_util
 
 def _evaluate(program: Any, structure: Any, constants: list, *arguments: Any) -> Any:
     results = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(arguments))
-    return structure.unflatten(results)
+    return jax.tree.unflatten(structure, results)
 
 
 def _fingerprint(program: Any) -> tuple:
     """The text, then what that leaves out: numbers in full, and where custom rules come from."""
-    atoms, numbers, origins = list(program.outvars), [], []
+    atoms, origins = list(program.outvars), []
+    numbers: list = []
     for operation in operations(program):
         atoms += operation.invars
         for value in jax.tree.leaves(operation.params):

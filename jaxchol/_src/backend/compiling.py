@@ -1,7 +1,9 @@
 """`jit` for the library's stages, which suits XLA's options and the devices to each call."""
 
 import functools
+import math
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,11 +12,15 @@ from jax.extend.core import get_opaque_trace_state
 from jaxchol._src.backend import devices
 from jaxchol._src.backend.varying import alike
 
-_MOST_ROWS = 512
-# The options change the speed, and the results only by rounding.
-_TUNED = {"xla_cpu_prefer_vector_width": 512}
-# Small problems run for far less time than they compile.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# The options change the speed, and the results only by rounding. Small problems run for far less
+# time than they compile, so each set is for arrays of up to so many rows.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_BRISK = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS = {
+    512: _BRISK | {"xla_backend_optimization_level": 0},
+    4096: _WIDE | _BRISK,
+    math.inf: _WIDE,
+}
 
 
 def is_outermost() -> bool:
@@ -27,43 +33,66 @@ def is_outermost() -> bool:
     return get_opaque_trace_state() == outermost
 
 
-def compiled(*static: str) -> Callable[[Callable], Callable]:
-    """`jax.jit` with these arguments static. One named `mesh` must be passed by keyword.
+def compiled(*static: str) -> Callable[[Callable], "Stage"]:
+    """`jax.jit` with these arguments static. Pass them by keyword."""
+    return lambda function: Stage(function, static)
 
-    The function gets the devices that were chosen for the call as its `mesh`. If those were not
-    the caller's, a direct call returns its result on the default device.
+
+class Stage:
+    """A jitted function. If it takes a `mesh`, it gets the devices that were chosen for the call.
+
+    Where those were not the caller's, a direct call returns its result on the default device.
     """
 
-    def decorate(function: Callable) -> Callable:
+    def __init__(self, function: Callable, static: tuple[str, ...]) -> None:
         @functools.wraps(function)
         def body(*arguments: Any, **keywords: Any) -> Any:
             run = devices.untyped(functools.partial(function, **keywords), arguments)
             return run(*alike(arguments))
 
-        plain = jax.jit(body, static_argnames=static)
-
         @functools.cache
-        def tuned(small: bool) -> Callable:
-            options = {k: v for k, v in (_QUICK if small else _TUNED).items() if _is_known(k, v)}
-            return jax.jit(body, static_argnames=static, compiler_options=options)
+        def jitted(rows: float | None) -> Any:
+            options = {} if rows is None else _OPTIONS[rows]
+            known = {name: value for name, value in options.items() if _is_known(name, value)}
+            return jax.jit(body, static_argnames=static, compiler_options=known or None)
 
-        @functools.wraps(function)
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            run, outermost, spread = plain, is_outermost(), devices.Spread(None)
-            if "mesh" in static:
-                spread = keywords["mesh"] = devices.chosen(keywords["mesh"], arguments, outermost)
-            if outermost and jax.default_backend() == "cpu":  # an inner jit cannot have options
-                arrays = [leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "ndim", 0)]
-                run = tuned(all(len(a) <= _MOST_ROWS and a.size <= 64 * _MOST_ROWS for a in arrays))
-            with jax.debug_nans(False):  # NaN marks padding, and failures that callers explain
-                result = run(*arguments, **keywords)
-            if outermost and spread.mesh is not None and not spread.requested:
-                return jax.device_put(jax.device_get(result))
-            return result
+        self._jitted, self._pending = jitted, list[Future]()
 
-        return call
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        run, keywords = self._chosen(arguments, keywords)
+        while self._pending:
+            self._pending.pop().exception()  # any error recurs in the call
+        with jax.debug_nans(False):  # NaN marks padding, and failures that callers explain
+            result = run(*arguments, **keywords)
+        spread = keywords.get("mesh", devices.Spread(None))
+        if spread.mesh is not None and not spread.requested and is_outermost():
+            return jax.device_put(jax.device_get(result))
+        return result
 
-    return decorate
+    def prepare(self, *arguments: Any, **keywords: Any) -> None:
+        """Compile for such a direct call on another thread, while the caller goes on."""
+        run, keywords = self._chosen(arguments, keywords)
+        with jax.debug_nans(False):
+            lowered = run.lower(*arguments, **keywords)
+        has_doubles = jax.config.values["jax_enable_x64"]
+
+        def compile_alike() -> None:
+            with jax.enable_x64(has_doubles), jax.debug_nans(False):
+                lowered.compile()
+
+        pool = ThreadPoolExecutor(1)
+        self._pending.append(pool.submit(compile_alike))
+        pool.shutdown(wait=False)
+
+    def _chosen(self, arguments: tuple, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        outermost = is_outermost()
+        if "mesh" in keywords:
+            keywords = keywords | {"mesh": devices.chosen(keywords["mesh"], arguments, outermost)}
+        if not outermost or jax.default_backend() != "cpu":  # an inner jit cannot have options
+            return self._jitted(None), keywords
+        arrays = [leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "ndim", 0)]
+        rows = max((max(len(array), array.size // 64) for array in arrays), default=0)
+        return self._jitted(min(most for most in _OPTIONS if rows <= most)), keywords
 
 
 @functools.cache

@@ -13,7 +13,9 @@ def jvp_of_moving(function: Callable, primals: tuple, tangents: tuple) -> tuple[
     moving = {i: d for i, d in enumerate(directions) if not isinstance(d, SymbolicZero)}
 
     def of_moving(values: dict[int, Any]) -> Any:
-        return function(*structure.unflatten([values.get(i, a) for i, a in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 

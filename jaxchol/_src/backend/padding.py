@@ -60,6 +60,11 @@ def as_jax(tree: Any) -> Any:
         return jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), tree)
 
 
+def batch_size(count: int) -> int:
+    batches = math.ceil(count / _MOST_AT_ONCE)
+    return max(round_up(math.ceil(count / batches), 8 if batches == 1 else 64), _LEAST_ROWS)
+
+
 def in_batches(function: Callable, shared: Any, columns: Any, size: int | None = None) -> Any:
     """`function(shared, columns)`, which gives a row for each column, in bounded memory.
 
@@ -68,13 +73,13 @@ def in_batches(function: Callable, shared: Any, columns: Any, size: int | None =
     count = len(jax.tree.leaves(columns)[0])
     if not is_outermost():
         return function(shared, columns)
-    if size is None:
-        batches = math.ceil(count / _MOST_AT_ONCE)
-        size = max(round_up(math.ceil(count / batches), 8 if batches == 1 else 64), _LEAST_ROWS)
+    size = size or batch_size(count)
     shared, (leaves, structure), parts = as_jax(shared), jax.tree.flatten(columns), []
     for start in range(0, count, size):
         batch = [pad_rows(np.asarray(a)[start : start + size], size, -1) for a in leaves]
-        parts.append(unpadded(function(shared, structure.unflatten(batch)), count - start))
+        parts.append(
+            unpadded(function(shared, jax.tree.unflatten(structure, batch)), count - start)
+        )
     return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
 
 

@@ -41,11 +41,11 @@ def krige(data: Data, targets: Targets, k: int, mesh: Devices) -> tuple[Array, A
 
     @jax.custom_jvp
     def moments(data: Data, targets: Targets) -> tuple[Array, Array]:
-        return for_each(lambda *a: regress(*a, k)[:2], data, targets, k, mesh)
+        return for_each(lambda data, target: regress(data, target, k)[:2], data, targets, k, mesh)
 
     @functools.partial(moments.defjvp, symbolic_zeros=True)
     def moments_jvp(primals: tuple, tangents: tuple) -> tuple:
-        found = for_each(functools.partial(regress, k=k), *primals, k, mesh)
+        found = for_each(functools.partial(regress, k=k), primals[0], primals[1], k, mesh)
 
         def stationary(data: Data, targets: Targets) -> tuple[Array, Array]:
             on_chunk = jax.checkpoint(jax.vmap(_stationary_moments, (None, 0)))

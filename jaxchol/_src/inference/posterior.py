@@ -189,9 +189,8 @@ def _regressions(shared: tuple[Field, Array], targets: tuple[Array, Array], mesh
 def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tuple[Block, ...]]:
     check_pattern("pattern", pattern, joint.x)
     if checks.is_traced(pattern):
-        order, blocks = pattern.order[:m], pattern._blocks
-        fail = functools.partial(jnp.where, order.max() >= m, FAILED)
-        return order, tuple(block._replace(rows=fail(block.rows)) for block in blocks)
+        fail = functools.partial(jnp.where, pattern.order[:m].max() >= m, FAILED)
+        return pattern.order[:m], tuple(b._replace(rows=fail(b.rows)) for b in pattern._blocks)
     order = np.asarray(pattern.order)[:m]
     if order.max() >= m:
         raise ValueError(

@@ -94,8 +94,10 @@ def prepared(
 ) -> Predictor:
     k = checks.count("k", k, least=1)
     data, values, sites = indexed(field, y, CANDIDATES_PER_PICK * k, k, candidates)
-    arrays = as_jax((field.kernel, field.x[:1], data.lifted().padded(), padded(values)))
-    return Predictor(*arrays, sites, k, y.shape[1:], names, mesh)
+    kernel, like, data, values = as_jax(
+        (field.kernel, field.x[:1], data.lifted().padded(), padded(values))
+    )
+    return Predictor(kernel, like, data, values, sites, k, y.shape[1:], names, mesh)
 
 
 def indexed(

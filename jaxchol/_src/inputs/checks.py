@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.linalg import get_lapack_funcs
 
 # Anything that NumPy converts: arrays, numbers, lists, pandas objects.
@@ -34,7 +33,7 @@ def _warn_of_truncation() -> None:
     )
 
 
-def _whole(value: ArrayLike) -> Array:
+def _whole(value: ArrayLike) -> ArrayLike:
     """A traced value, all of it on every device if its type spreads it over a mesh."""
     array = jnp.asarray(value)
     sharding = jax.typeof(array).sharding
@@ -83,7 +82,9 @@ def refuse(name: str, values: np.ndarray, bad: np.ndarray, rule: str, advice: st
     raise ValueError(f"{name} {rule}, but row {row} is {values[row]}. {advice}")
 
 
-def points(name: str, x: ArrayLike, like: Array | None = None, allow_empty: bool = False) -> Array:
+def points(
+    name: str, x: ArrayLike, like: ArrayLike | None = None, allow_empty: bool = False
+) -> ArrayLike:
     """Coordinates of shape (N, D), with the columns and dtype of `like` if given."""
     array = floats(name, x, None if like is None else like.dtype)
     if array.ndim not in (1, 2) or 0 in array.shape[1:]:
@@ -108,7 +109,7 @@ def points(name: str, x: ArrayLike, like: Array | None = None, allow_empty: bool
     return array
 
 
-def sites(x: ArrayLike) -> Array:
+def sites(x: ArrayLike) -> ArrayLike:
     """The argument `x`: points that are not all at one place."""
     array = points("x", x)
     if not is_traced(array) and len(array) > 1 and ((host := np.asarray(array)) == host[0]).all():
@@ -119,7 +120,9 @@ def sites(x: ArrayLike) -> Array:
     return array
 
 
-def per_row(name: str, value: ArrayLike, n: int, dtype: Any = None, columns: bool = True) -> Array:
+def per_row(
+    name: str, value: ArrayLike, n: int, dtype: Any = None, columns: bool = True
+) -> ArrayLike:
     """Values of shape (n,), or (n, r) if `columns`."""
     array = floats(name, value, dtype)
     if array.shape[:1] != (n,) or array.ndim > 1 + columns or 0 in array.shape[1:]:
@@ -131,7 +134,7 @@ def per_row(name: str, value: ArrayLike, n: int, dtype: Any = None, columns: boo
     return array
 
 
-def positive(name: str, value: Array, or_zero: bool = False) -> Array:
+def positive(name: str, value: ArrayLike, or_zero: bool = False) -> ArrayLike:
     if is_traced(value):
         return value * jnp.where(value >= 0 if or_zero else value > 0, 1, jnp.nan)
     host = np.asarray(value)
@@ -141,7 +144,7 @@ def positive(name: str, value: Array, or_zero: bool = False) -> Array:
     return value
 
 
-def noise(value: ArrayLike, x: Array, name: str = "noise") -> Array:
+def noise(value: ArrayLike, x: ArrayLike, name: str = "noise") -> ArrayLike:
     """A variance of shape () or (N,)."""
     array = floats(name, value, x.dtype)
     if array.shape not in ((), (len(x),)):
@@ -204,7 +207,7 @@ def untraced(name: str, remedy: str, *arguments: Any) -> None:
         raise ValueError(f"{name} runs outside jit, grad and vmap. {remedy}")
 
 
-def covariance(name: str, value: ArrayLike) -> Array:
+def covariance(name: str, value: ArrayLike) -> ArrayLike:
     """A square, symmetric, positive-definite matrix. The last check takes O(N^3)."""
     matrix = floats(name, value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:

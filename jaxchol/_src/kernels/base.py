@@ -103,7 +103,7 @@ class Kernel(_Module):
             if not isinstance(value, Array):
                 vars(self)[name] = array.item() if array.ndim == 0 else array
 
-    def _checked(self, x: Array) -> "Kernel":
+    def _checked(self, x: ArrayLike) -> "Kernel":
         """An equal kernel, validated for the points `x`, that any `jit` can take and cache."""
         point, place = jax.ShapeDtypeStruct(x.shape[1:], x.dtype), type(self).coordinates
         covariance = closed(type(self).evaluate, self, point, point)
@@ -116,7 +116,7 @@ class Kernel(_Module):
         """An equal kernel on features, so that work on one point is not redone for each pair."""
         return self, x
 
-    def _started(self, x: Array, reach: float, variance: float) -> Self:
+    def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
         """Starting values for a fit: this variance, and lengths of `reach` times x's spread."""
         return self
 
@@ -133,7 +133,7 @@ class _Closed(Kernel):
     def coordinates(self, x: Array) -> Array:
         return x if self.place is None else self.place(as_jax(x))
 
-    def _checked(self, x: Array) -> Self:
+    def _checked(self, x: ArrayLike) -> Self:
         return self
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
@@ -148,7 +148,7 @@ class Pair(Kernel):
         # The term with the shorter range dominates, as it does among close points.
         return jnp.concatenate([self.left.coordinates(x), self.right.coordinates(x)], axis=1)
 
-    def _checked(self, x: Array) -> Self:
+    def _checked(self, x: ArrayLike) -> Self:
         return self._replace(left=self.left._checked(x), right=self.right._checked(x))
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
@@ -170,7 +170,7 @@ class Sum(Pair):
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.left.evaluate(a, b) + self.right.evaluate(a, b)
 
-    def _started(self, x: Array, reach: float, variance: float) -> Self:
+    def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
         # Like terms that start alike stay alike. The one given as longer starts longer.
         left, right = (term.coordinates(x).var(axis=0).sum() for term in (self.left, self.right))
         ratio = 3.0 if left < right else 1 / 3
@@ -190,7 +190,7 @@ class Product(Pair):
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.left.evaluate(a, b) * self.right.evaluate(a, b)
 
-    def _started(self, x: Array, reach: float, variance: float) -> Self:
+    def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
         return self._replace(
             left=self.left._started(x, reach, variance), right=self.right._started(x, reach, 1.0)
         )
@@ -239,14 +239,14 @@ def converted(kernel: Kernel, x: ArrayLike) -> Kernel:
 
     def accepts(changes: dict[int, Any]) -> bool:
         try:
-            jax.eval_shape(lambda: structure.unflatten(changed(changes))._checked(x[:1]))
+            jax.eval_shape(lambda: jax.tree.unflatten(structure, changed(changes))._checked(x[:1]))
         except (TypeError, IndexError, ValueError):
             return False
         return True
 
     if whole and not accepts(whole):
         whole = {i: real for i, real in whole.items() if accepts({i: real})}
-    return structure.unflatten(changed(whole))
+    return jax.tree.unflatten(structure, changed(whole))
 
 
 def is_code(leaf: Any) -> bool:

@@ -19,8 +19,8 @@ FAILED = np.iinfo(np.int32).max
 
 class Field(NamedTuple):
     kernel: Kernel
-    x: Array  # (N, D)
-    noise: Array  # () or (N,)
+    x: ArrayLike  # (N, D)
+    noise: ArrayLike  # () or (N,)
 
     @classmethod
     def checked(cls, kernel: Kernel, x: ArrayLike, noise: ArrayLike) -> "Field":

@@ -72,7 +72,7 @@ class Matern(Stationary):
             )
         return self.nu
 
-    def _checked(self, x: Array) -> Self:
+    def _checked(self, x: ArrayLike) -> Self:
         kernel = super()._checked(x)
         return kernel._replace(nu=kernel._checked_nu())
 

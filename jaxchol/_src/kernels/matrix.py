@@ -27,7 +27,7 @@ class MatrixKernel(Kernel):
         row, column = a[0].astype(jnp.int32), b[0].astype(jnp.int32)
         return jnp.asarray(self.matrix).at[row, column].get(mode="fill")
 
-    def _checked(self, x: Array) -> Self:
+    def _checked(self, x: ArrayLike) -> Self:
         if x.shape[1] != 1:
             raise ValueError(f"A MatrixKernel's points are indices, shape (N,), not {x.shape}.")
         if not checks.is_traced(x):

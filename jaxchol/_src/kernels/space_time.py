@@ -56,7 +56,7 @@ class SpaceTime(Wrapper):
         time = x[:, -1:] / self.timescale
         return jnp.concatenate([self.kernel.coordinates(x[:, :-1]), time], axis=1)
 
-    def _checked(self, x: Array) -> Self:
+    def _checked(self, x: ArrayLike) -> Self:
         if x.shape[1] < 2:
             raise ValueError(
                 "SpaceTime needs columns for space and then one for time, but the points have "
@@ -73,7 +73,7 @@ class SpaceTime(Wrapper):
             x = jnp.concatenate([features, x[:, -1:]], axis=1)
         return self._replace(kernel=kernel), x
 
-    def _started(self, x: Array, reach: float, variance: float) -> Self:
+    def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
         return self._replace(
             kernel=self.kernel._started(x[:, :-1], reach, variance),
             timescale=reach

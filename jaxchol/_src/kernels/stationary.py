@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 
 MOST_UNROLLED_DIMENSIONS = 16
@@ -48,7 +49,7 @@ class Stationary(Kernel):
         x = jnp.asarray(x)
         return x / jnp.broadcast_to(vars(self)["lengthscale"], x.shape)
 
-    def _checked(self, x: Array) -> Self:
+    def _checked(self, x: ArrayLike) -> Self:
         allowed: dict[str, list[tuple[int, ...]]]
         allowed = {"lengthscale": [(), (x.shape[1],)], "variance": [()]}
         for name, shapes in allowed.items():
@@ -59,8 +60,7 @@ class Stationary(Kernel):
                 )
         return self._with_positives()
 
-    def _started(self, x: Array, reach: float, variance: float) -> Self:
-        x = np.asarray(x)
+    def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
         size = np.abs(x).max(axis=0)
         spread = np.where(np.ptp(x, axis=0) > _ROUNDING * size, x.std(axis=0), 0)
         overall = math.hypot(*spread) or 1.0

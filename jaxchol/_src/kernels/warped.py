@@ -12,6 +12,7 @@ from jax import Array
 from jaxchol._src.backend.closures import closed
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.wrapper import Warp
 
@@ -54,7 +55,7 @@ class Warped(Warp):
             )
         return moved
 
-    def _checked(self, x: Array) -> Kernel:
+    def _checked(self, x: ArrayLike) -> Kernel:
         move = closed(self._move, self.parameters, jax.ShapeDtypeStruct(x.shape[1:], x.dtype))
         return _ClosedWarp(self.kernel, move)._checked(x)
 

@@ -48,14 +48,16 @@ class Warp(Wrapper):
     def coordinates(self, x: Array) -> Array:
         return self.kernel.coordinates(self._moved(floating(x)))
 
-    def _checked(self, x: Array) -> Kernel:
+    def _checked(self, x: ArrayLike) -> Kernel:
         return self._replace(kernel=self.kernel._checked(self._checked_moved(x)))
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
         return self.kernel._lifted(self._moved(x))
 
-    def _started(self, x: Array, reach: float, variance: float) -> Self:
-        return self._replace(kernel=self.kernel._started(self._moved(x), reach, variance))
+    def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
+        return self._replace(
+            kernel=self.kernel._started(np.asarray(self._moved(x)), reach, variance)
+        )
 
 
 def floating(x: ArrayLike) -> Array:

@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise foreign
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                _verify(archive.zip)
+                _verify(file)
                 version = int(archive[_VERSION_KEY]) if _VERSION_KEY in archive else None
                 if version is not None and version <= FORMAT_VERSION:
                     arrays = dict(archive)
@@ -64,13 +64,14 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     )
 
 
-def _verify(archive: zipfile.ZipFile) -> None:
+def _verify(file: BinaryIO) -> None:
     """Read every entry to its end. NumPy stops where a header says, short of the checksum."""
-    for entry in archive.infolist():
-        if entry.comment:  # none is written, and a damaged length would hide the next entries
+    with zipfile.ZipFile(file) as archive:
+        # No comment is written, and a damaged length of one would hide the next entries.
+        if any(entry.comment for entry in archive.infolist()):
             raise zipfile.BadZipFile("its directory is broken")
-    if name := archive.testzip():
-        raise zipfile.BadZipFile(f"the checksum of {name} is wrong")
+        if name := archive.testzip():
+            raise zipfile.BadZipFile(f"the checksum of {name} is wrong")
 
 
 def damaged(path: PathLike, cause: object) -> ValueError:

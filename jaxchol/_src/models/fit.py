@@ -124,8 +124,8 @@ def _starting(
     space = Space(*started(_REACH, _NOISE_SHARE, 1), fixed)
     if fixed:
         held, noise = space.unpack(space.origin)
-        noise = checks.noise(noise, data.x) + data.known_noise
-        Field(checked(held, data.x), data.x, noise).refuse_exact_repeats()
+        each = checks.noise(noise, data.x) + data.known_noise
+        Field(checked(held, data.x), data.x, each).refuse_exact_repeats()
     return space, (lambda *where: space.vector_of(*started(*where))) if start == "data" else None
 
 

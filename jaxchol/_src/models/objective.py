@@ -21,11 +21,11 @@ from jaxchol._src.kernels.base import checked
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.observations import Observations
 from jaxchol._src.models.parameters import Space, noise_floor
-from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.pattern import Pattern, lone_block
 
 _RUN = 128  # columns that are sampled together: a whole number of chunks
-_SAMPLED_RUNS = 48
-LARGE = 3 * _RUN * _SAMPLED_RUNS  # from this many sites, a sample of the columns pays
+SAMPLE, GLANCE = 48, 12  # runs: enough to estimate parameters, and to compare scales
+LARGE = 3 * _RUN * SAMPLE  # from this many sites, a sample of the columns pays
 
 
 class _Rows(NamedTuple):
@@ -65,17 +65,26 @@ class Problem:
             rows = padded(rows)
         else:
             rows = rows._replace(repeats=(self._first, self._distinct))
-        self._build = space.builder(data.x)
         options = {"adds_floor": "noise" in space.free, "reml": reml, "mesh": mesh}
         self.run = functools.partial(
-            _evaluate, *as_jax((self._build, rows)), len(data.x), **options
+            _evaluate, *as_jax((space.builder(data.x), rows)), len(data.x), **options
         )
+
+    def prepare(self, k: int) -> None:
+        """Start compiling for patterns of k points a column."""
+        n = len(self.sites)
+        places: ArrayLike = np.zeros(n, np.int32)
+        blank = Pattern(places, places, (lone_block(np.zeros((n, min(k + 1, n)), np.int32)),))
+        (terms,) = all_terms(blank, np.dtype(float))
+        _evaluate.prepare(*self.run.args, as_jax(terms), self.space.origin, **self.run.keywords)
 
     def field(self, vector: np.ndarray) -> Field:
         """The sites, each with the noise of its rows' mean."""
-        kernel, noise = self.space.unpack(vector)
+        kernel, estimate = self.space.unpack(vector)
         kernel = checked(kernel, self.sites)
-        noise = np.maximum(noise + self._data.known_noise, noise_floor(kernel, self._data.x).item())
+        noise = np.maximum(
+            estimate + self._data.known_noise, noise_floor(kernel, self._data.x).item()
+        )
         if len(self.sites) < len(self._first):
             precisions = np.bincount(self._first, np.broadcast_to(1 / noise, len(self._first)))
             noise = 1 / precisions[self._distinct]
@@ -85,12 +94,14 @@ class Problem:
 class Objective:
     """The negative profile log-likelihood on one pattern, as a function of a `Space` vector."""
 
-    def __init__(self, problem: Problem, pattern: Pattern, sampled: bool = False) -> None:
-        """`sampled` gives an estimate at far less cost."""
+    def __init__(self, problem: Problem, pattern: Pattern, runs: int | None = None) -> None:
+        """So many `runs` of columns give an estimate at far less cost, where the sites are many."""
         n = len(pattern.order)
         (terms,) = all_terms(pattern, np.dtype(float))
-        if sampled and n >= LARGE:
-            terms = terms._replace(weights=terms.weights * _sample_weights(n, len(terms.rows)))
+        if runs and n >= 3 * _RUN * runs:
+            terms = terms._replace(
+                weights=terms.weights * _sample_weights(n, len(terms.rows), runs)
+            )
         self.pattern, self._problem, self._terms = pattern, problem, as_jax(terms)
         self._seen: dict[bytes, Evaluation] = {}
 
@@ -106,9 +117,9 @@ class Objective:
         return -float(found.profile.value), -found.gradient
 
 
-def _sample_weights(n: int, length: int) -> np.ndarray:
+def _sample_weights(n: int, length: int, runs: int) -> np.ndarray:
     """One run from each stratum. Coarse columns come first and say most, so theirs are small."""
-    edges = np.unique((n // _RUN * np.linspace(0, 1, _SAMPLED_RUNS + 1) ** 2).round().astype(int))
+    edges = np.unique((n // _RUN * np.linspace(0, 1, runs + 1) ** 2).round().astype(int))
     weights = np.zeros(length // _RUN + 1)
     weights[(edges[:-1] + edges[1:]) // 2] = np.diff(edges)
     return np.repeat(weights, _RUN)[:length]
@@ -129,7 +140,7 @@ def _evaluate(
         kernel, noise, floor = build(vector)
         noise += rows.known_noise
         noise = noise + lift * floor if adds_floor else jnp.maximum(noise, lift * floor)
-        p, stacked, logdet = rows.design.shape[1], jnp.hstack([rows.design, rows.y]), 0.0
+        p, stacked, logdet = rows.design.shape[1], jnp.hstack([rows.design, rows.y]), jnp.zeros(())
         if rows.repeats is not None:
             stacked, noise, logdet = _by_site(stacked, noise, *rows.repeats)
         field, design = Field(kernel, rows.sites, noise), stacked[:, :p] if p else None

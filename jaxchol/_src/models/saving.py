@@ -40,12 +40,12 @@ def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
     header, arrays = archive.read(path)
     try:
         description = header["kernel"]
-        names = {name: tuple(header.get(name, ())) for name in _NAMES}
+        data: dict[str, Any] = {name: tuple(header.get(name, ())) for name in _NAMES}
         fields: dict[str, Any] = {name: kind(arrays[name]) for name, kind in _SCALARS.items()}
         fields |= {
             "notes": tuple(header["notes"]),
             "metadata": dict(header["metadata"]),
-            "_data": Observations(**{name: arrays[name] for name in _DATA}, **names),
+            "_data": Observations(**data | {name: arrays[name] for name in _DATA}),
             "_fixed_mean": header["fixed_mean"],
             "_weights": arrays["weights"],
             "_weights_covariance": arrays["weights_covariance"],

@@ -7,8 +7,9 @@ import numpy as np
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.kernels.field import Field, geometry
 from jaxchol._src.models import starts
-from jaxchol._src.models.objective import Objective, Problem
+from jaxchol._src.models.objective import GLANCE, SAMPLE, Objective, Problem
 from jaxchol._src.models.optimise import Minimum, curvature, minimise
+from jaxchol._src.patterns.best_candidates import fixed_rule, prepare_to_keep
 from jaxchol._src.patterns.geometric import nearest_pattern
 from jaxchol._src.patterns.pattern import Pattern, lone_block
 from jaxchol._src.patterns.thin import column_candidates, keep_in_each
@@ -39,7 +40,11 @@ class Patterns:
 
     def nearest(self, point: np.ndarray) -> tuple[Pattern, float]:
         """Nearest neighbours, and the distance of close ones as a fraction of the spread."""
-        wide = self._candidates(self._problem.field(point))
+        field = self._problem.field(point)
+        wide = self._candidates(field)
+        prepare_to_keep(
+            field, wide._blocks[0], fixed_rule(self._k, True, False), self._problem.mesh
+        )
         rows = np.asarray(wide._blocks[0].rows)
         block = lone_block(np.hstack([rows[:, :-1][:, : self._k], rows[:, -1:]]))
         gaps = np.linalg.norm(self._places[rows[:, 0]] - self._places[rows[:, -1]], axis=1)
@@ -56,12 +61,14 @@ class Patterns:
 def maximise(problem: Problem, k: int, guess: starts.Guess | None) -> tuple[Minimum, Objective]:
     """The best vector, and the objective on the pattern that it was found with."""
     space, patterns = problem.space, Patterns(problem, k)
+    problem.prepare(k)
     nearest, finest = patterns.nearest(space.origin)
-    loss = Objective(problem, nearest, sampled=True)
+    loss = Objective(problem, nearest, SAMPLE)
     check_finite(problem, loss, space.origin)
     if len(problem.sites) == 1:
         return Minimum(space.origin, False), loss
-    found = starts.across_scales(loss, guess, finest, problem.size) if guess else [space.origin]
+    glance = Objective(problem, nearest, GLANCE)
+    found = starts.across_scales(glance, guess, finest, problem.size) if guess else [space.origin]
     rough = [minimise(loss, start, _ROUGH_TOLERANCE, None).point for start in found]
     point = space.inside(min(rough, key=lambda point: loss(point)[0]))
 
@@ -69,7 +76,7 @@ def maximise(problem: Problem, k: int, guess: starts.Guess | None) -> tuple[Mini
         loss = Objective(problem, patterns.selected(point))
         check_finite(problem, loss, point)
         start = starts.off_plateaus(loss, space, point)
-        hessian = hessian_of(Objective(problem, loss.pattern, sampled=True), start, central=False)
+        hessian = hessian_of(Objective(problem, loss.pattern, SAMPLE), start, central=False)
         best = minimise(loss, start, _TOLERANCE_PER_ROW * len(problem.sites), hessian)
         moves = np.abs(best.point - point)[slice(None) if hessian is None else np.diag(hessian) > 1]
         point = starts.off_plateaus(loss, space, best.point)

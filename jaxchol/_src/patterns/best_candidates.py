@@ -5,13 +5,14 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import only_if
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, chunk_size, map_columns
-from jaxchol._src.backend.padding import array_library, in_batches
+from jaxchol._src.backend.padding import array_library, as_jax, batch_size, in_batches
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.patterns.pattern import Block, lone_block
@@ -39,10 +40,22 @@ class Rule(NamedTuple):
 
 
 def rank(field: Field, block: Block, rule: Rule, mesh: Devices) -> Ranking:
+    run = functools.partial(_rank, rule=_within(rule, block), mesh=mesh)
+    return in_batches(run, field.padded(), block)
+
+
+def prepare_to_keep(field: Field, block: Block, rule: Rule, mesh: Devices) -> None:
+    """Start compiling the ranking of such a block."""
+    if block.rows.shape[1] > 1:
+        size = batch_size(len(block.rows))
+        batch = Block(*(np.zeros((size, a.shape[1]), np.int32) for a in block))
+        _rank.prepare(as_jax(field.padded()), batch, rule=_within(rule, block), mesh=mesh)
+
+
+def _within(rule: Rule, block: Block) -> Rule:
     length = min(rule.length, block.rows.shape[1] - 1)
     prunes = rule.prune_to is not None and rule.prune_to < length
-    rule = rule._replace(length=length, prune_to=rule.prune_to if prunes else None)
-    return in_batches(functools.partial(_rank, rule=rule, mesh=mesh), field.padded(), block)
+    return rule._replace(length=length, prune_to=rule.prune_to if prunes else None)
 
 
 def keep_best(field: Field, block: Block, k: int, rule: Rule, mesh: Devices) -> Block:

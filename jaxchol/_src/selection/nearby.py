@@ -67,7 +67,7 @@ class Sites:
         ranked = scale_limits(np.array([n], np.int32), counts)[0, 1] if len(counts) > 1 else 0
         tree, picks, _ = pick_coarsest(places, int(ranked))
         xp, ranks = array_library(tree, offered), np.arange(ranked, dtype=np.int32)
-        known = np.full(n, ranked, np.int32)
+        known: ArrayLike = np.full(n, ranked, np.int32)
         if xp is np:
             known[np.asarray(picks)[:ranked]] = ranks
         else:

@@ -1,13 +1,20 @@
 PYTHON ?= python3
+NEWEST ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-newest lint
 
 demo: .venv/has-jaxchol
 	$(BIN)/jaxchol demo
 
 test: .venv/has-tools
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# The transformations again, on the newest JAX that the Python named by NEWEST can install.
+test-newest:
+	$(NEWEST) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --editable ".[test]" jax jaxlib
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/transformations tests/backend
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .

@@ -4,15 +4,21 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^(<!-- not run.*-->\n)?```python\n((?s:.*?))^```", re.MULTILINE)
+EXAMPLE = re.compile(r"^(<!-- (?:not run|slow).*-->\n)?```python\n((?s:.*?))^```", re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def examples(page):
-    return [code for skipped, code in EXAMPLE.findall(page.read_text("utf-8")) if not skipped]
+    found = EXAMPLE.findall(page.read_text("utf-8"))
+    return [code for comment, code in found if "not run" not in comment]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def case(page):
+    is_slow = "<!-- slow" in page.read_text("utf-8")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -59,12 +59,12 @@ def test_only_large_reductions_go_to_a_library(size):
     assert fusing.can_fuse(jnp.sum, jnp.ones(size)) == (size == 4095)
 
 
-@pytest.mark.probe
+@pytest.mark.slow
 def test_an_unread_argument_aborts_old_versions_only():
     assert survives(UNREAD_ARGUMENT) == (jax.__version_info__ >= (0, 12))
 
 
-@pytest.mark.probe
+@pytest.mark.slow
 def test_lapack_needs_spare_threads_on_old_versions_only():
     assert survives(LAPACK_ON_EVERY_THREAD, PJRT_NPROC="4")
     assert survives(LAPACK_ON_EVERY_THREAD, PJRT_NPROC="2") != devices._LAPACK_WAITS

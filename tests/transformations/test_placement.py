@@ -88,3 +88,14 @@ def test_what_cannot_be_traced_names_the_alternative():
         jax.grad(lambda y: jc.fit(jc.Matern(), x, y).noise)(jnp.asarray(y))
     with pytest.raises(ValueError, match="vmap select"):
         jax.jit(lambda x: jc.classify(jc.Matern(), x, y > 0, x, noise=0.1))(x)
+
+
+def test_known_values_need_no_trace():
+    x, y, *_ = data()
+
+    def untraceable():
+        model = jc.fit(jc.Matern(), x[2:60], y[2:60], k=4)
+        pattern = jc.thin(model.kernel, model.x, jc.ball_pattern(model.x, 3), nnz=150)
+        return model.predict(x[:1], k=4).mean.item() + pattern.nnz
+
+    assert jax.jit(untraceable)() == untraceable()

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxchol._src.backend import devices
 from jaxchol._src.backend.varying import alike
+from jaxchol._src.inputs.checks import is_traced
 
 # The options change the speed, and the results only by rounding. Small problems run for far less
 # time than they compile, so each set is for arrays of up to so many rows.
@@ -31,6 +33,13 @@ def is_outermost() -> bool:
     with jax.core.eval_context():
         outermost = get_opaque_trace_state()
     return get_opaque_trace_state() == outermost
+
+
+def at_once(name: str, remedy: str, *arguments: Any) -> AbstractContextManager:
+    """A context for work that needs its arguments' values, and so refuses traced ones."""
+    if is_traced(arguments):
+        raise ValueError(f"{name} runs outside jit, grad and vmap. {remedy}")
+    return jax.core.eval_context()
 
 
 def compiled(*static: str) -> Callable[[Callable], "Stage"]:

@@ -202,11 +202,6 @@ def independent_columns(name: str, design: ArrayLike, after_constant: bool = Fal
         )
 
 
-def untraced(name: str, remedy: str, *arguments: Any) -> None:
-    if is_traced(*arguments):
-        raise ValueError(f"{name} runs outside jit, grad and vmap. {remedy}")
-
-
 def covariance(name: str, value: ArrayLike) -> ArrayLike:
     """A square, symmetric, positive-definite matrix. The last check takes O(N^3)."""
     matrix = floats(name, value)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from jaxchol._src.backend.compiling import is_outermost
+from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, converted
@@ -68,11 +68,8 @@ def fit(
     >>> model.converged, round(model.noise**0.5, 1), model.predict([np.pi / 2]).mean.round().item()
     (True, 0.1, 6.0)
     """
-    if not is_outermost():
-        raise ValueError(
-            "fit runs outside jit, grad and vmap. Fit first and pass model.predictor() in, or "
-            "train with log_likelihood on a pattern from select_pattern."
-        )
+    remedy = "Fit first and pass model.predictor() in, or train with log_likelihood."
+    untraced = at_once("fit", remedy, kernel, x, y, covariates, known_noise, fixed)
     checks.choice("start", start, "data", "kernel")
     k, fixed = checks.count("k", k, least=1), dict(fixed or {})
     delay = 0 if progress else _SECONDS_BEFORE_PROGRESS
@@ -84,7 +81,7 @@ def fit(
         bar.set_postfix_str(f"log-likelihood {value:.2f}", refresh=False)
         bar.update()
 
-    with jax.enable_x64(True), bar:
+    with untraced, jax.enable_x64(True), bar:
         data = Observations.checked(x, y, covariates, known_noise)
         mean = checks.floats("fixed['mean']", fixed.pop("mean")).item() if "mean" in fixed else None
         values, design = data.regression(mean)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.factor import Factor
 from jaxchol._src.inference.joint import Posterior
@@ -118,8 +119,8 @@ class Model(Estimates):
         >>> len(model.x), model.predict([9.0]).mean.round(3).item()
         (201, 7.0)
         """
-        checks.untraced("update", "Use jaxchol.predictor there.", x, y, covariates, known_noise)
-        with jax.enable_x64(True), jax.core.eval_context():
+        remedy = "Use jaxchol.predictor there."
+        with at_once("update", remedy, x, y, covariates, known_noise), jax.enable_x64(True):
             data = self._data.extended(x, y, covariates, known_noise)
             Field(
                 checked(self.kernel, data.x), data.x, self.noise + data.known_noise
@@ -149,8 +150,7 @@ class Model(Estimates):
         `candidates` and `mesh` are as in `jaxchol.posterior`.
         """
         remedy = "Use model.predictor(), or jaxchol.posterior with model.kernel and model.noise."
-        checks.untraced("Model.posterior", remedy, x_new, covariates)
-        with jax.enable_x64(True), jax.core.eval_context():
+        with at_once("Model.posterior", remedy, x_new, covariates), jax.enable_x64(True):
             data, trend = self._field(), Trend.of(self)
             targets = data.around(x_new, self._data.x_names)
             covariates = trend.checked(covariates, len(targets))
@@ -196,7 +196,7 @@ class Model(Estimates):
         of the noise-free value, as in `predict`. A row that alone determines a coefficient is NaN.
         """
         y, k = self.y.reshape(len(self.x), -1), self.k if k is None else checks.count("k", k)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.core.eval_context():
             field = self._field()
             pattern = selected(field, k, 1, None, True, None, mesh)
             root = Factor(columns_of(field, pattern._blocks, pattern.order, mesh))

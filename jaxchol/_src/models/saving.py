@@ -41,11 +41,12 @@ def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
     try:
         description = header["kernel"]
         data: dict[str, Any] = {name: tuple(header.get(name, ())) for name in _NAMES}
+        data |= {name: arrays[name] for name in _DATA}
         fields: dict[str, Any] = {name: kind(arrays[name]) for name, kind in _SCALARS.items()}
         fields |= {
             "notes": tuple(header["notes"]),
             "metadata": dict(header["metadata"]),
-            "_data": Observations(**data | {name: arrays[name] for name in _DATA}),
+            "_data": Observations(**data),
             "_fixed_mean": header["fixed_mean"],
             "_weights": arrays["weights"],
             "_weights_covariance": arrays["weights_covariance"],

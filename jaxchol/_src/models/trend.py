@@ -1,15 +1,16 @@
 """Prediction with a fitted mean: universal kriging."""
 
 import dataclasses
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchol._src.backend.compiling import is_outermost
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inference.predict import Predictor
 from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names
 from jaxchol._src.models.estimates import Estimates
@@ -64,12 +65,13 @@ class ModelPredictor:
     _trend: Trend
 
     def __call__(self, x_new: ArrayLike, covariates: ArrayLike | None = None) -> Prediction:
-        if not is_outermost() and jnp.result_type(float) != np.float64:
+        is_traced = checks.is_traced(self, x_new, covariates)
+        if is_traced and jnp.result_type(float) != np.float64:
             raise ValueError(
                 "A fitted model computes in float64, which jit, grad and vmap would round to "
                 "float32 here. Call jaxchol.setup() first."
             )
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), nullcontext() if is_traced else jax.core.eval_context():
             targets = self._field._checked(x_new)
             covariates = self._trend.checked(covariates, len(targets))
             kriged = self._field._at(targets)

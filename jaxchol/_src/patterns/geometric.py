@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxchol._src.backend.compiling import compiled, is_outermost
+from jaxchol._src.backend.compiling import at_once, compiled, is_outermost
 from jaxchol._src.backend.control_flow import fori_loop, get_at
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, inverse, pad_rows, padded, round_up
@@ -75,8 +74,7 @@ def ball_pattern(
     True
     """
     if not is_outermost():
-        checks.untraced("ball_pattern", "Its size depends on x.", x, rho, aggregate, order)
-        with jax.core.eval_context():
+        with at_once("ball_pattern", "Its size depends on x.", x, rho, aggregate, order):
             return ball_pattern(x, rho, p, aggregate, order=order)
     x, p = checks.sites(x), checks.count("p", p, least=1)
     if np.ndim(rho) or not 0 < rho < np.inf:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import is_outermost
+from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax
 from jaxchol._src.geometry.maximin import Ordering
@@ -142,12 +142,22 @@ def thin(
         k = checks.count("k", k)
         if allocate == "even" and not _has_supernodes(candidates):
             return keep_in_each(field, candidates, k, prune, correlation, mesh)
-    if not is_outermost():
-        raise ValueError(
-            "With like, nnz, supernodes or global allocation, the size of thin's result depends "
-            "on the data: call it outside jit, grad and vmap."
-        )
+    remedy = "Only a fixed k, with even allocation and no supernodes, gives it a known size."
+    with at_once("thin", remedy, field, candidates, like):
+        return _within_budget(field, candidates, k, like, nnz, allocate, prune, correlation, mesh)
 
+
+def _within_budget(
+    field: Field,
+    candidates: Pattern,
+    k: int | None,
+    like: Pattern | None,
+    nnz: int | None,
+    allocate: str,
+    prune: bool,
+    correlation: bool,
+    mesh: Devices,
+) -> Pattern:
     pool = _pool(field, candidates, like)
     if (prune or correlation) and not pool.is_lone():
         raise ValueError("prune and rule='correlation' need lone columns, but like has supernodes.")

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.compiling import at_once, compiled, is_outermost
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import chunk_size, map_columns
 from jaxchol._src.backend.padding import in_batches, padded
@@ -47,9 +47,9 @@ def classify(
     >>> jc.classify(jc.Matern(), [0, 1, 5, 6], ["a", "a", "b", "b"], [0.5, 7.0], k=2).tolist()
     ['a', 'b']
     """
-    checks.untraced(
-        "classify", "For the picks alone, vmap select.", kernel, x, labels, x_new, noise
-    )
+    if not is_outermost():
+        with at_once("classify", "For the picks, vmap select.", kernel, x, labels, x_new, noise):
+            return classify(kernel, x, labels, x_new, k, noise, candidates=candidates, mesh=mesh)
     field, labels = Field.checked(kernel, x, noise), np.asarray(labels)
     if labels.shape != (len(field.x),):
         raise ValueError(f"labels must have shape ({len(field.x)},), but has shape {labels.shape}.")

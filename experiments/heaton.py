@@ -72,7 +72,8 @@ class Experiment(Base):
 
     def _predict(self, model: jc.Model, targets: np.ndarray) -> jc.Prediction:
         """Jointly, so that the middle of a cloud hears from all its edges."""
-        joint = model.posterior(targets, covariates=targets, k=self.k_predict)
+        k = self.k_predict
+        joint = model.posterior(targets, covariates=targets, k=k, candidates=3 * k)
         draws = joint.sample(jax.random.key(self.seed), self.draws)
         return jc.Prediction(joint.mean, np.mean((draws - joint.mean[:, None]) ** 2, axis=1))
 

@@ -16,6 +16,8 @@ from jaxchol._src.patterns.thin import column_candidates, keep_in_each
 
 _ROUGH_TOLERANCE = 1e-2  # of log-likelihood
 _TOLERANCE_PER_ROW = 5e-8  # a tenth of a standard error at 100,000 rows
+_SIMPLEST = 3  # parameters: a length, a variance and the noise
+_SAME_OPTIMUM, _NEAR, _NEAR_PER_ROW = 0.5, 20.0, 0.02  # differences in log-likelihood
 _MOST_SELECTIONS = 5
 _MOVED = 0.5  # a parameter that moves by more, in logs, calls for a new selection
 _MOST_PARAMETERS_FOR_HESSIAN = 40
@@ -67,22 +69,52 @@ def maximise(problem: Problem, k: int, guess: starts.Guess | None) -> tuple[Mini
     check_finite(problem, loss, space.origin)
     if len(problem.sites) == 1:
         return Minimum(space.origin, False), loss
-    glance = Objective(problem, nearest, GLANCE)
-    found = starts.across_scales(glance, guess, finest, problem.size) if guess else [space.origin]
+    found = [space.origin]
+    if guess:
+        ladder = starts.across_scales(
+            Objective(problem, nearest, GLANCE), guess, finest, problem.size
+        )
+        # With several lengths, the ladder is only one line among the possible starts.
+        found = ladder + found if len(space.origin) > _SIMPLEST or not ladder else ladder
     rough = [minimise(loss, start, _ROUGH_TOLERANCE, None).point for start in found]
-    point = space.inside(min(rough, key=lambda point: loss(point)[0]))
-
-    for _ in range(_MOST_SELECTIONS):
-        loss = Objective(problem, patterns.selected(point))
-        check_finite(problem, loss, point)
-        start = starts.off_plateaus(loss, space, point)
-        hessian = hessian_of(Objective(problem, loss.pattern, SAMPLE), start, central=False)
-        best = minimise(loss, start, _TOLERANCE_PER_ROW * len(problem.sites), hessian)
-        moves = np.abs(best.point - point)[slice(None) if hessian is None else np.diag(hessian) > 1]
-        point = starts.off_plateaus(loss, space, best.point)
-        if not (moves > _MOVED).any() and np.array_equal(point, space.inside(best.point)):
+    # Nearest neighbours see little of long ranges, so selected patterns judge between optima.
+    rivals = [
+        (Objective(problem, patterns.selected(point)), point)
+        for point in map(space.inside, _rivals(loss, rough, len(problem.sites)))
+    ]
+    loss, point = min(rivals, key=lambda rival: np.nan_to_num(rival[0](rival[1])[0], nan=np.inf))
+    best = _refined(problem, loss, point)
+    for _ in range(_MOST_SELECTIONS - 1):
+        minimum, loss, has_moved = best
+        point = starts.off_plateaus(loss, space, minimum.point)
+        if not has_moved and np.array_equal(point, space.inside(minimum.point)):
             break
-    return best, loss
+        again = _refined(problem, Objective(problem, patterns.selected(point)), point)
+        if not again[1](again[0].point)[0] < loss(minimum.point)[0]:
+            break
+        best = again
+    return best[:2]
+
+
+def _rivals(loss: Objective, optima: list[np.ndarray], n: int) -> list[np.ndarray]:
+    """The distinct optima that come near the best."""
+    optima = sorted(optima, key=lambda point: loss(point)[0])
+    values = np.array([loss(point)[0] for point in optima])
+    is_distinct = np.diff(values, prepend=-np.inf) > _SAME_OPTIMUM
+    is_near = values <= values[0] + max(_NEAR, _NEAR_PER_ROW * n)
+    return [optima[i] for i in np.flatnonzero(is_distinct & is_near)]
+
+
+def _refined(
+    problem: Problem, loss: Objective, point: np.ndarray
+) -> tuple[Minimum, Objective, bool]:
+    """The minimum on a pattern, its loss, and whether a parameter that matters has moved far."""
+    check_finite(problem, loss, point)
+    start = starts.off_plateaus(loss, problem.space, point)
+    hessian = hessian_of(Objective(problem, loss.pattern, SAMPLE), start, central=False)
+    best = minimise(loss, start, _TOLERANCE_PER_ROW * len(problem.sites), hessian)
+    moves = np.abs(best.point - point)[slice(None) if hessian is None else np.diag(hessian) > 1]
+    return best, loss, bool((moves > _MOVED).any())
 
 
 def hessian_of(loss: Objective, point: np.ndarray, central: bool) -> np.ndarray | None:

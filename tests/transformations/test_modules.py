@@ -72,6 +72,16 @@ def test_the_gradient_in_a_traced_closure(wrap):
     assert_allclose(found, oracles.slope(lambda weight: dense(weight * X), 2.0, 1), rtol=1e-6)
 
 
+def test_a_model_does_not_keep_a_stale_predictor():
+    module = Scaling(jnp.asarray(1.0))
+    fixed = {"lengthscale": 0.3, "variance": 1.0, "noise": 0.1, "mean": 0.0}
+    model = jc.fit(jc.Warped(KERNEL, module), X, Y, k=5, fixed=fixed)
+    for weight in 1.0, 2.5:
+        module.weight = jnp.asarray(weight)
+        expected = oracles.kriging(weight * X, Y, weight * X / 2, 0.1)[0]
+        assert_allclose(model.predict(X / 2).mean, expected)
+
+
 def test_a_flax_module_updated_in_place_compiles_nothing(caplog):
     network = nnx.Linear(2, 3, param_dtype=float, rngs=nnx.Rngs(0))
     kernel = jc.Warped(KERNEL, network)

@@ -74,6 +74,16 @@ def closed(function: Callable, parameters: Any, *examples: Any) -> jax.tree_util
     return jax.tree_util.Partial(_Program(run, fingerprint), list(program.consts), values)
 
 
+def snapshot(tree: Any) -> tuple:
+    """Equal for two pytrees with the same programs and values."""
+    return jax.tree.structure(tree), *map(_bytes, jax.tree.leaves(tree))
+
+
+def _bytes(array: Any) -> bytes:
+    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
 def _evaluate(program: Any, structure: Any, constants: list, *arguments: Any) -> Any:
     results = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(structure, results)
@@ -89,4 +99,4 @@ def _fingerprint(program: Any) -> tuple:
             numbers += getattr(value, "consts", ())
             origins.append(getattr(getattr(value, "debug_info", None), "func_src_info", None))
     numbers += [atom.val for atom in atoms if isinstance(atom, Literal)]
-    return str(program), *origins, *(np.asarray(number).tobytes() for number in numbers)
+    return str(program), *origins, *map(_bytes, numbers)

@@ -156,5 +156,5 @@ def scale_limits(available: ArrayLike, counts: tuple[int, ...]) -> ArrayLike:
     xp, available = array_library(available), available[:, None]
     steps = np.linspace(0, 1, len(counts), dtype=np.float32)[None]
     total = xp.maximum(available, 1).astype(np.float32)
-    limits = xp.minimum((total * (_COARSEST / total) ** steps).astype(np.int32), available)
+    limits = xp.minimum(xp.round(total * (_COARSEST / total) ** steps).astype(np.int32), available)
     return xp.where((steps == 0) | (available <= sum(counts)), available, limits)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxchol._src.backend.closures import snapshot
 from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.factor import Factor
@@ -94,10 +95,11 @@ class Model(Estimates):
         -1.0
         """
         settings = checks.count("k", k, least=1), candidates, mesh
-        if (last := _PREDICTORS.get(self)) is None or last[0] != settings:
-            with jax.enable_x64(True), jax.core.eval_context():
+        with jax.enable_x64(True), jax.core.eval_context():
+            key = settings, snapshot(checked(self.kernel, self.x[:1]))  # a module may have changed
+            if (last := _PREDICTORS.get(self)) is None or last[0] != key:
                 field = prepared(self._field(), self._to_krige(), *settings, self._data.x_names)
-            last = _PREDICTORS[self] = settings, ModelPredictor(field, Trend.of(self))
+                last = _PREDICTORS[self] = key, ModelPredictor(field, Trend.of(self))
         return last[1]
 
     def update(

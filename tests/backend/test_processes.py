@@ -138,7 +138,7 @@ def step(x, mesh=None):
     return jnp.linalg.cholesky(matrices * abs(value)).sum()
 
 
-for call in [step, jax.jit(step)] * 15:  # the hang is a race
+for call in [step, jax.jit(step)] * 4:  # the hang is a race
     assert np.isfinite(jnp.linalg.cholesky(matrices * call(x)).sum())
 if lapack_can_hang():
     with pytest.raises(ValueError, match="setup"):

@@ -48,8 +48,8 @@ def test_xla_keeps_the_hinted_loop_as_one_kernel():
     def loop(a):
         return lax.fori_loop(0, 9, lambda _, b: jnp.sin(b), a)
 
-    assert "xla_cpu_small_call" not in compiled_text(loop, jnp.ones(999))
-    assert "xla_cpu_small_call" in compiled_text(lambda a: fusing.fused(loop, a), jnp.ones(999))
+    assert "xla_cpu_small_call" not in compiled_text(loop, jnp.ones(99_999))
+    assert "xla_cpu_small_call" in compiled_text(lambda a: fusing.fused(loop, a), jnp.ones(99_999))
 
 
 @pytest.mark.parametrize("size", [4095, 4096])

@@ -110,7 +110,7 @@ def test_modules_as_parameters(library, tmp_path):
     found = grad(lambda network: likelihood(kernel(network)))(network)
     for a, b in zip(*map(jax.tree.leaves, (found, grad(exact)(network))), strict=True):
         assert_allclose(a, b, atol=1e-8)
-    model = jc.fit(kernel(network), X, Y, k=5)
+    model = jc.fit(kernel(network), X, Y, k=5, start="kernel")
     model.save(tmp_path / "model.npz")
     loaded = jc.load(tmp_path / "model.npz", kernel(network))
     assert_allclose(loaded.kernel(X), model.kernel(X))

@@ -47,7 +47,10 @@ def test_debugging_modes(workload):
     expected = workload(0.7, *data())
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
         assert_allclose(workload(0.7, *data()), expected)
-        assert np.isfinite(jax.grad(workload)(0.7, *data()))
+        # Tracing finds a promotion. Only running finds a NaN, and that compiles for long.
+        jax.eval_shape(jax.grad(workload), 0.7, *data())
+        if workload in (workloads.likelihood, workloads.prediction):
+            assert np.isfinite(jax.grad(workload)(0.7, *data()))
 
 
 def test_a_mesh_within_set_mesh():

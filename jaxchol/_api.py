@@ -6,6 +6,7 @@ from jaxchol._src.factors.factor import Factor, factor
 from jaxchol._src.factors.matrix import factor_matrix
 from jaxchol._src.geometry.maximin import Ordering, maximin
 from jaxchol._src.inference.joint import Posterior
+from jaxchol._src.inference.laplace import Laplace, laplace
 from jaxchol._src.inference.likelihood import log_likelihood
 from jaxchol._src.inference.posterior import joint_order, posterior
 from jaxchol._src.inference.predict import predict, predictor
@@ -34,6 +35,7 @@ __all__ = [
     "CustomKernel",
     "Factor",
     "Kernel",
+    "Laplace",
     "Matern",
     "MatrixKernel",
     "Model",
@@ -60,6 +62,7 @@ __all__ = [
     "joint_order",
     "kernel_matvec",
     "knn_pattern",
+    "laplace",
     "load",
     "log_likelihood",
     "maximin",

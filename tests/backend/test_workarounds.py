@@ -48,7 +48,9 @@ def test_xla_keeps_the_hinted_loop_as_one_kernel():
     def loop(a):
         return lax.fori_loop(0, 9, lambda _, b: jnp.sin(b), a)
 
-    assert "xla_cpu_small_call" not in compiled_text(loop, jnp.ones(99_999))
+    # From 0.12 XLA finds so simple a loop by itself.
+    is_found = "xla_cpu_small_call" in compiled_text(loop, jnp.ones(99_999))
+    assert is_found == (jax.__version_info__ >= (0, 12))
     assert "xla_cpu_small_call" in compiled_text(lambda a: fusing.fused(loop, a), jnp.ones(99_999))
 
 

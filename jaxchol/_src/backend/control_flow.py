@@ -70,3 +70,12 @@ def entry(array: Array, row: Array, column: Array) -> Array:
 def repeat(start: Any, stop: Any, step: Callable[[Array, Any], Any], carry: Any) -> Any:
     """`fori_loop` with a 32-bit counter, like every index here."""
     return fori_loop(jnp.int32(start), jnp.int32(stop), step, carry)
+
+
+def add_at(array: Array, indices: Array, values: Array) -> Array:
+    """A scatter that one kernel can hold. An index of -1 counts as 0."""
+
+    def add(array: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        return put_at(array, entry[0], get_at(array, entry[0]) + entry[1]), None
+
+    return scan(add, array, (indices, values))[0]

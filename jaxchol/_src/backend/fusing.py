@@ -6,6 +6,7 @@ It rests on XLA's undocumented attribute `xla_cpu_small_call`, in JAX 0.10 to 0.
 tests/backend/test_workarounds.py tells whether that, and the limits here, still hold.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxchol._src.backend.derivatives import with_derivatives_of
 
 # What such a function can hold: nothing that calls XLA's runtime, as sort, scatter and LAPACK do.
 _PLAIN = frozenset(
@@ -67,6 +70,16 @@ def fused(loop: Callable[[Any], Any], start: Any) -> Any:
     """`loop(start)`, as one kernel if it can be. `loop` must close over no traced value."""
     loop = jax.jit(loop)  # traced once for the test and the use
     return as_one_kernel(loop, start) if can_fuse(loop, start) else loop(start)
+
+
+def sweep(loop: Callable) -> Callable:
+    """`loop` of arrays as one kernel, except where it is differentiated."""
+
+    def packed(arguments: tuple) -> Any:
+        return loop(*arguments)
+
+    fast = with_derivatives_of(loop, lambda *arguments: fused(packed, arguments))
+    return functools.wraps(loop)(jax.jit(fast))
 
 
 def one_at_a_time(function: Callable) -> Callable:

@@ -13,6 +13,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED
 
 _SPAN = 1.25  # ranks within this factor stand together in the table
+_COARSEST = 128
 
 
 def later_neighbours(
@@ -29,9 +30,7 @@ def later_neighbours(
     xp = array_library(x, tree, order)
     by_rank = unpadded(picks, n) if order is None else xp.asarray(order)[::-1]
     x, ranks = xp.asarray(x), xp.asarray(inverse(by_rank))
-    own = xp.asarray(tree.rows).ravel()
-    spans = xp.log(xp.maximum(ranks[own % n], 128).astype(np.float32)) / math.log(_SPAN)
-    own = own[xp.argsort(xp.where(own < n, spans, 255).astype(np.uint8), stable=True)[:n]]
+    own = _by_span(tree.rows, ranks)
     table = own[:, None]
     if k:
         table = xp.hstack(
@@ -39,3 +38,19 @@ def later_neighbours(
         )
     valid = xp.isfinite(x).all() & (by_rank[ranks] == np.arange(n, dtype=np.int32)).all()
     return by_rank[::-1], table if xp is np else xp.where(valid, table, FAILED)
+
+
+def order_by_place(x: np.ndarray) -> np.ndarray:
+    """The maximin order with each span of ranks sorted by place: as good, and kind to caches."""
+    tree, picks, _ = pick_coarsest(x, len(x))
+    by_rank = unpadded(picks, len(x))
+    ranks = inverse(by_rank)
+    own = _by_span(tree.rows, ranks)
+    return np.append(by_rank[:_COARSEST], own[ranks[own] >= _COARSEST])[::-1]
+
+
+def _by_span(leaves: ArrayLike, ranks: ArrayLike) -> ArrayLike:
+    xp, n = array_library(leaves, ranks), len(ranks)
+    own = xp.asarray(leaves).ravel()
+    spans = xp.log(xp.maximum(ranks[own % n], _COARSEST).astype(np.float32)) / math.log(_SPAN)
+    return own[xp.argsort(xp.where(own < n, spans, 255).astype(np.uint8), stable=True)[:n]]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,17 @@ from jaxchol._src.selection.candidates import negligible
 
 _DATA_PER_PICK, _TARGETS_PER_PICK = 2, 1.5
 _LEAST_NUGGET_POWER = 0.64  # of the precision: 1e-10 of the variance in float64
+
+
+class Regressions(NamedTuple):
+    """Of each target on rows of [targets, data]."""
+
+    order: Array  # (M,)
+    rows: Array  # (S, M)
+    weights: Array  # (S, M)
+    scales: Array  # (M,): the standard deviations that are left
+    sources: Array  # (M,): the first target at each one's place
+    leaves: Array  # of the targets' k-d tree
 
 
 def joint_order(x: ArrayLike, x_new: ArrayLike, p: int = 1) -> Ordering:
@@ -93,21 +104,20 @@ def posterior(
     targets = field.around(x_new, names_of(x))
     field.refuse_exact_repeats()
     if pattern is None:
-        return conditioned(field, y, targets, k, candidates, mesh)
+        return solved(*regressed(field, y, targets, k, candidates, mesh))
     joint, m = _joined(targets, field, 0), len(targets)
     order, blocks = _target_columns(pattern, joint, m)
     columns = columns_of(joint, blocks, order, mesh)
     tree = pick_coarsest(geometry(field.kernel, targets), 0)[0]
     scales, sources = 1 / columns.diagonal, np.arange(m, dtype=np.int32)
-    return _solved(
-        columns.order, columns.rows, -columns.values * scales[None], scales, y, sources, tree.rows
-    )
+    weights = -columns.values * scales[None]
+    return solved(Regressions(columns.order, columns.rows, weights, scales, sources, tree.rows), y)
 
 
-def conditioned(
+def regressed(
     field: Field, y: ArrayLike, targets: ArrayLike, k: int, candidates: int | None, mesh: Devices
-) -> Posterior:
-    """`posterior` of checked arrays. Only the targets' columns matter."""
+) -> tuple[Regressions, ArrayLike]:
+    """The targets' columns, which are all that matters, and the values that they weigh."""
     k, m = checks.count("k", k, least=1), len(targets)
     field, values, sites = indexed(field, y, _DATA_PER_PICK * k, k, candidates)
     is_exact = k >= len(y) + m - 1
@@ -139,8 +149,8 @@ def conditioned(
     if not checks.is_traced(scales) and np.isnan(scales).any():
         row = np.isnan(scales).argmax()
         raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
-    values = values.reshape(y.shape)
-    return _solved(by_rank[::-1], rows.T, weights.T, scales, values, sources, tree.rows)
+    found = Regressions(by_rank[::-1], rows.T, weights.T, scales, sources, tree.rows)
+    return found, values.reshape(y.shape)
 
 
 def _joined(targets: ArrayLike, data: Field, nugget: ArrayLike) -> Field:
@@ -203,16 +213,8 @@ def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tupl
 
 
 @compiled()
-def _solved(
-    order: Array,
-    rows: Array,
-    weights: Array,
-    scales: Array,
-    y: Array,
-    sources: Array,
-    leaves: Array,
-) -> Posterior:
-    """From each target's regression on `rows` (S, M) of [targets, data]."""
+def solved(regressions: Regressions, y: Array) -> Posterior:
+    order, rows, weights, scales, sources, leaves = regressions
     m, ones = len(order), jnp.ones_like(scales)
     known = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), y.dtype), y])
     pull = triangular.multiply_transposed(Triangle(order, ones, rows, weights), known)

@@ -155,6 +155,17 @@ def noise(value: ArrayLike, x: ArrayLike, name: str = "noise") -> ArrayLike:
     return positive(name, array, or_zero=True)
 
 
+def each_or_all(name: str, value: ArrayLike, n: int, dtype: Any) -> ArrayLike:
+    """Numbers of shape () or (n,)."""
+    array = floats(name, value, dtype)
+    if array.shape not in ((), (n,)):
+        raise ValueError(
+            f"{name} must be one number or have shape ({n},), but has shape {array.shape}. "
+            "Pass a number, or one for each point."
+        )
+    return array
+
+
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number that sets an array's shape."""
     try:
@@ -168,7 +179,7 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return number
 
 
-def choice(name: str, value: Any, *options: str) -> None:
+def choice(name: str, value: Any, *options: Any) -> None:
     if value not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, but is {value!r}.")
 

@@ -1,11 +1,9 @@
 """What every kernel is: a pytree with a covariance for one pair of points."""
 
 import abc
-import copy
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ from jax import Array
 
 from jaxchol._src.backend.closures import bound, closed
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.module import Module
 from jaxchol._src.backend.padding import as_jax
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -22,40 +21,7 @@ from jaxchol._src.inputs.names import aligned, names_of
 _PROBES = 64
 
 
-@dataclass_transform(eq_default=False, frozen_default=True)
-class _Module(abc.ABC):  # noqa: B024
-    """Makes each subclass a frozen dataclass and a pytree of its fields."""
-
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
-
-    def _is_static(self, name: str) -> bool:
-        """Whether a field is part of the pytree's structure rather than a parameter."""
-        return False
-
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        fields = [(f.name, getattr(self, f.name)) for f in dataclasses.fields(self)]  # type: ignore[arg-type]
-        static = tuple(field for field in fields if self._is_static(field[0]))
-        dynamic = {name: value for name, value in fields if not self._is_static(name)}
-        children = [(jax.tree_util.GetAttrKey(name), value) for name, value in dynamic.items()]
-        return children, (tuple(dynamic), static)
-
-    @classmethod
-    def _unflatten(cls, structure: Any, children: Any) -> Self:
-        # No validation: gradients and optimiser states take the kernel's form too.
-        names, static = structure
-        module = object.__new__(cls)
-        vars(module).update([*zip(names, children, strict=True), *static])
-        return module
-
-    def _replace(self, **changes: Any) -> Self:
-        module = copy.copy(self)
-        vars(module).update(changes)
-        return module
-
-
-class Kernel(_Module):
+class Kernel(Module):
     """A covariance function. Subclasses are dataclasses and pytrees of their annotated fields.
 
     Define `evaluate` for one pair of points. Kernels add and multiply with `+` and `*`.
@@ -67,10 +33,6 @@ class Kernel(_Module):
     >>> Cauchy(1.0)([0.0], [0.0, 1.0]).tolist()
     [[1.0, 0.5]]
     """
-
-    _positive: ClassVar[tuple[str, ...]] = ()  # the fields that must be above zero
-    _signed: ClassVar[tuple[str, ...]] = ()  # those that a fit may take below zero
-    _limits: ClassVar[dict[str, tuple[float, float]]] = {}  # within which a fit keeps a scalar
 
     @abc.abstractmethod
     def evaluate(self, a: Array, b: Array) -> Array:
@@ -87,7 +49,7 @@ class Kernel(_Module):
         """The covariance matrix (N, M) of points (N, D) and (M, D); `xb` defaults to `xa`."""
         a = checks.points("xa", xa)
         b = a if xb is None else checks.points("xb", aligned("xb", xb, names_of(xa)), like=a)
-        return _matrix(checked(self, a, b), a, b)
+        return covariance_matrix(checked(self, a, b), a, b)
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -95,22 +57,11 @@ class Kernel(_Module):
     def __mul__(self, other: "Kernel") -> "Kernel":
         return Product(self, other) if isinstance(other, Kernel) else NotImplemented
 
-    def __post_init__(self) -> None:
-        for name in self._positive:
-            value = getattr(self, name)
-            with jax.enable_x64(True):  # a parameter keeps its precision until it is used
-                array = checks.positive(name, checks.floats(name, value))
-            if not isinstance(value, Array):
-                vars(self)[name] = array.item() if array.ndim == 0 else array
-
     def _checked(self, x: ArrayLike) -> "Kernel":
         """An equal kernel, validated for the points `x`, that any `jit` can take and cache."""
         point, place = jax.ShapeDtypeStruct(x.shape[1:], x.dtype), type(self).coordinates
         covariance = closed(type(self).evaluate, self, point, point)
         return _Closed(covariance, None if place is Kernel.coordinates else bound(place, self))
-
-    def _with_positives(self) -> Self:
-        return self._replace(**{n: checks.positive(n, getattr(self, n)) for n in self._positive})
 
     def _lifted(self, x: Array) -> tuple["Kernel", Array]:
         """An equal kernel on features, so that work on one point is not redone for each pair."""
@@ -277,7 +228,7 @@ def pairwise(kernel: Kernel, a: Array, b: Array) -> Array:
 
 
 @compiled()
-def _matrix(kernel: Kernel, a: Array, b: Array) -> Array:
+def covariance_matrix(kernel: Kernel, a: Array, b: Array) -> Array:
     kernel, features = kernel._lifted(jnp.concatenate([a, b]))
     return pairwise(kernel, features[: len(a)].T[:, :, None], features[len(a) :].T[:, None])
 

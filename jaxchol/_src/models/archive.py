@@ -13,19 +13,21 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 1  # raise it only when an older release would misread the file
+FORMAT_VERSION = 2  # raise it only when an older release would misread the file
 _VERSION_KEY, _HEADER_KEY = "jaxchol_format", "header"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _DECODING_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
-def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def write(
+    path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], version: int
+) -> None:
     """Readers see the old file or the whole new one, even after a crash."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise ValueError(f"{path} exists and is not an ordinary file. Name a file to write.")
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    entries: dict[str, Any] = {_VERSION_KEY: np.int64(FORMAT_VERSION), _HEADER_KEY: text, **arrays}
+    entries: dict[str, Any] = {_VERSION_KEY: np.int64(version), _HEADER_KEY: text, **arrays}
     draft = target.with_name(f".jaxchol-{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:

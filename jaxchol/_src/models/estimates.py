@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.base import Family
 from jaxchol._src.inference.likelihood import Profile
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.models.observations import Observations
@@ -27,6 +29,19 @@ class Estimates:
     _weights_covariance: np.ndarray  # (p, p)
     _errors: dict[str, Any]  # of the free covariance parameters; NaN where not computed
     metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # On the latent route, without what it knows of the rows.
+    _family: Family | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def latent(self) -> bool:
+        """Whether the field was factored apart from the observations, as in `laplace`."""
+        return self._family is not None
+
+    @property
+    def family(self) -> Family:
+        """The distribution of an observation, with the estimated parameters."""
+        family = self._family or Gaussian(self.noise)
+        return family._with_known(self._data.known_to(family))
 
     @property
     def x(self) -> np.ndarray:
@@ -79,6 +94,9 @@ class Estimates:
 
     def _design(self, covariates: np.ndarray) -> np.ndarray:
         return self._data.design(covariates, constant=self._fixed_mean is None)
+
+    def _data_design(self) -> np.ndarray:
+        return self._design(self._data.covariates)
 
     def _trend(self, design: np.ndarray) -> np.ndarray:
         return design @ self._weights + (self._fixed_mean or 0.0)

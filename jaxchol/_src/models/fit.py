@@ -5,26 +5,28 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jaxchol._src.backend.compiling import at_once
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.base import Family, known_of
+from jaxchol._src.families.names import family_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, checked, converted
-from jaxchol._src.kernels.field import Field
-from jaxchol._src.models.estimates import trend_of
+from jaxchol._src.kernels.base import Kernel, converted
+from jaxchol._src.models import fit_direct, fit_latent
 from jaxchol._src.models.model import Model
-from jaxchol._src.models.objective import LARGE, Problem
 from jaxchol._src.models.observations import Observations
-from jaxchol._src.models.parameters import LEAST_NOISE, Space
-from jaxchol._src.models.search import hessian_of, maximise
-from jaxchol._src.models.starts import Guess, unexplained_variance
+from jaxchol._src.models.options import Options
+from jaxchol._src.models.route import is_noise_heavy
 
-_REACH = 0.2  # typical lengths, as a fraction of the points' spread
-_NOISE_SHARE = 0.1  # of the variance, typically
 _SECONDS_BEFORE_PROGRESS = 10
+_SLACK = 2.0  # in log-likelihood, which the latent route may lose and still be taken
+_HEAVY = (
+    "The noise is heavy, so predictions from 40 points are less precise than they could be: raise "
+    "k in predict. The latent route, which mends that, {}."
+)
 
 
 def fit(
@@ -34,6 +36,9 @@ def fit(
     k: int = 20,
     covariates: ArrayLike | None = None,
     *,
+    family: Family | str = "gaussian",
+    offset: ArrayLike | None = None,
+    latent: bool | None = None,
     known_noise: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     reml: bool = False,
@@ -41,12 +46,12 @@ def fit(
     progress: bool | None = None,
     mesh: Mesh | None = None,
 ) -> Model:
-    """Fit y = mean + covariates @ coefficients + field + noise by maximum likelihood.
+    """Fit y given eta = offset + mean + covariates @ coefficients + field, by maximum likelihood.
 
-    L-BFGS maximises `log_likelihood` over the kernel's parameters and the noise, with the mean
-    and coefficients profiled out. Rough fits on nearest neighbours come first, from lengths across
-    the data's scales; then the pattern is selected, and selected again if the parameters move far.
-    Rows at one site are treated exactly. It computes in float64, outside `jit`.
+    By default y is eta plus noise, and L-BFGS maximises `log_likelihood`. With another `family`,
+    or in heavy noise, it maximises that of `laplace`. Rough fits on nearest neighbours come first,
+    from lengths across the data's scales; then the pattern is selected, and selected again if the
+    parameters move far. Rows at one site are treated exactly. It runs in float64, outside `jit`.
 
     Args:
         kernel: The form of the field's covariance.
@@ -54,6 +59,11 @@ def fit(
         y: Values, shape (N,), or (N, r) for replicates with their own mean and coefficients.
         k: Conditioning points for each column.
         covariates: Shape (N, q) or (N,), without a constant column.
+        family: The distribution of y given eta: a name such as "bernoulli" or "poisson", or an
+            object of `jaxchol.families`. Its parameters are estimated.
+        offset: A known part of eta, shape () or (N,), such as the logarithm of an exposure.
+        latent: For Gaussian data, whether to factor the field apart from the noise. By default
+            that is done where the noise is too heavy for 40 neighbours to average out.
         known_noise: Measurement variances, shape () or (N,), to which the estimated noise adds.
         fixed: Values to hold, by name: "mean", "noise", "lengthscale", "left.variance" and so on.
         reml: Whether to maximise the restricted likelihood.
@@ -69,9 +79,10 @@ def fit(
     (True, 0.1, 6.0)
     """
     remedy = "Fit first and pass model.predictor() in, or train with log_likelihood."
-    untraced = at_once("fit", remedy, kernel, x, y, covariates, known_noise, fixed)
+    untraced = at_once("fit", remedy, kernel, x, y, covariates, known_noise, fixed, family, offset)
+    checks.choice("latent", latent, None, True, False)
     checks.choice("start", start, "data", "kernel")
-    k, fixed = checks.count("k", k, least=1), dict(fixed or {})
+    k, fixed, family = checks.count("k", k, least=1), dict(fixed or {}), family_of(family)
     delay = 0 if progress else _SECONDS_BEFORE_PROGRESS
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log needs few lines
     is_silent = progress is False or sys.stderr is None
@@ -82,61 +93,40 @@ def fit(
         bar.update()
 
     with untraced, jax.enable_x64(True), bar:
-        data = Observations.checked(x, y, covariates, known_noise)
+        data = _with_family(Observations.checked(x, y, covariates, known_noise, offset), family)
         mean = checks.floats("fixed['mean']", fixed.pop("mean")).item() if "mean" in fixed else None
-        values, design = data.regression(mean)
+        design = data.design(data.covariates, constant=mean is None)
         checks.independent_columns("covariates", design, after_constant=mean is None)
-        variance = unexplained_variance(values, design, data.known_noise)
-        space, guess = _starting(converted(kernel, data.x), data, variance, fixed, start)
-        problem = Problem(space, data, mean, reml, mesh, report)
-        best, loss = maximise(problem, k, guess)
-        found = loss.at(best.point)
-        hessian = hessian_of(loss, best.point, central=len(problem.sites) < LARGE)
-        errors = space.standard_errors(best.point, hessian)
-    kernel, noise = space.unpack(best.point)
-    return Model(
-        kernel=kernel,
-        noise=noise + float(found.floor) if "noise" in space.free else noise,
-        converged=best.converged,
-        notes=_notes(best.converged, errors, is_floored=found.floor_slope < -1),
-        k=k,
-        reml=reml,
-        _data=data,
-        _fixed_mean=mean,
-        _errors=errors,
-        **trend_of(found.profile, values.shape[1]),
-    )
+        kernel, family = converted(kernel, data.x), family._parameters()
+        kernel._checked(data.x)
+        options = Options(k, fixed, mean, reml, start == "data", mesh, report)
+        given: dict[str, Any] = {"k": k, "reml": reml, "_data": data, "_fixed_mean": mean}
+        obstacle = "takes no replicates" if data.y.ndim == 2 else "has no reml" if reml else None
+        if latent or type(family) is not Gaussian:
+            if latent is False:
+                raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")
+            if obstacle:
+                raise ValueError(f"The latent route, which this fit needs, {obstacle}.")
+            fields, smoothed = fit_latent.fitted(kernel, family, data, options)
+            return Model(**given, **fields)._knowing(smoothed)
+
+        fields, field = fit_direct.fitted(kernel, data, options)
+        direct = Model(**given, **fields)
+        if latent is False or not is_noise_heavy(field):
+            return direct
+        if obstacle is None:
+            found, smoothed = fit_latent.refined(direct, options)
+            if not smoothed.repaired and found["log_likelihood"] > direct.log_likelihood - _SLACK:
+                return Model(**given, **found)._knowing(smoothed)
+        note = _HEAVY.format(obstacle or "approximates this kernel worse")
+        return Model(**given, **fields | {"notes": (*direct.notes, note)})
 
 
-def _starting(
-    kernel: Kernel, data: Observations, variance: float, fixed: dict[str, ArrayLike], start: str
-) -> tuple[Space, Guess | None]:
-    """The parameters, and starting vectors at any scale unless the kernel's own are to be used."""
-
-    def started(reach: float, noise_share: float, scale: float) -> tuple[Kernel, float]:
-        signal, noise = scale * variance * (1 - noise_share), scale * variance * noise_share
-        return kernel._started(data.x, reach, signal) if start == "data" else kernel, noise
-
-    kernel._checked(data.x)
-    space = Space(*started(_REACH, _NOISE_SHARE, 1), fixed)
-    if fixed:
-        held, noise = space.unpack(space.origin)
-        each = checks.noise(noise, data.x) + data.known_noise
-        Field(checked(held, data.x), data.x, each).refuse_exact_repeats()
-    return space, (lambda *where: space.vector_of(*started(*where))) if start == "data" else None
-
-
-def _notes(converged: bool, errors: dict[str, Any], is_floored: bool) -> tuple[str, ...]:
-    notes = [] if converged else ["The optimiser stopped before it converged."]
-    for name in (name for name, error in errors.items() if np.isinf(error).any()):
-        if name == "noise":
-            notes.append("noise is at its boundary: the data do not tell it from zero.")
-        else:
-            notes.append(f"{name} is at a boundary or not determined by the data.")
-    if is_floored:
-        notes.append(
-            f"The noise is kept to at least {LEAST_NOISE:g} of the variance, the least that "
-            "float64 resolves, and that limits this fit. If y has a steep trend, pass it as "
-            "covariates."
-        )
-    return tuple(notes)
+def _with_family(data: Observations, family: Family) -> Observations:
+    """With what the family knows of the rows."""
+    known = known_of(family, data.y)
+    if isinstance(family, Gaussian):
+        return data._replace(known_noise=data.known_noise + known)
+    if data.known_noise.any():
+        raise ValueError(f"known_noise does not apply to the {type(family).__name__} family.")
+    return data._replace(known=known)

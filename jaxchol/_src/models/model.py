@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from typing import Any
 
 import jax
@@ -13,39 +13,43 @@ from jaxchol._src.backend.closures import snapshot
 from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.factor import Factor
+from jaxchol._src.families import predictive
+from jaxchol._src.families.additive import Censored, Gaussian
+from jaxchol._src.families.base import Family, in_range
 from jaxchol._src.inference.joint import Posterior
-from jaxchol._src.inference.posterior import conditioned
+from jaxchol._src.inference.posterior import regressed, solved
 from jaxchol._src.inference.predict import prepared
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.names import aligned
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.models import leave_one_out, saving, summary
+from jaxchol._src.models import fit_direct, fit_latent, leave_one_out, saving, summary
 from jaxchol._src.models.archive import PathLike
-from jaxchol._src.models.estimates import Estimates, trend_of
-from jaxchol._src.models.objective import Objective, Problem
-from jaxchol._src.models.parameters import Space, named, noise_floor
-from jaxchol._src.models.scores import checked_prediction
-from jaxchol._src.models.search import Patterns, check_finite
-from jaxchol._src.models.simulation import TrendPosterior
+from jaxchol._src.models.estimates import Estimates
+from jaxchol._src.models.latent import Smoothed
+from jaxchol._src.models.options import Options
+from jaxchol._src.models.parameters import noise_floor
+from jaxchol._src.models.scores import checked_prediction, family_scores
+from jaxchol._src.models.simulation import LatentPosterior, TrendPosterior
 from jaxchol._src.models.trend import ModelPredictor, Trend
 from jaxchol._src.patterns.thin import selected
 
 _UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
 # Beside the models and not in them, so that copies and pickles stay small.
-_PREDICTORS: MutableMapping["Model", tuple[tuple, ModelPredictor]] = weakref.WeakKeyDictionary()
+_KEPT: MutableMapping["Model", dict[str, tuple]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model(Estimates):
-    """The result of `fit`: y = mean + covariates @ coefficients + field + noise.
+    """The result of `fit`: y given offset + mean + covariates @ coefficients + field.
 
     It computes in float64 and returns NumPy arrays, whatever JAX's settings.
 
     Attributes:
         kernel: The field's covariance function, with the estimated parameters.
-        noise: The estimated noise variance, on top of any `known_noise`.
+        noise: The estimated noise variance, on top of any `known_noise`; 0 if `family` has none.
         log_likelihood: The maximum reached; the restricted one if `reml`.
         converged: Whether the optimiser met its tolerance.
         notes: Sentences on what to distrust, such as a parameter at its boundary.
@@ -76,10 +80,64 @@ class Model(Estimates):
     ) -> Prediction:
         """Predict the noise-free value at targets (M, D), with their covariates (M, q).
 
-        The variance includes the uncertainty of the mean and coefficients. `k`, `candidates` and
-        `mesh` are as in `jaxchol.predict`.
+        It is on the link scale, without any offset. The variance includes the uncertainty of the
+        mean and coefficients. `k`, `candidates` and `mesh` are as in `jaxchol.predict`.
         """
         return self.predictor(k, candidates=candidates, mesh=mesh)(x_new, covariates)
+
+    def predict_response(
+        self,
+        x_new: ArrayLike,
+        covariates: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        trials: ArrayLike | None = None,
+        known_noise: ArrayLike | None = None,
+        k: int = 40,
+    ) -> Prediction:
+        """The mean and variance of a new observation at each target, with eta integrated out.
+
+        For presence the mean is a probability. `offset`, `trials` and `known_noise` have shape ()
+        or (M,), and are needed if the fit had them for each row. `k` is as in `predict`.
+
+        >>> x = np.linspace(0, 6, 200)
+        >>> counts = np.random.default_rng(0).poisson(np.exp(3 + np.sin(x)))
+        >>> model = jc.fit(jc.Matern(), x, counts, k=10, family="poisson")
+        >>> model.predict_response([np.pi]).mean.round(-1).item()
+        20.0
+        """
+        remedy = "Use model.predictor() and model.family.moments there."
+        with at_once("predict_response", remedy, x_new, covariates, offset), jax.enable_x64(True):
+            limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no moment
+            given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+            link, known = self._with_offset(self.predict(x_new, covariates, k=k), given)
+            if type(self.family) is Gaussian:
+                return Prediction(link.mean, link.variance + self.noise + known)
+            return Prediction(*predictive.moments(self.family, known, *link))
+
+    def scores(
+        self,
+        prediction: Prediction,
+        y: ArrayLike,
+        offset: ArrayLike | None = None,
+        *,
+        trials: ArrayLike | None = None,
+        limit: ArrayLike | None = None,
+        known_noise: ArrayLike | None = None,
+    ) -> dict[str, float]:
+        """Scores that suit the family, for a result of `predict` and the observations y (M,) there.
+
+        "log_score" is the mean log predictive density, so higher is better. Presence adds "brier"
+        and "auc", and most other families the "mae" and "rmse" of the response's mean. The other
+        arguments are as in `update`.
+        """
+        if self.y.ndim == 2:
+            raise ValueError("Model.scores takes no replicates. Use jaxchol.scores.")
+        given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+        with at_once("scores", "", prediction, y, given), jax.enable_x64(True):
+            link, known = self._with_offset(checked_prediction(prediction), given)
+            y = checks.per_row("y", y, len(link.mean), np.float64, columns=False)
+            return family_scores(self.family, known, link, in_range(self.family, y, known))
 
     def predictor(
         self, k: int = 40, *, candidates: int | None = None, mesh: Mesh | None = None
@@ -96,11 +154,12 @@ class Model(Estimates):
         """
         settings = checks.count("k", k, least=1), candidates, mesh
         with jax.enable_x64(True), jax.core.eval_context():
-            key = settings, snapshot(checked(self.kernel, self.x[:1]))  # a module may have changed
-            if (last := _PREDICTORS.get(self)) is None or last[0] != key:
-                field = prepared(self._field(), self._to_krige(), *settings, self._data.x_names)
-                last = _PREDICTORS[self] = key, ModelPredictor(field, Trend.of(self))
-        return last[1]
+            field = self._kept(
+                "predictor",
+                settings,
+                lambda: prepared(*self._to_krige(mesh), *settings, self._data.x_names),
+            )
+        return ModelPredictor(field, Trend.of(self))
 
     def update(
         self,
@@ -108,13 +167,17 @@ class Model(Estimates):
         y: ArrayLike,
         covariates: ArrayLike | None = None,
         *,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limit: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
         mesh: Mesh | None = None,
     ) -> "Model":
-        """A new model with these rows too, shaped as in `fit`, and the same kernel and noise.
+        """A new model with these rows too, shaped as in `fit`, and the same kernel and family.
 
-        The mean, the coefficients and the log-likelihood are computed again from all the rows, for
-        one selection and one pass. `known_noise` is needed if the fit had it.
+        The mean, the coefficients and the log-likelihood are computed again from all the rows.
+        `known_noise` is needed if the fit had it. So are `offset`, and the family's `trials` or
+        `limit`, if each row had its own.
 
         >>> x = np.linspace(0, 6, 200)
         >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x), k=10).update([9.0], [7.0])
@@ -122,20 +185,20 @@ class Model(Estimates):
         (201, 7.0)
         """
         remedy = "Use jaxchol.predictor there."
-        with at_once("update", remedy, x, y, covariates, known_noise), jax.enable_x64(True):
-            data = self._data.extended(x, y, covariates, known_noise)
-            Field(
-                checked(self.kernel, data.x), data.x, self.noise + data.known_noise
-            ).refuse_exact_repeats()
-            space = Space(self.kernel, self.noise, named(self.kernel, self.noise))
-            problem = Problem(space, data, self._fixed_mean, self.reml, mesh)
-            loss = Objective(problem, Patterns(problem, self.k).selected(space.origin))
-            check_finite(problem, loss, space.origin)
-        trend = trend_of(loss.at(space.origin).profile, self._weights.shape[1])
-        notes = tuple(dict.fromkeys([*self.notes, _UPDATED]))
-        return dataclasses.replace(
-            self, _data=data, notes=notes, metadata=dict(self.metadata), **trend
-        )
+        given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+        with at_once("update", remedy, x, y, covariates, given), jax.enable_x64(True):
+            x = checks.points("x", aligned("x", x, self._data.x_names), like=self.x)
+            new = self._data.new_rows(self.family, len(x), **given)
+            data, options = self._data.extended(x, y, covariates, new), self._options(mesh)
+            notes = tuple(dict.fromkeys([*self.notes, _UPDATED]))
+            larger = dataclasses.replace(
+                self, _data=data, notes=notes, metadata=dict(self.metadata)
+            )
+            if not self.latent:
+                return dataclasses.replace(larger, **fit_direct.with_data(self, data, options))
+            in_range(self.family, data.y[len(self.y) :], new.known_to(self.family))
+            fields, smoothed = fit_latent.with_data(self, data, options)
+            return dataclasses.replace(larger, **fields)._knowing(smoothed)
 
     def posterior(
         self,
@@ -153,13 +216,18 @@ class Model(Estimates):
         """
         remedy = "Use model.predictor(), or jaxchol.posterior with model.kernel and model.noise."
         with at_once("Model.posterior", remedy, x_new, covariates), jax.enable_x64(True):
-            data, trend = self._field(), Trend.of(self)
+            (data, values), trend = self._to_krige(mesh), Trend.of(self)
             targets = data.around(x_new, self._data.x_names)
             covariates = trend.checked(covariates, len(targets))
-            field = conditioned(data, self._to_krige(), targets, k, candidates, mesh)
-        mean, root = trend.added_to(np.asarray(field.mean), covariates)
-        fields: dict[str, Any] = vars(field) | {"mean": mean, "_trend_root": root}
-        return TrendPosterior(**fields)
+            regressions, values = regressed(data, values, targets, k, candidates, mesh)
+            field = solved(regressions, values)
+            mean, root = trend.added_to(np.asarray(field.mean), covariates)
+            root, sketch = np.hsplit(root, [len(self._weights)])
+            fields: dict[str, Any] = vars(field) | {"mean": mean, "_trend_root": root}
+            if not self.latent:
+                return TrendPosterior(**fields)
+            sites = self._smoothed(mesh).precision
+        return LatentPosterior(**fields, _regressions=regressions, _sites=sites, _sketch=sketch)
 
     def interval(
         self,
@@ -185,6 +253,11 @@ class Model(Estimates):
             if known_noise is not None:
                 raise ValueError("The field has no noise. Drop known_noise, or pass 'observation'.")
             return prediction.interval(level)
+        if not isinstance(self.family, Gaussian | Censored):
+            raise ValueError(
+                f"An observation of the {type(self.family).__name__} family is not normal. Ask for "
+                "'field', which is on the link scale, or use predict_response."
+            )
         with jax.enable_x64(True):
             own = self._data.new_known_noise(known_noise, prediction.variance)
         return prediction.interval(level, self.noise + own)
@@ -196,13 +269,21 @@ class Model(Estimates):
         result is exact for the approximation L L' to inv(K) that has k selected points a column,
         by default as many as in the fit, and costs one selection and one factor. The variance is
         of the noise-free value, as in `predict`. A row that alone determines a coefficient is NaN.
+
+        On the latent route, each row's curvature is taken out of the Gaussian approximation.
+        Like `predict`, the result is on the link scale and without the offset.
         """
-        y, k = self.y.reshape(len(self.x), -1), self.k if k is None else checks.count("k", k)
+        k, design = self.k if k is None else checks.count("k", k), self._data_design()
+        y = self.y.reshape(len(self.x), -1) - self._data.offset.reshape(-1, 1)
         with jax.enable_x64(True), jax.core.eval_context():
+            if self.latent:
+                found = (self if k == self.k else dataclasses.replace(self, k=k))._smoothed(mesh)
+                shift, variance = leave_one_out.of_latent(found, design)
+                mode = self._trend(design)[:, 0] + found.mode[found.sites]
+                return Prediction(mode + shift, variance)
             field = self._field()
             pattern = selected(field, k, 1, None, True, None, mesh)
             root = Factor(columns_of(field, pattern._blocks, pattern.order, mesh))
-            design = self._design(self._data.covariates)
             residuals, variance = leave_one_out.residuals(root, y - self._trend(design), design)
         mean = (y - residuals).reshape(self.y.shape)
         return Prediction(mean, np.maximum(variance - field.noise, 0))
@@ -212,21 +293,47 @@ class Model(Estimates):
         noise = np.maximum(self.noise + self._data.known_noise, noise_floor(kernel, self.x).item())
         return Field(kernel, self.x, np.asarray(noise))
 
-    def _to_krige(self) -> np.ndarray:
-        """The design, then the residuals: universal kriging needs the field's weights on both."""
-        design = self._design(self._data.covariates)
-        return np.hstack([design, self.y.reshape(len(design), -1) - self._trend(design)])
+    def _to_krige(self, mesh: Mesh | None) -> tuple[Field, np.ndarray]:
+        """The field and the values on which `Trend.added_to` needs its weights."""
+        if self.latent:
+            found = self._smoothed(mesh)
+            return found.field, np.column_stack([found.follows, found.mode, found.sketch])
+        values, design = self._data.regression(self._fixed_mean)
+        return self._field(), np.hstack([design, values - design @ self._weights])
+
+    def _with_offset(self, link: Prediction, given: dict) -> tuple[Prediction, np.ndarray]:
+        """And what the family knows of the new rows."""
+        new = self._data.new_rows(self.family, len(link.mean), **given)
+        return link._replace(mean=(link.mean.T + new.offset).T), new.known_to(self.family)
+
+    def _options(self, mesh: Mesh | None) -> Options:
+        return Options(self.k, {}, self._fixed_mean, self.reml, False, mesh)
+
+    def _smoothed(self, mesh: Mesh | None) -> Smoothed:
+        return self._kept("smoothed", (), lambda: fit_latent.smoothed(self, self._options(mesh)))
+
+    def _knowing(self, smoothed: Smoothed) -> "Model":
+        self._kept("smoothed", (), lambda: smoothed)
+        return self
+
+    def _kept(self, name: str, settings: tuple, compute: Callable[[], Any]) -> Any:
+        key = settings, snapshot(checked(self.kernel, self.x[:1]))  # a module may have changed
+        kept = _KEPT.setdefault(self, {})
+        if name not in kept or kept[name][0] != key:
+            kept[name] = key, compute()
+        return kept[name][1]
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"
 
 
-def load(path: PathLike, kernel: Kernel | None = None) -> Model:
+def load(path: PathLike, kernel: Kernel | None = None, *, family: Family | None = None) -> Model:
     """The model that `Model.save` wrote, in this release or an earlier one. No pickle is read.
 
     Args:
         path: The file.
         kernel: Only if the model holds code of your own: a kernel built like the one that was
             fitted. It lends its code, and the values come from the file.
+        family: The same for a family of your own.
     """
-    return Model(**saving.read_fields(path, kernel))
+    return Model(**saving.read_fields(path, kernel, family))

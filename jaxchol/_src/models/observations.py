@@ -4,9 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, aligned, names_of
+
+
+class NewRows(NamedTuple):
+    """What is known of new observations, as in `Observations`."""
+
+    known_noise: np.ndarray
+    offset: np.ndarray
+    known: np.ndarray
+
+    def known_to(self, family: Family) -> np.ndarray:
+        """The family's field of data."""
+        return self.known_noise if isinstance(family, Gaussian) else self.known
 
 
 class Observations(NamedTuple):
@@ -18,10 +32,17 @@ class Observations(NamedTuple):
     known_noise: np.ndarray  # () or (N,)
     x_names: Names = ()
     covariate_names: Names = ()
+    offset: np.ndarray = np.zeros(())  # () or (N,), on the link scale
+    known: np.ndarray = np.zeros(())  # () or (N,): a family's trials or limit
 
     @classmethod
     def checked(
-        cls, x: ArrayLike, y: ArrayLike, covariates: ArrayLike | None, known_noise: ArrayLike | None
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        covariates: ArrayLike | None,
+        known_noise: ArrayLike | None,
+        offset: ArrayLike | None = None,
     ) -> "Observations":
         sites = checks.sites(checks.floats("x", x, np.float64))
         return cls(
@@ -31,6 +52,7 @@ class Observations(NamedTuple):
             checks.noise(0.0 if known_noise is None else known_noise, sites, "known_noise"),
             names_of(x),
             names_of(covariates),
+            checks.each_or_all("offset", 0.0 if offset is None else offset, len(sites), np.float64),
         )
 
     def extended(
@@ -38,24 +60,50 @@ class Observations(NamedTuple):
         x: ArrayLike,
         y: ArrayLike,
         covariates: ArrayLike | None,
-        known_noise: ArrayLike | None,
+        new: NewRows,
     ) -> "Observations":
-        """With further rows, which are checked against these."""
-        x = checks.points("x", aligned("x", x, self.x_names), like=self.x)
+        """With further rows at the checked points x."""
         y = checks.per_row("y", y, len(x), np.float64)
         if y.shape[1:] != self.y.shape[1:]:
             wanted = (len(x), *self.y.shape[1:])
             raise ValueError(f"y must have shape {wanted}, as in the fit, but has shape {y.shape}.")
         covariates = like_fitted(covariates, len(x), self.covariates.shape[1], self.covariate_names)
-        known = self.new_known_noise(known_noise, x)
-        if known.ndim or self.known_noise.ndim or known != self.known_noise:
-            old = np.broadcast_to(self.known_noise, len(self.x))
-            known = np.append(old, np.broadcast_to(known, len(x)))
+
+        def joined(old: np.ndarray, more: np.ndarray) -> np.ndarray:
+            if old.ndim or more.ndim or old != more:
+                return np.append(np.broadcast_to(old, len(self.x)), np.broadcast_to(more, len(x)))
+            return old
+
         return self._replace(
             x=np.concatenate([self.x, x]),
             y=np.concatenate([self.y, y]),
             covariates=np.concatenate([self.covariates, covariates]),
-            known_noise=known,
+            **{name: joined(getattr(self, name), more) for name, more in new._asdict().items()},
+        )
+
+    def known_to(self, family: Family) -> np.ndarray:
+        return NewRows(self.known_noise, self.offset, self.known).known_to(family)
+
+    def new_rows(self, family: Family, n: int, **given: ArrayLike | None) -> NewRows:
+        """From the arguments offset, known_noise, trials and limit. One number carries over."""
+        for name, value in given.items():
+            if value is not None and name not in ("offset", family._known):
+                raise ValueError(f"{name} does not apply to the {type(family).__name__} family.")
+
+        def carried(name: str, fitted: np.ndarray) -> np.ndarray:
+            if given[name] is None and fitted.ndim:
+                raise ValueError(
+                    f"{name} is missing: each row of the fit had its own. Pass it for the new "
+                    f"ones too{', or 0 for a unit of exposure' * (name == 'offset')}."
+                )
+            value = fitted if given[name] is None else given[name]
+            return checks.each_or_all(name, value, n, np.float64)
+
+        has_own = family._known in ("trials", "limit")
+        return NewRows(
+            self.new_known_noise(given["known_noise"], np.zeros(n)),
+            carried("offset", self.offset),
+            carried(str(family._known), self.known) if has_own else self.known,
         )
 
     def new_known_noise(self, known_noise: ArrayLike | None, rows: ArrayLike) -> np.ndarray:
@@ -67,8 +115,8 @@ class Observations(NamedTuple):
         return checks.noise(0.0 if known_noise is None else known_noise, rows, "known_noise")
 
     def regression(self, mean: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """The values (N, r) less any held `mean`, and their design (N, p)."""
-        values = self.y.reshape(len(self.x), -1) - (mean or 0.0)
+        """The values (N, r) less the offset and any held `mean`, and their design (N, p)."""
+        values = self.y.reshape(len(self.x), -1) - self.offset.reshape(-1, 1) - (mean or 0.0)
         return values, self.design(self.covariates, constant=mean is None)
 
     def design(self, covariates: np.ndarray, constant: bool) -> np.ndarray:

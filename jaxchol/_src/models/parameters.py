@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.closures import closed, is_real, split
+from jaxchol._src.backend.module import Module
 from jaxchol._src.backend.padding import array_library
+from jaxchol._src.families.base import Family
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, typical_variance
 
@@ -18,19 +20,35 @@ _RANGE = math.log(1e13)  # how far a positive parameter may move from its start,
 _MARGIN = 0.01
 
 
-def named(kernel: Kernel, noise: ArrayLike) -> dict[str, np.ndarray]:
+class Observed(Module):
+    """What a latent model estimates beside its kernel."""
+
+    family: Family  # without what it knows of the rows
+    _steps: ArrayLike  # (p,): of the mean's coefficients from their start
+
+
+Rest = Any  # the noise of a direct model, or `Observed`
+
+
+def named(kernel: Kernel, rest: Rest) -> dict[str, np.ndarray]:
     """The parameters in the order of the leaves, with names such as "left.variance"."""
-    full = [jax.tree_util.keystr(path, simple=True, separator=".") for path in _paths(kernel)]
+    full, others = _names(kernel), [n.removeprefix("family.") or "noise" for n in _names(rest)]
     wrappers = ("kernel", "parameters")
     names = [".".join(p for p in name.split(".") if p not in wrappers) or name for name in full]
-    if len({*names, "noise", "mean", "coefficients"}) < len(names) + 3:
+    reserved = {*others, "noise", "mean", "coefficients"}
+    if len({*names, *reserved}) < len(names) + len(reserved):
         names = [f"kernel.{name}" for name in full]
-    values = (np.asarray(leaf, float) for leaf in (*split(kernel)[0], noise))
-    return dict(zip([*names, "noise"], values, strict=True))
+    others = [f"family.{name}" if name in ("mean", "coefficients") else name for name in others]
+    values = (np.asarray(leaf, float) for leaf in split((kernel, rest))[0])
+    return dict(zip([*names, *others], values, strict=True))
 
 
-def _paths(kernel: Kernel) -> list[tuple]:
-    return [path for path, leaf in jax.tree.leaves_with_path(kernel) if is_real(leaf)]
+def _names(tree: Any) -> list[str]:
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in _paths(tree)]
+
+
+def _paths(tree: Any) -> list[tuple]:
+    return [path for path, leaf in jax.tree.leaves_with_path(tree) if is_real(leaf)]
 
 
 class _Range(NamedTuple):
@@ -50,12 +68,13 @@ def noise_floor(kernel: Kernel, x: ArrayLike) -> Array:
 class Space:
     """Zero is the start. Positive parameters move by factors, so the vector has no units."""
 
-    def __init__(self, kernel: Kernel, noise: float, fixed: Mapping[str, ArrayLike]) -> None:
-        self.start = named(kernel, noise)
+    def __init__(self, kernel: Kernel, rest: Rest, fixed: Mapping[str, ArrayLike]) -> None:
+        self.start = named(kernel, rest)
+        public = [name for name in self.start if name != "_steps"]
         for name, value in fixed.items():
-            if name not in self.start:
+            if name not in public:
                 raise ValueError(
-                    f"fixed names {name!r}, but the parameters are {[*self.start, 'mean']}."
+                    f"fixed names {name!r}, but the parameters are {[*public, 'mean']}."
                 )
             if np.shape(value) != self.start[name].shape:
                 raise ValueError(
@@ -63,12 +82,13 @@ class Space:
                     f"but has shape {np.shape(value)}."
                 )
             self.start[name] = np.asarray(value, float)
+        places = [(root, path) for root in (kernel, rest) for path in _paths(root)]
         self.free = {
-            name: _range_of(kernel, path, value)
-            for (name, value), path in zip(self.start.items(), [*_paths(kernel), ()], strict=True)
+            name: _range_of(*place, value)
+            for (name, value), place in zip(self.start.items(), places, strict=True)
             if name not in fixed
         }
-        self._joined = split((kernel, noise))[1]
+        self._joined = split((kernel, rest))[1]
         sizes = [self.start[name].size for name in self.free]
         table = np.repeat(np.reshape(list(self.free.values()), (-1, 3)), sizes, axis=0)
         self.origin, self.is_positive = np.zeros(len(table)), table[:, 0] > 0
@@ -84,24 +104,26 @@ class Space:
             leaves.append(leaf)
         return leaves
 
-    def unpack(self, vector: np.ndarray) -> tuple[Kernel, float]:
-        """The kernel and the noise before any floor, holding plain numbers and NumPy arrays."""
+    def unpack(self, vector: np.ndarray) -> tuple[Kernel, Rest]:
+        """The kernel and the rest, with no noise floor, in plain numbers and NumPy arrays."""
         leaves = self._moved(list(self.start.values()), vector)
         return self._joined([leaf if leaf.ndim else leaf.item() for leaf in leaves])
 
-    def builder(self, x: np.ndarray) -> Callable[[Array], tuple[Kernel, Array, Array]]:
-        """A pytree that gives a vector's checked kernel, noise and noise floor under `jit`."""
+    def builder(self, x: np.ndarray) -> Callable[[Array], tuple[Kernel, Any, Array]]:
+        """A pytree that gives a vector's checked kernel, the rest and the variance, under `jit`."""
 
-        def build(start: list, vector: Array) -> tuple[Kernel, Array, Array]:
-            kernel, noise = self._joined(self._moved(start, vector))
+        def build(start: list, vector: Array) -> tuple[Kernel, Any, Array]:
+            kernel, rest = self._joined(self._moved(start, vector))
             kernel = kernel._checked(x[:1])
-            return kernel, noise, noise_floor(kernel, x)
+            if isinstance(rest, Observed):
+                rest = rest.family._density(x.dtype), rest._steps
+            return kernel, rest, typical_variance(kernel, x)
 
         return closed(build, list(self.start.values()), self.origin)
 
-    def vector_of(self, kernel: Kernel, noise: float) -> np.ndarray:
+    def vector_of(self, kernel: Kernel, rest: Rest) -> np.ndarray:
         """Where the free parameters have these values."""
-        values, steps = named(kernel, noise), [self.origin[:0]]
+        values, steps = named(kernel, rest), [self.origin[:0]]
         for name, moves in self.free.items():
             value, start = values[name].ravel(), self.start[name].ravel()
             steps.append(np.log(value / start) if moves.positive else value - start)
@@ -128,12 +150,11 @@ class Space:
         return result
 
 
-def _range_of(kernel: Kernel, path: tuple, start: np.ndarray) -> _Range:
-    """A leaf that starts positive stays so, unless the kernel that owns it says otherwise."""
-    owner: Any = kernel
+def _range_of(owner: Any, path: tuple, start: np.ndarray) -> _Range:
+    """A leaf that starts positive stays so, unless the module that owns it says otherwise."""
     for key in path[:-1]:
-        owner = getattr(owner, key.name) if isinstance(owner, Kernel) else None
-    name = path[-1].name if path and isinstance(owner, Kernel) else None
+        owner = getattr(owner, key.name) if isinstance(owner, Module) else None
+    name = path[-1].name if path and isinstance(owner, Module) else None
     if (name and name in owner._signed) or (start <= 0).any():
         return _Range(False, -math.inf, math.inf)
     if name and name in owner._limits:

@@ -7,14 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxchol._src.families.base import Family
 from jaxchol._src.kernels.base import Kernel, is_code
-from jaxchol._src.models import archive, kernel_io
+from jaxchol._src.models import archive, family_io, kernel_io
 from jaxchol._src.models.archive import PathLike
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.observations import Observations
 
 _SCALARS = {"noise": float, "log_likelihood": float, "converged": bool, "k": int, "reml": bool}
 _DATA, _NAMES = ("x", "y", "covariates", "known_noise"), ("x_names", "covariate_names")
+_FORMAT_2 = "offset", "known"
 
 
 def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
@@ -24,7 +26,7 @@ def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
     arrays |= {name: getattr(model._data, name) for name in _DATA}
     arrays |= {"weights": model._weights, "weights_covariance": model._weights_covariance}
     arrays |= {f"error.{name}": np.asarray(error) for name, error in model._errors.items()}
-    header = {
+    header: dict[str, Any] = {
         "kernel": description,
         "fixed_mean": model._fixed_mean,
         "estimated": list(model._errors),
@@ -32,16 +34,23 @@ def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
         "metadata": dict(metadata),
         **{name: getattr(model._data, name) for name in _NAMES},
     }
-    archive.write(path, header, arrays)
+    if model._family is None and not model._data.offset.any():
+        return archive.write(path, header, arrays, version=1)  # which earlier releases read too
+    arrays |= {name: getattr(model._data, name) for name in _FORMAT_2}
+    if model._family is not None:
+        header["family"], parameters = family_io.describe(model._family)
+        arrays |= parameters
+    return archive.write(path, header, arrays, version=2)
 
 
-def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
+def read_fields(path: PathLike, template: Kernel | None, family: Family | None) -> dict[str, Any]:
     """The arguments of `Model`."""
     header, arrays = archive.read(path)
     try:
         description = header["kernel"]
         data: dict[str, Any] = {name: tuple(header.get(name, ())) for name in _NAMES}
         data |= {name: arrays[name] for name in _DATA}
+        data |= {name: arrays[name] for name in _FORMAT_2 if name in arrays}
         fields: dict[str, Any] = {name: kind(arrays[name]) for name, kind in _SCALARS.items()}
         fields |= {
             "notes": tuple(header["notes"]),
@@ -57,6 +66,11 @@ def read_fields(path: PathLike, template: Kernel | None) -> dict[str, Any]:
         raise archive.damaged(path, repr(error)) from error
     with jax.enable_x64(True):
         kernel = jax.tree.map(_plain, kernel_io.rebuild(description, arrays, template))
+        try:
+            if "family" in header:
+                fields["_family"] = family_io.rebuild(header["family"], arrays, family)
+        except (KeyError, TypeError) as error:
+            raise archive.damaged(path, repr(error)) from error
     return fields | {"kernel": kernel}
 
 
@@ -82,7 +96,7 @@ def _check_shapes(fields: dict[str, Any]) -> None:
     p = q + (fields["_fixed_mean"] is None)
     if not (
         n == rows == len(data.y)
-        and data.known_noise.shape in ((), (n,))
+        and all(a.shape in ((), (n,)) for a in (data.known_noise, data.offset, data.known))
         and fields["_weights"].shape == (p, data.y.reshape(n, -1).shape[1])
         and fields["_weights_covariance"].shape == (p, p)
     ):

@@ -1,4 +1,4 @@
-"""Scores of Gaussian predictions against held-out values."""
+"""Scores of predictions against held-out values."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,10 @@ import jax
 import numpy as np
 from scipy.special import erf
 
+from jaxchol._src.families import predictive
+from jaxchol._src.families.additive import Censored
+from jaxchol._src.families.base import Family
+from jaxchol._src.families.binary import Bernoulli
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -66,6 +70,24 @@ def scores(
         interval_score=float(np.mean(upper - lower + 2 / (1 - level) * outside)),
         coverage=float(np.mean(outside == 0)),
     )
+
+
+def family_scores(
+    family: Family, known: np.ndarray, link: Prediction, y: np.ndarray
+) -> dict[str, float]:
+    """For a prediction on the link scale, with any offset."""
+    found = {"log_score": predictive.log_densities(family, known, *link, y).mean()}
+    if isinstance(family, Censored) or type(family).moments is Family.moments:
+        return {"log_score": float(found["log_score"])}  # its y are not values, or it has no mean
+    mean = predictive.moments(family, known, *link)[0]
+    if not isinstance(family, Bernoulli):
+        found |= {"mae": np.abs(y - mean).mean(), "rmse": np.sqrt(np.mean((y - mean) ** 2))}
+    else:
+        no = np.sort(mean[y == 0])
+        below = sum(np.searchsorted(no, mean[y == 1], side).sum() for side in ("left", "right"))
+        pairs = 2 * len(no) * (len(y) - len(no))
+        found |= {"brier": np.mean((y - mean) ** 2), "auc": below / pairs if pairs else np.nan}
+    return {name: float(value) for name, value in found.items()}
 
 
 def checked_prediction(prediction: Prediction) -> Prediction:

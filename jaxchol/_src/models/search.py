@@ -1,14 +1,17 @@
 """Maximise the likelihood while its pattern follows the parameters."""
 
 import dataclasses
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.geometry.earlier import order_by_place
 from jaxchol._src.kernels.field import Field, geometry
 from jaxchol._src.models import starts
-from jaxchol._src.models.objective import GLANCE, SAMPLE, Objective, Problem
+from jaxchol._src.models.direct import GLANCE, SAMPLE
 from jaxchol._src.models.optimise import Minimum, curvature, minimise
+from jaxchol._src.models.problem import Objective, Problem
 from jaxchol._src.patterns.best_candidates import fixed_rule, prepare_to_keep
 from jaxchol._src.patterns.geometric import nearest_pattern
 from jaxchol._src.patterns.pattern import Pattern, lone_block
@@ -22,12 +25,14 @@ _MOST_SELECTIONS = 5
 _MOVED = 0.5  # a parameter that moves by more, in logs, calls for a new selection
 _MOST_PARAMETERS_FOR_HESSIAN = 40
 
+Kind = TypeVar("Kind", bound=Problem)
 
-class Patterns:
+
+class Patterns(Generic[Kind]):
     """Patterns for a problem's sites. The candidates are kept while the geometry stays."""
 
-    def __init__(self, problem: Problem, k: int) -> None:
-        self._problem, self._k = problem, k
+    def __init__(self, problem: Kind, k: int) -> None:
+        self.problem, self.k = problem, k
         self._places = np.zeros(0)
 
     def _candidates(self, field: Field) -> Pattern:
@@ -36,50 +41,49 @@ class Patterns:
         places = places - places.min(axis=0)
         places = np.round(places * (2**26 / (places.max() or 1.0)))
         if not np.array_equal(places, self._places):
-            width, self._places = column_candidates(None, self._k, places), places
-            self._wide = nearest_pattern(places, width, 1, None, self._problem.mesh)
+            width, self._places = column_candidates(None, self.k, places), places
+            order = order_by_place(places) if self.problem.is_swept else None
+            self._wide = nearest_pattern(places, width, 1, order, self.problem.mesh)
         return self._wide
 
     def nearest(self, point: np.ndarray) -> tuple[Pattern, float]:
         """Nearest neighbours, and the distance of close ones as a fraction of the spread."""
-        field = self._problem.field(point)
+        field = self.problem.field(point)
         wide = self._candidates(field)
-        prepare_to_keep(
-            field, wide._blocks[0], fixed_rule(self._k, True, False), self._problem.mesh
-        )
+        prepare_to_keep(field, wide._blocks[0], fixed_rule(self.k, True, False), self.problem.mesh)
         rows = np.asarray(wide._blocks[0].rows)
-        block = lone_block(np.hstack([rows[:, :-1][:, : self._k], rows[:, -1:]]))
+        block = lone_block(np.hstack([rows[:, :-1][:, : self.k], rows[:, -1:]]))
         gaps = np.linalg.norm(self._places[rows[:, 0]] - self._places[rows[:, -1]], axis=1)
         spread = np.linalg.norm(self._places.std(axis=0))
         finest = np.quantile(gaps[gaps > 0], 0.25) / spread if gaps.any() else 1.0
         return dataclasses.replace(wide, _blocks=(block,)), finest
 
     def selected(self, point: np.ndarray) -> Pattern:
-        field = self._problem.field(point)
+        field = self.problem.field(point)
         wide = self._candidates(field)
-        return keep_in_each(field, wide, self._k, True, False, self._problem.mesh)
+        return keep_in_each(field, wide, self.k, True, False, self.problem.mesh)
 
 
-def maximise(problem: Problem, k: int, guess: starts.Guess | None) -> tuple[Minimum, Objective]:
+def maximise(patterns: Patterns, guess: starts.Guess | None) -> tuple[Minimum, Objective]:
     """The best vector, and the objective on the pattern that it was found with."""
-    space, patterns = problem.space, Patterns(problem, k)
-    problem.prepare(k)
+    problem, space = patterns.problem, patterns.problem.space
+    problem.prepare(patterns.k)
     nearest, finest = patterns.nearest(space.origin)
-    loss = Objective(problem, nearest, SAMPLE)
+    loss = problem.objective(nearest, SAMPLE)
     check_finite(problem, loss, space.origin)
     if len(problem.sites) == 1:
         return Minimum(space.origin, False), loss
     found = [space.origin]
     if guess:
         ladder = starts.across_scales(
-            Objective(problem, nearest, GLANCE), guess, finest, problem.size
+            problem.objective(nearest, GLANCE), guess, finest, problem.size
         )
         # With several lengths, the ladder is only one line among the possible starts.
         found = ladder + found if len(space.origin) > _SIMPLEST or not ladder else ladder
     rough = [minimise(loss, start, _ROUGH_TOLERANCE, None).point for start in found]
     # Nearest neighbours see little of long ranges, so selected patterns judge between optima.
     rivals = [
-        (Objective(problem, patterns.selected(point)), point)
+        (problem.objective(patterns.selected(point)), point)
         for point in map(space.inside, _rivals(loss, rough, len(problem.sites)))
     ]
     loss, point = min(rivals, key=lambda rival: np.nan_to_num(rival[0](rival[1])[0], nan=np.inf))
@@ -89,7 +93,7 @@ def maximise(problem: Problem, k: int, guess: starts.Guess | None) -> tuple[Mini
         point = starts.off_plateaus(loss, space, minimum.point)
         if not has_moved and np.array_equal(point, space.inside(minimum.point)):
             break
-        again = _refined(problem, Objective(problem, patterns.selected(point)), point)
+        again = _refined(problem, problem.objective(patterns.selected(point)), point)
         if not again[1](again[0].point)[0] < loss(minimum.point)[0]:
             break
         best = again
@@ -111,7 +115,7 @@ def _refined(
     """The minimum on a pattern, its loss, and whether a parameter that matters has moved far."""
     check_finite(problem, loss, point)
     start = starts.off_plateaus(loss, problem.space, point)
-    hessian = hessian_of(Objective(problem, loss.pattern, SAMPLE), start, central=False)
+    hessian = hessian_of(problem.objective(loss.pattern, SAMPLE), start, central=False)
     best = minimise(loss, start, _TOLERANCE_PER_ROW * len(problem.sites), hessian)
     moves = np.abs(best.point - point)[slice(None) if hessian is None else np.diag(hessian) > 1]
     return best, loss, bool((moves > _MOVED).any())
@@ -125,6 +129,11 @@ def check_finite(problem: Problem, loss: Objective, point: np.ndarray) -> None:
     value, gradient = loss(point)
     if np.isnan(value):  # the factor raises, naming the rows
         columns_of(problem.field(point), loss.pattern._blocks, loss.pattern.order, problem.mesh)
+    if np.isnan(value) and problem.is_swept:
+        raise ValueError(
+            "Newton's method finds no mode of the latent field at the starting values. Check that "
+            "the family's log-density is smooth, and finite for every eta."
+        )
     if not np.isfinite(gradient).all():
         raise ValueError(
             "The kernel's gradient is not finite, so nothing can be estimated. The usual cause is "

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
 from jaxchol._src.kernels.matern import Matern
@@ -26,7 +27,7 @@ def summary(model: Estimates, names: Sequence[str] | None) -> str:
     axes = model._data.x_names if isinstance(model.kernel, Stationary) else ()
     for i, name in enumerate(_covariate_names(names, len(model.coefficients))):
         rows += _rows(name, model.coefficients[i], errors["coefficients"][i])
-    for name, value in named(model.kernel, model.noise).items():
+    for name, value in named(model.kernel, model._family or model.noise).items():
         label = "noise variance" if name == "noise" else name
         rows += _rows(label, value, model._errors.get(name), axes)
     width = max(len(row[0]) for row in rows)
@@ -37,6 +38,7 @@ def summary(model: Estimates, names: Sequence[str] | None) -> str:
     lines = [
         _form(model.kernel),
         f"Fitted to {len(model.x):,} points{replicates} by {method}, k = {model.k}",
+        _route(model),
         "",
         *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
         "",
@@ -45,6 +47,15 @@ def summary(model: Estimates, names: Sequence[str] | None) -> str:
         *(f"Note: {note}" for note in model.notes),
     ]
     return "\n".join(line.rstrip() for line in lines)
+
+
+def _route(model: Estimates) -> str:
+    family, offset = model.family, ", with an offset" * bool(model._data.offset.any())
+    if type(family) is Gaussian:
+        route = "a latent field" if model.latent else "factored together with the field"
+        return f"Gaussian noise{offset}, {'on ' * model.latent}{route} (latent={model.latent})"
+    link = f" ({family.link})" if family._is_static("link") else ""  # type: ignore[attr-defined]
+    return f"{type(family).__name__}{link} family{offset}, by a Laplace approximation"
 
 
 def _covariate_names(names: Sequence[str] | None, count: int) -> list[str]:

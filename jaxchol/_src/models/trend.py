@@ -45,15 +45,17 @@ class Trend:
         return like_fitted(covariates, n, len(self.centre), self.names)
 
     def added_to(self, kriged: ArrayLike, covariates: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
-        """The mean at the targets, and a root (M, p) of the covariance that the trend adds.
+        """The mean at the targets, and a root of the covariance that adds to the kriging's own.
 
-        `kriged` has the field's prediction of each column of the design, then of the residuals.
+        `kriged` has the field's prediction of each column of the design, then of the residuals,
+        then of any root of a latent field's covariance.
         """
-        xp, p = array_library(self, kriged, covariates), len(self.weights)
+        xp, (p, r) = array_library(self, kriged, covariates), self.weights.shape
         constant = np.ones((len(kriged), p - len(self.centre)))
         design = xp.hstack([constant, covariates - self.centre[None]])
-        mean = design @ self.weights + self.held + kriged[:, p:]
-        return mean.reshape(len(mean), *self.shape), (design - kriged[:, :p]) @ self.root
+        mean = design @ self.weights + self.held + kriged[:, p : p + r]
+        root = xp.hstack([(design - kriged[:, :p]) @ self.root, kriged[:, p + r :]])
+        return mean.reshape(len(mean), *self.shape), root
 
 
 @jax.tree_util.register_dataclass

@@ -1,8 +1,8 @@
-"""The loss that `fit` minimises, compiled once for all patterns of one size."""
+"""The profile likelihood of Gaussian data, from a factor of the kernel plus the noise."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,15 @@ from jax.sharding import Mesh
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, padded
-from jaxchol._src.geometry.repeats import first_at_site, pooled
+from jaxchol._src.geometry.repeats import pooled
 from jaxchol._src.inference.likelihood import Profile, all_terms, profile
 from jaxchol._src.inference.moments import Terms
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import checked
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.observations import Observations
-from jaxchol._src.models.parameters import Space, noise_floor
+from jaxchol._src.models.parameters import LEAST_NOISE, Space, noise_floor
+from jaxchol._src.models.problem import Objective, Problem, Report
 from jaxchol._src.patterns.pattern import Pattern, lone_block
 
 _RUN = 128  # columns that are sampled together: a whole number of chunks
@@ -43,9 +44,13 @@ class Evaluation(NamedTuple):
     floor: float  # the least noise
     floor_slope: float  # of the log-likelihood, in the logarithm of that
 
+    @property
+    def value(self) -> Array:
+        return self.profile.value
 
-class Problem:
-    """The data and the free parameters. Patterns are for `sites`, the distinct points."""
+
+class Direct(Problem):
+    """It compiles once for all patterns of one size."""
 
     def __init__(
         self,
@@ -54,12 +59,9 @@ class Problem:
         mean: float | None,
         reml: bool,
         mesh: Mesh | None,
-        report: Callable[[float], Any] = lambda _: None,
+        report: Report | None = None,
     ) -> None:
-        self.space, self.mesh, self.report = space, mesh, report
-        self._data, self._first = data, first_at_site(data.x)
-        self._distinct = np.flatnonzero(self._first == np.arange(len(data.x)))
-        self.sites, self.size = data.x[self._distinct], data.y.size
+        super().__init__(space, data, mesh, report)
         rows = _Rows(self.sites, data.known_noise, *data.regression(mean), None)
         if len(self.sites) == len(data.x):
             rows = padded(rows)
@@ -71,7 +73,6 @@ class Problem:
         )
 
     def prepare(self, k: int) -> None:
-        """Start compiling for patterns of k points a column."""
         n = len(self.sites)
         places: ArrayLike = np.zeros(n, np.int32)
         blank = Pattern(places, places, (lone_block(np.zeros((n, min(k + 1, n)), np.int32)),))
@@ -83,38 +84,20 @@ class Problem:
         kernel, estimate = self.space.unpack(vector)
         kernel = checked(kernel, self.sites)
         noise = np.maximum(
-            estimate + self._data.known_noise, noise_floor(kernel, self._data.x).item()
+            estimate + self.data.known_noise, noise_floor(kernel, self.data.x).item()
         )
         if len(self.sites) < len(self._first):
             precisions = np.bincount(self._first, np.broadcast_to(1 / noise, len(self._first)))
             noise = 1 / precisions[self._distinct]
         return Field(kernel, self.sites, np.asarray(noise))
 
-
-class Objective:
-    """The negative profile log-likelihood on one pattern, as a function of a `Space` vector."""
-
-    def __init__(self, problem: Problem, pattern: Pattern, runs: int | None = None) -> None:
-        """So many `runs` of columns give an estimate at far less cost, where the sites are many."""
+    def objective(self, pattern: Pattern, runs: int | None = None) -> Objective:
         n = len(pattern.order)
         (terms,) = all_terms(pattern, np.dtype(float))
         if runs and n >= 3 * _RUN * runs:
-            terms = terms._replace(
-                weights=terms.weights * _sample_weights(n, len(terms.rows), runs)
-            )
-        self.pattern, self._problem, self._terms = pattern, problem, as_jax(terms)
-        self._seen: dict[bytes, Evaluation] = {}
-
-    def at(self, vector: np.ndarray) -> Evaluation:
-        key = vector.tobytes()
-        if key not in self._seen:
-            self._seen[key] = jax.device_get(self._problem.run(self._terms, vector))
-            self._problem.report(float(self._seen[key].profile.value))
-        return self._seen[key]
-
-    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        found = self.at(vector)
-        return -float(found.profile.value), -found.gradient
+            weights = _sample_weights(n, len(terms.rows), runs)
+            terms = terms._replace(weights=terms.weights * weights)
+        return Objective(pattern, functools.partial(self.run, as_jax(terms)), self.report)
 
 
 def _sample_weights(n: int, length: int, runs: int) -> np.ndarray:
@@ -137,8 +120,8 @@ def _evaluate(
     mesh: Devices,
 ) -> Evaluation:
     def value(vector: Array, lift: Array) -> tuple[Array, tuple[Profile, Array]]:
-        kernel, noise, floor = build(vector)
-        noise += rows.known_noise
+        kernel, noise, variance = build(vector)
+        noise, floor = noise + rows.known_noise, LEAST_NOISE * variance
         noise = noise + lift * floor if adds_floor else jnp.maximum(noise, lift * floor)
         p, stacked, logdet = rows.design.shape[1], jnp.hstack([rows.design, rows.y]), jnp.zeros(())
         if rows.repeats is not None:

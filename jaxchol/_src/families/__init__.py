@@ -1,0 +1,1 @@
+"""Distributions of an observation given the latent field, and their integrals over it."""

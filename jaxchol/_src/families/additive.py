@@ -1,0 +1,106 @@
+"""Measurements that are eta plus an error."""
+
+import math
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, log_ndtr
+
+from jaxchol._src.families.base import Family
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+
+
+def _log_normal(error: Array, variance: ArrayLike) -> Array:
+    return -(error**2 / variance + jnp.log(2 * math.pi * variance)) / 2
+
+
+class Gaussian(Family):
+    """Normal errors of variance noise + known_noise. The latter is one number or has shape (N,).
+
+    >>> jc.families.Gaussian(noise=0.5).curvature(0.0, 0.0).item()
+    2.0
+    """
+
+    noise: ArrayLike = 1.0
+    known_noise: ArrayLike = 0.0
+
+    _known: ClassVar[str | None] = "known_noise"
+    _is_additive: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("noise", "known_noise"):
+            checks.positive(name, getattr(self, name), or_zero=True)
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        return _log_normal(y - eta, self.noise + self.known_noise)
+
+    def moments(self, eta: Array) -> tuple[Array, Array]:
+        return eta, self.noise + self.known_noise + jnp.zeros_like(eta)
+
+    def _started(self, variance: float) -> Self:
+        return self._replace(noise=variance)
+
+    def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
+        bad = (self.noise < 0) | (self.known_noise < 0) | (self.noise + self.known_noise <= 0)
+        return [(bad, "must have some noise", "Exact values need no latent field.")]
+
+
+class Censored(Family):
+    """Normal errors of variance `noise`. A y at or below `limit` says only that it is below that.
+
+    The detection limit is one number, or has shape (N,). The moments are of an uncensored y.
+
+    >>> round(jnp.exp(jc.families.Censored(limit=2.0).log_density(2.0, 2.0)).item(), 6)
+    0.5
+    """
+
+    limit: ArrayLike
+    noise: ArrayLike = 1.0
+
+    _positive: ClassVar[tuple[str, ...]] = ("noise",)
+    _known: ClassVar[str | None] = "limit"
+    _is_additive: ClassVar[bool] = True
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        is_below = y <= self.limit
+        below = log_ndtr(jnp.where(is_below, self.limit - eta, 0) / jnp.sqrt(self.noise))
+        return jnp.where(is_below, below, _log_normal(y - eta, self.noise))
+
+    def moments(self, eta: Array) -> tuple[Array, Array]:
+        return eta, self.noise + jnp.zeros_like(eta)
+
+    def _started(self, variance: float) -> Self:
+        return self._replace(noise=variance)
+
+
+class StudentT(Family):
+    """Errors with outliers: `scale` times Student's t with `df` degrees of freedom.
+
+    An outlier's second derivative has the wrong sign, so the curvature is the Fisher information.
+
+    >>> jc.families.StudentT(df=5.0, scale=1.0).curvature(9.0, 0.0).item()
+    0.75
+    """
+
+    df: ArrayLike = 4.0
+    scale: ArrayLike = 1.0
+
+    _positive: ClassVar[tuple[str, ...]] = ("df", "scale")
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {"df": (1.0, 1000.0)}
+    _is_additive: ClassVar[bool] = True
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        width = self.df * self.scale**2
+        constant = gammaln((self.df + 1) / 2) - gammaln(self.df / 2) - jnp.log(math.pi * width) / 2
+        return constant - (self.df + 1) / 2 * jnp.log1p((y - eta) ** 2 / width)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return (self.df + 1) / ((self.df + 3) * self.scale**2) + jnp.zeros_like(eta)
+
+    def moments(self, eta: Array) -> tuple[Array, Array]:
+        return eta, self.scale**2 * self.df / jnp.maximum(self.df - 2 + jnp.zeros_like(eta), 0)
+
+    def _started(self, variance: float) -> Self:
+        return self._replace(scale=variance**0.5)

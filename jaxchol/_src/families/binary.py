@@ -1,0 +1,77 @@
+"""Successes among trials."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, log_ndtr
+
+from jaxchol._src.families.base import Family
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+
+_LOG_PROBABILITY = {"logit": jax.nn.log_sigmoid, "probit": log_ndtr}
+
+
+class Bernoulli(Family):
+    """Presence or absence: y is 1 with probability 1 / (1 + exp(-eta)), or Phi(eta) by "probit".
+
+    >>> jc.families.Bernoulli("probit").moments(0.0)[0].item()
+    0.5
+    """
+
+    link: str = "logit"
+
+    def __post_init__(self) -> None:
+        checks.choice("link", self.link, *_LOG_PROBABILITY)
+
+    def _is_static(self, name: str) -> bool:
+        return name == "link"
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        return _LOG_PROBABILITY[self.link]((2 * y - 1) * eta)
+
+    def moments(self, eta: Array) -> tuple[Array, Array]:
+        yes, no = (jnp.exp(_LOG_PROBABILITY[self.link](side)) for side in (eta, -eta))
+        return yes, yes * no
+
+    def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
+        return [((y != 0) & (y != 1), "must be 0 or 1", "For several trials, use Binomial.")]
+
+
+class Binomial(Family):
+    """y successes in `trials`, one number or shape (N,), each as in `Bernoulli`.
+
+    >>> [moment.item() for moment in jc.families.Binomial(trials=8).moments(0.0)]
+    [4.0, 2.0]
+    """
+
+    trials: ArrayLike
+    link: str = "logit"
+
+    _known: ClassVar[str | None] = "trials"
+
+    def __post_init__(self) -> None:
+        checks.choice("link", self.link, *_LOG_PROBABILITY)
+
+    def _is_static(self, name: str) -> bool:
+        return name == "link"
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        log_probability, failures = _LOG_PROBABILITY[self.link], self.trials - y
+        ways = gammaln(self.trials + 1.0) - gammaln(y + 1.0) - gammaln(failures + 1.0)
+        return ways + y * log_probability(eta) + failures * log_probability(-eta)
+
+    def moments(self, eta: Array) -> tuple[Array, Array]:
+        mean, variance = Bernoulli(self.link).moments(eta)
+        return self.trials * mean, self.trials * variance
+
+    def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
+        bad_trials = (self.trials < 0) | (self.trials % 1 != 0)
+        if not checks.is_traced(self.trials):
+            rule = "must be a whole number from 0"
+            checks.refuse("trials", np.asarray(self.trials), np.asarray(bad_trials), rule, "")
+        bad = bad_trials | (y < 0) | (y > self.trials) | (y % 1 != 0)
+        return [(bad, "must be a whole number from 0 to trials", "Pass counts, not proportions.")]

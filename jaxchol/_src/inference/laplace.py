@@ -1,0 +1,133 @@
+"""The Laplace approximation for a latent field."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.padding import array_library, as_jax, inverse, padded
+from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.incomplete import Incomplete, logdet_gain, slots_of
+from jaxchol._src.factors.latent import precision_of, ranked_rows
+from jaxchol._src.factors.sweeps import Precision
+from jaxchol._src.families.base import Family, in_range, known_of
+from jaxchol._src.families.names import family_of
+from jaxchol._src.inference.mode import Responses, find_mode, log_joint
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, checked, typical_variance
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.patterns.pattern import Pattern, check_pattern
+
+_NUGGET = 1e-4
+
+
+class Laplace(NamedTuple):
+    """The result of `laplace`.
+
+    Attributes:
+        log_likelihood: Of y, with the field integrated out. NaN unless `converged`.
+        mode: The most probable latent values, mean included, shape (N,). NaN unless `converged`.
+        converged: Whether Newton's method found the mode.
+        repaired: How many pivots of the incomplete factor failed and were replaced. Each makes
+            the log-likelihood less accurate, and a larger k is the remedy.
+    """
+
+    log_likelihood: Array
+    mode: Array
+    converged: Array
+    repaired: Array
+
+
+def laplace(
+    kernel: Kernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    pattern: Pattern,
+    family: Family | str,
+    mean: ArrayLike = 0.0,
+    *,
+    mesh: Mesh | None = None,
+) -> Laplace:
+    """Integrate out a latent field f, where each y[i] follows `family` given mean[i] + f[i].
+
+    With Q = L L' from the kernel without noise, the mode f and the curvature W of log p(y | f),
+    the value is log p(y | f) - f' Q f / 2 - logdet(I + inv(Q) W) / 2. The determinant is from an
+    incomplete Cholesky factor of Q + W on the pattern. The value and the mode are differentiable in
+    `kernel`, `x`, `family` and `mean`, in O(N k^3) time and O(N k^2) bytes.
+
+    Args:
+        kernel: The field's covariance function.
+        x: Points, shape (N, D) or (N,).
+        y: Observations, shape (N,).
+        pattern: The conditioning sets, best selected without noise.
+        family: A name such as "bernoulli" or "poisson", or an object of `jaxchol.families`.
+        mean: On the link scale, with any offset: one number, or shape (N,).
+        mesh: Devices to spread the prior's columns over; by default all local ones.
+
+    >>> x, counts = np.linspace(0, 1, 40), np.full(40, 20)
+    >>> fitted = jc.laplace(jc.Matern(), x, counts, jc.knn_pattern(x, k=5), "poisson")
+    >>> bool(fitted.converged), round(np.exp(fitted.mode[20]).item())
+    (True, 20)
+    """
+    x, family = checks.sites(x), family_of(family)
+    n, kernel = len(x), checked(kernel, x)
+    y = checks.per_row("y", y, n, x.dtype, columns=False)
+    known, mean = known_of(family, y), checks.each_or_all("mean", mean, n, x.dtype)
+    check_pattern("pattern", pattern, x)
+    xp = array_library(x, pattern)
+    by_rank, rows = xp.asarray(pattern.order)[::-1], (in_range(family, y, known), known, mean)
+    responses = Responses(family._density(x.dtype), *padded_rows(*rows, inverse(by_rank)))
+    is_exact = max(block.rows.shape[1] for block in pattern._blocks) >= n
+    field = Field(kernel, x, nugget(typical_variance(kernel, x), responses, is_exact=is_exact))
+    ranked = field._replace(x=xp.asarray(x)[by_rank]).padded()
+    fitted = _laplace(ranked, padded(ranked_rows(pattern), fill=-1), responses, mesh=mesh)
+    if not checks.is_traced(fitted) and not fitted.converged:
+        columns_of(field, pattern._blocks, pattern.order, mesh)  # raises if the kernel is at fault
+    return fitted._replace(mode=as_jax(array_library(fitted).asarray(fitted.mode)[:n]))
+
+
+def padded_rows(y: ArrayLike, known: ArrayLike, mean: ArrayLike, sites: ArrayLike) -> tuple:
+    """The arrays of `Responses`."""
+    rows = tuple(array_library(a).broadcast_to(a, y.shape) for a in (y, known, mean))
+    return *padded(rows), padded(sites, fill=-1)
+
+
+@compiled("is_exact")
+def nugget(variance: Array, responses: Responses, is_exact: bool) -> Array:
+    """The white noise in the field: 1e-4 of its variance or of a row's noise, whichever is less.
+
+    Without it, repeated sites are singular, and a very smooth kernel multiplies the errors of the
+    approximation without bound. If nothing is dropped, only the former counts.
+    """
+    least = jnp.finfo(variance.dtype).eps ** 0.5 * variance
+    if is_exact:
+        return least
+    curvatures = responses.of_rows(responses.density.typical_curvature, jnp.zeros_like(least)[None])
+    curvature = curvatures.sum() / (responses.sites >= 0).sum(dtype=least.dtype)
+    return least + _NUGGET / (1 / variance + curvature)
+
+
+@compiled("mesh")
+def _laplace(field: Field, rows: Array, responses: Responses, mesh: Devices) -> Laplace:
+    prior = precision_of(field, rows, mesh)
+    value, f, factor = approximate(
+        prior, slots_of(rows, mesh), responses, jnp.zeros_like(prior.pivots)
+    )
+    converged = jnp.isfinite(value)
+    mode = (responses.mean + f[responses.sites]) * jnp.where(converged, 1, jnp.nan)
+    return Laplace(value, mode, converged, factor.is_repaired.sum())
+
+
+def approximate(
+    prior: Precision, slots: Array, responses: Responses, start: Array
+) -> tuple[Array, Array, Incomplete]:
+    """The log-likelihood, or NaN; the mode; and the factor of the posterior's precision."""
+    f, converged, _ = find_mode(prior, slots, responses, lax.stop_gradient(start))
+    gain, factor = logdet_gain(prior, slots, responses.by_site(responses.density.curvature, f))
+    value = log_joint(prior, responses, f) - gain / 2
+    return value * jnp.where(converged, 1, np.nan), f, factor

@@ -1,0 +1,161 @@
+"""Estimate a latent field's model by its Laplace likelihood."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxchol._src.families.base import Family, in_range
+from jaxchol._src.families.binary import Bernoulli, Binomial
+from jaxchol._src.kernels.base import Kernel, typical_variance
+from jaxchol._src.models.direct import LARGE
+from jaxchol._src.models.estimates import Estimates
+from jaxchol._src.models.latent import Latent, Linear, Smoothed
+from jaxchol._src.models.observations import Observations
+from jaxchol._src.models.options import NOISE_SHARE, REACH, Options, common_notes
+from jaxchol._src.models.parameters import Observed, Space, named
+from jaxchol._src.models.search import Patterns, hessian_of, maximise
+from jaxchol._src.models.starts import Guess, unexplained_variance
+from jaxchol._src.models.without_field import coefficients_of
+
+_SATURATED = 25  # the variance of a link at which most probabilities are near 0 or 1
+
+Fitted = tuple[dict[str, Any], Smoothed]  # the fields of `Model` that are estimated
+
+
+def fitted(kernel: Kernel, family: Family, data: Observations, options: Options) -> Fitted:
+    """`family` holds its parameters alone, and `data` what it knows of the rows."""
+    values, design = data.regression(options.mean)
+    held = data.offset + (options.mean or 0.0)
+    if family._is_additive:
+        variance, rough = unexplained_variance(values, design, data.known_noise), values[:, 0]
+    else:
+        variance, rough = 1.0, -np.broadcast_to(held, len(design))
+    steps = np.zeros(design.shape[1])
+
+    def started(reach: float, noise_share: float, _: float) -> tuple[Kernel, Observed]:
+        if not options.scans:
+            return kernel, Observed(family, steps)
+        noise = variance * noise_share * family._is_additive
+        observed = Observed(family._started(noise), steps)
+        return kernel._started(data.x, reach, variance - noise), observed
+
+    space = Space(*started(REACH, NOISE_SHARE, 1), options.fixed)
+    first = space.unpack(space.origin)[1].family
+    in_range(first, data.y, data.known_to(family))
+    alone = first._started(variance) if options.scans else first
+    start, is_separated = coefficients_of(
+        alone, data, held, design, np.linalg.lstsq(design, rough)[0]
+    )
+    guess = (lambda *where: space.vector_of(*started(*where))) if options.scans else None
+    fields, found = _searched(space, data, start, variance**0.5, guess, options)
+    return fields | {"notes": fields["notes"] + _notes(family, found, is_separated)}, found
+
+
+def refined(direct: Estimates, options: Options) -> Fitted:
+    """From the estimates of the direct route."""
+    space = Space(direct.kernel, _observed(direct), options.fixed)
+    unit = np.std(direct.y - direct._data.offset - direct._trend(direct._data_design())[:, 0])
+    return _searched(space, direct._data, direct._weights[:, 0], unit, None, options)
+
+
+def with_data(model: Estimates, data: Observations, options: Options) -> Fitted:
+    """The fields that change with the data while the kernel and the family are held."""
+    start = model._weights[:, 0].copy()
+    if options.mean is None:  # the covariates' centre has moved
+        start[0] = model._trend(model._design(data.covariates)).mean()
+    unit = np.std(data.y) if model.family._is_additive else 1.0
+    fields, found = _searched(_held(model), data, start, unit, None, options)
+    changed = {name: fields[name] for name in ("log_likelihood", "_weights", "_weights_covariance")}
+    return changed | {"converged": model.converged and fields["converged"]}, found
+
+
+def smoothed(model: Estimates, options: Options) -> Smoothed:
+    space, data = _held(model), model._data
+    patterns = _patterns(space, data, model._weights[:, 0], 1.0, options)
+    return _smoothed(patterns, space.origin)
+
+
+def _observed(model: Estimates) -> Observed:
+    return Observed(model.family._parameters(), np.zeros(len(model._weights)))
+
+
+def _held(model: Estimates) -> Space:
+    values = named(model.kernel, _observed(model))
+    del values["_steps"]
+    return Space(model.kernel, _observed(model), values)
+
+
+def _patterns(
+    space: Space, data: Observations, start: np.ndarray, unit: float, options: Options
+) -> Patterns[Latent]:
+    design = data.design(data.covariates, constant=options.mean is None)
+    basis = unit * np.linalg.inv(np.linalg.qr(design, mode="r")) * len(design) ** 0.5
+    linear = Linear(data.offset + (options.mean or 0.0), design, start, basis)
+    return Patterns(Latent(space, data, linear, options.k, options.mesh, options.report), options.k)
+
+
+def _searched(
+    space: Space,
+    data: Observations,
+    start: np.ndarray,
+    unit: float,
+    guess: Guess | None,
+    options: Options,
+) -> Fitted:
+    patterns = _patterns(space, data, start, unit, options)
+    best, loss = maximise(patterns, guess)
+    hessian = hessian_of(loss, best.point, central=len(patterns.problem.sites) < LARGE)
+    errors, (kernel, observed) = (
+        space.standard_errors(best.point, hessian),
+        space.unpack(best.point),
+    )
+    del errors["_steps"]
+    found = _smoothed(patterns, best.point)
+    notes = common_notes(best.converged, errors)
+    if found.repaired:
+        notes.append(
+            f"{found.repaired} pivots of the incomplete factor failed and were replaced, so the "
+            "log-likelihood and the variances are rough. Raise k, or use a rougher kernel."
+        )
+    return {
+        "kernel": kernel,
+        "noise": float(getattr(observed.family, "noise", 0.0)),
+        "log_likelihood": -loss(best.point)[0],
+        "converged": best.converged,
+        "notes": tuple(notes),
+        "_family": observed.family,
+        "_errors": errors,
+        "_weights": (start + patterns.problem.linear.basis @ observed._steps)[:, None],
+        "_weights_covariance": found.covariance,
+    }, found
+
+
+def _smoothed(patterns: Patterns[Latent], vector: np.ndarray) -> Smoothed:
+    found = patterns.problem.smoothed(patterns.selected(vector), vector)
+    if not np.isfinite(found.log_likelihood + found.follows.sum()):
+        raise ValueError(
+            "Newton's method finds no mode of the latent field at these parameters. Hold those "
+            "that run away with fixed, raise k, or use a rougher kernel."
+        )
+    return found
+
+
+def _notes(family: Family, found: Smoothed, is_separated: np.ndarray) -> tuple[str, ...]:
+    if is_separated.all():
+        return (
+            "The mean alone explains every row ever better as it runs to infinity: y is all at one "
+            "end of its range, or the covariates separate it perfectly. No estimate is of use.",
+        )
+    if is_separated.any():
+        return (
+            f"The covariates separate {is_separated.sum()} rows perfectly, the first being row "
+            f"{is_separated.argmax()}, so some coefficients are infinite, and their estimates "
+            "arbitrary. Drop or merge the covariate that marks those rows.",
+        )
+    variance = float(typical_variance(found.field.kernel, found.field.x))
+    if isinstance(family, Bernoulli | Binomial) and variance > _SATURATED:
+        return (
+            "The field separates the outcomes almost perfectly. Its variance is then poorly "
+            "determined, and the probabilities are too cautious.",
+        )
+    return ()

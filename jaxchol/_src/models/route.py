@@ -1,0 +1,35 @@
+"""Whether Gaussian data need the latent route."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+
+from jaxchol._src.backend.padding import pad_rows
+from jaxchol._src.kernels.base import covariance_matrix
+from jaxchol._src.kernels.field import Field, geometry
+
+_PROBES, _FEW, _MANY = 9, 40, 256
+_MOST_EXCESS = 0.1  # of the variance: the mean is then a third of a standard deviation off
+_LEAST_AVERAGED = 10  # noise over the variance that is left
+
+
+def is_noise_heavy(field: Field) -> bool:
+    """Whether kriging a typical site averages more noisy neighbours than a prediction holds."""
+    n, places = len(field.x), np.asarray(geometry(field.kernel, field.x))
+    noise, count = np.broadcast_to(field.noise, n), min(n, _MANY)
+    if n <= _FEW:
+        return False
+    votes = 0
+    for probe in np.random.default_rng(0).choice(n, _PROBES, replace=False):
+        distances = ((places - places[probe]) ** 2).sum(axis=1)
+        near = np.argpartition(distances, count - 1)[:count]
+        near = near[np.argsort(distances[near])]
+        points = pad_rows(field.x[near], _MANY)
+        matrix = np.asarray(covariance_matrix(field.kernel, points, points))[:count, :count]
+        try:
+            root = cholesky(matrix + np.diag(noise[near]), lower=True)
+        except LinAlgError:  # next to no noise
+            continue
+        left = matrix[0, 0] - np.cumsum(solve_triangular(root, matrix[0], lower=True) ** 2)
+        is_short = left[_FEW - 1] > (1 + _MOST_EXCESS) * left[-1]
+        votes += is_short and noise[near[0]] > _LEAST_AVERAGED * left[-1]
+    return votes > _PROBES / 2

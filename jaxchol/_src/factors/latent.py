@@ -5,15 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxchol._src.backend.control_flow import scan
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import map_chunks
 from jaxchol._src.backend.padding import array_library, inverse
-from jaxchol._src.factors.cholesky import batch_size, factorize, weighted_sum
+from jaxchol._src.factors.cholesky import batch_size, factorize
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.kernels.base import Kernel, pairwise
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.patterns.pattern import Pattern
+
+MOST_PARAMETERS_PER_PAIR = 24
 
 
 def ranked_rows(pattern: Pattern) -> ArrayLike:
@@ -46,9 +49,9 @@ def _regressions(field: Field, table: Array) -> tuple[Array, Array]:
     cholesky, is_present = factorize(field, rows), (rows >= 0).astype(field.x.dtype)
 
     def times_covariance(v: Array) -> Array:
-        points, v = field.points_at(rows), v * is_present
-        covariance = pairwise(field.kernel, points[:, :, None], points[:, None])
-        return is_present * (weighted_sum(covariance, v[:, None]) + field.noise_at(rows) * v)
+        v = v * is_present
+        product = _covariance_times(field.kernel, field.points_at(rows), v)
+        return is_present * (product + field.noise_at(rows) * v)
 
     def solve(_: None, b: Array) -> Array:
         return cholesky.solve(cholesky.solve(b[:, None]), transpose=True)[:, 0]
@@ -58,3 +61,27 @@ def _regressions(field: Field, table: Array) -> tuple[Array, Array]:
     column = lax.custom_linear_solve(times_covariance, unit, solve, symmetric=True)
     pivots = jnp.where(rows[-1] >= 0, column[-1], 1)
     return (column[:-1] / pivots[None]).T, pivots
+
+
+def _covariance_times(kernel: Kernel, points: Array, v: Array) -> Array:
+    """K v for points (D, S, B), in the form whose gradient is fastest.
+
+    Pairing place i with i + offset (mod S), for offsets up to S / 2, covers the symmetric matrix.
+    """
+    size, evaluate = len(v), pairwise
+    if sum(leaf.size for leaf in jax.tree.leaves(kernel)) <= MOST_PARAMETERS_PER_PAIR:
+        kernel = jax.tree.map(lambda leaf: lax.broadcast(leaf, v.shape), kernel)
+        evaluate = jax.vmap(jax.vmap(pairwise, (0, 1, 1)), (0, 1, 1))
+    twice = jnp.tile(jnp.concatenate([points, v[None]]), (1, 2, 1))
+
+    @jax.checkpoint
+    def add(totals: tuple[Array, Array], offset: Array) -> tuple[tuple, None]:
+        others = lax.dynamic_slice_in_dim(twice, offset, size, 1, allow_negative_indices=False)
+        is_counted_twice = (offset == 0) | (2 * offset == size)
+        entries = evaluate(kernel, points, others[:-1]) * jnp.where(is_counted_twice, 0.5, 1)
+        return totals + entries * others[-1], lax.dynamic_slice_in_dim(
+            jnp.tile(entries * v, (2, 1)), size - offset, size, allow_negative_indices=False
+        )
+
+    own, theirs = scan(add, jnp.zeros_like(v), jnp.arange(size // 2 + 1, dtype=jnp.int32))
+    return own + theirs.sum(axis=0)

@@ -94,10 +94,12 @@ class Direct(Problem):
     def objective(self, pattern: Pattern, runs: int | None = None) -> Objective:
         n = len(pattern.order)
         (terms,) = all_terms(pattern, np.dtype(float))
+        share = 1.0
         if runs and n >= 3 * _RUN * runs:
+            share = _RUN * runs / n
             weights = _sample_weights(n, len(terms.rows), runs)
             terms = terms._replace(weights=terms.weights * weights)
-        return Objective(pattern, functools.partial(self.run, as_jax(terms)), self.report)
+        return Objective(pattern, functools.partial(self.run, as_jax(terms)), self.report, share)
 
 
 def _sample_weights(n: int, length: int, runs: int) -> np.ndarray:

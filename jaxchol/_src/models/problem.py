@@ -20,7 +20,11 @@ Report = Callable[[float], Any]  # told each log-likelihood
 class Objective:
     """The negative log-likelihood on one pattern. `evaluate` gives a `value` and a `gradient`."""
 
-    def __init__(self, pattern: Pattern, evaluate: Callable, report: Report) -> None:
+    def __init__(
+        self, pattern: Pattern, evaluate: Callable, report: Report, share: float = 1.0
+    ) -> None:
+        """`share` is the part of the columns that it reads."""
+        self.share = share
         self.pattern, self.evaluate, self._report = pattern, evaluate, report
         self._seen: dict[bytes, Any] = {}
 

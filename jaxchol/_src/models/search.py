@@ -80,7 +80,7 @@ def maximise(patterns: Patterns, guess: starts.Guess | None) -> tuple[Minimum, O
         )
         # With several lengths, the ladder is only one line among the possible starts.
         found = ladder + found if len(space.origin) > _SIMPLEST or not ladder else ladder
-    rough = [minimise(loss, start, _ROUGH_TOLERANCE, None).point for start in found]
+    rough = [_rough(loss, start) for start in found]
     # Nearest neighbours see little of long ranges, so selected patterns judge between optima.
     rivals = [
         (problem.objective(patterns.selected(point)), point)
@@ -98,6 +98,17 @@ def maximise(patterns: Patterns, guess: starts.Guess | None) -> tuple[Minimum, O
             break
         best = again
     return best[:2]
+
+
+def _rough(loss: Objective, start: np.ndarray) -> np.ndarray:
+    """A sample's error would lead far along flat ridges, so it is tethered to the start."""
+    stiffness = 1 / loss.share - 1
+
+    def tethered(point: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, gradient), pull = loss(point), stiffness * (point - start)
+        return value + pull @ (point - start) / 2, gradient + pull
+
+    return minimise(tethered, start, _ROUGH_TOLERANCE / loss.share, None).point
 
 
 def _rivals(loss: Objective, optima: list[np.ndarray], n: int) -> list[np.ndarray]:

@@ -19,7 +19,7 @@ except ImportError as error:
         'jaxchol.sklearn needs scikit-learn 1.6 or later: pip install "jaxchol[sklearn]".'
     ) from error
 
-__all__ = ["ConditionalNeighborsClassifier", "VecchiaRegressor"]
+__all__ = ["ConditionalNeighborsClassifier", "VecchiaClassifier", "VecchiaRegressor"]
 
 
 def _time_units(X: ArrayLike) -> dict[int, str]:
@@ -104,6 +104,75 @@ class VecchiaRegressor(RegressorMixin, BaseEstimator):
         X = validate_data(self, _as_numbers(X, self._time_units), dtype=np.float64, reset=False)
         mean, variance = self.model_.predict(X, k=self.k_predict)
         return (mean, np.sqrt(variance)) if return_std else mean
+
+
+class VecchiaClassifier(ClassifierMixin, BaseEstimator):
+    """Gaussian-process classification by `jaxchol.fit`, with probabilities.
+
+    With more than two classes, each is fitted against the rest.
+
+    Args:
+        kernel: A jaxchol kernel; by default `Matern(nu=1.5)`.
+        link: "logit" or "probit".
+        k: Conditioning points for each column in the fit.
+        k_predict: Conditioning points for each target.
+        fixed: Values to hold, as in `fit`.
+        start: Where the search starts, as in `fit`.
+
+    Attributes:
+        classes_: The labels, sorted.
+        models_: The fitted `jaxchol.Model` of each class, or for two classes that of the second.
+    """
+
+    def __init__(
+        self,
+        kernel: jc.Kernel | None = None,
+        *,
+        link: str = "logit",
+        k: int = 20,
+        k_predict: int = 40,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        start: str = "data",
+    ) -> None:
+        self.kernel = kernel
+        self.link = link
+        self.k = k
+        self.k_predict = k_predict
+        self.fixed = fixed
+        self.start = start
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit to points (N, D) and their labels (N,)."""
+        self._time_units = _time_units(X)
+        X = _as_numbers(X, self._time_units)
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) < 2:
+            raise ValueError(f"y has only one class, {self.classes_[0]!r}. Pass two or more.")
+        kernel = jc.Matern() if self.kernel is None else self.kernel
+        options: dict[str, Any] = {"fixed": self.fixed, "start": self.start, "progress": False}
+        self.models_ = [
+            jc.fit(
+                kernel, X, y == label, self.k, family=jc.families.Bernoulli(self.link), **options
+            )
+            for label in self.classes_[int(len(self.classes_) == 2) :]
+        ]
+        return self
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """The probability of each class, shape (M, classes), with the field integrated out."""
+        check_is_fitted(self)
+        X = validate_data(self, _as_numbers(X, self._time_units), dtype=np.float64, reset=False)
+        odds = np.column_stack([m.predict_response(X, k=self.k_predict).mean for m in self.models_])
+        if len(self.models_) == 1:
+            return np.hstack([1 - odds, odds]).clip(0, 1)
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The most probable labels, shape (M,)."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
 
 
 class ConditionalNeighborsClassifier(ClassifierMixin, BaseEstimator):

@@ -1,6 +1,7 @@
 """Dense, brute-force NumPy versions of the library's algorithms. Nothing here imports jaxchol."""
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
@@ -112,3 +113,38 @@ def kriging(x, y, targets, noise):
 
 def slope(function, at, direction, step=1e-5):
     return (function(at + step * direction) - function(at - step * direction)) / (2 * step)
+
+
+def laplace(matrix, log_density, mean=0.0, curvature=None, step=1e-3):
+    """The log-likelihood, mode and covariance. `log_density(eta)` is differenced row by row."""
+    values, vectors = np.linalg.eigh(matrix)
+    root, unit = vectors * np.sqrt(values.clip(0)), np.eye(len(matrix))
+
+    def derivatives(white):
+        near = [log_density(mean + root @ white + i * step) for i in (-2, -1, 0, 1, 2)]
+        return [1, -8, 0, 8, -1] @ np.array(near) / (12 * step), (
+            [1, -16, 30, -16, 1] @ np.array(near) / (12 * step**2)
+        )
+
+    def loss(white):
+        return white @ white / 2 - log_density(mean + root @ white).sum()
+
+    def gradient(white):
+        return white - root.T @ derivatives(white)[0]
+
+    def hessian(white):
+        return unit + root.T @ (derivatives(white)[1][:, None] * root)
+
+    white = minimize(loss, 0 * values, method="trust-ncg", jac=gradient, hess=hessian).x
+    white -= np.linalg.solve(hessian(white), gradient(white))
+    precision = hessian(white) if curvature is None else unit + curvature * root.T @ root
+    value = -loss(white) - np.linalg.slogdet(precision)[1] / 2
+    return value, mean + root @ white, root @ np.linalg.solve(precision, root.T)
+
+
+def incomplete_cholesky(matrix, marks):
+    lower = np.tril(matrix) * marks
+    for j in range(len(lower)):
+        lower[j:, j] /= np.sqrt(lower[j, j])
+        lower[j + 1 :, j + 1 :] -= (np.outer(lower[:, j], lower[:, j]) * marks)[j + 1 :, j + 1 :]
+    return lower

@@ -5,7 +5,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import validate_data
 
 import jaxchol as jc
-from jaxchol.sklearn import ConditionalNeighborsClassifier, VecchiaRegressor
+from jaxchol.sklearn import ConditionalNeighborsClassifier, VecchiaClassifier, VecchiaRegressor
 
 WIDTH = 10  # the most features in scikit-learn's checks
 
@@ -29,8 +29,12 @@ def widen(x):
 # A k below the checks' smallest data sets lets them share compilations.
 @pytest.mark.parametrize(
     "estimator",
-    [VecchiaRegressor(k=2, k_predict=3), ConditionalNeighborsClassifier(k=3)],
-    ids=["regressor", "classifier"],
+    [
+        VecchiaRegressor(k=2, k_predict=3),
+        VecchiaClassifier(k=2, k_predict=3),
+        ConditionalNeighborsClassifier(k=3),
+    ],
+    ids=["regressor", "classifier", "neighbours"],
 )
 def test_estimator_checks(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
@@ -46,6 +50,14 @@ def test_regressor_is_fit_and_predict():
     mean, std = VecchiaRegressor(k=2, k_predict=3).fit(x, y).predict(x_new, return_std=True)
     expected = jc.fit(jc.Matern(), x, y, k=2).predict(x_new, k=3)
     np.testing.assert_allclose([mean, std**2], expected, rtol=1e-12)
+
+
+def test_classifier_is_fit_and_predict_response():
+    x = np.random.default_rng(0).random((40, WIDTH))
+    labels = np.where(x[:, 0] > 0.5, "wet", "dry")
+    found = VecchiaClassifier(k=2, k_predict=3).fit(x[5:], labels[5:]).predict_proba(x[:5])
+    model = jc.fit(jc.Matern(), x[5:], labels[5:] == "wet", k=2, family="bernoulli")
+    np.testing.assert_allclose(found[:, 1], model.predict_response(x[:5], k=3).mean, rtol=1e-9)
 
 
 def test_repeats_of_the_second_nearest_point_do_not_outvote_the_rest():

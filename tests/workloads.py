@@ -59,7 +59,12 @@ def solvers(scale, x, y, targets, pattern):
     )
 
 
-ALL = {f.__name__: f for f in (likelihood, patterns, prediction, posterior, solvers)}
+def latent(scale, x, y, targets, pattern):
+    fitted = jc.laplace(kernel(scale), x, jnp.exp(y), pattern, jc.families.Gamma(scale), scale)
+    return fitted.log_likelihood + fitted.mode @ y
+
+
+ALL = {f.__name__: f for f in (likelihood, latent, patterns, prediction, posterior, solvers)}
 
 
 def slope(workload, scale, *arguments):

@@ -13,6 +13,11 @@ from jaxchol._cli import limits
 # The Matérn smoothness of each kernel that fixes one.
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
 KERNELS = [*SMOOTHNESS, "matern", "squared-exponential"]
+FAMILIES = [
+    "gaussian", "bernoulli", "probit", "binomial", "poisson", "negative-binomial", "gamma",
+    "tweedie", "student-t", "censored",
+]  # fmt: skip
+_LOG_LINKS = ("poisson", "negative-binomial", "gamma", "tweedie")
 
 _EXAMPLES = """\
 examples:
@@ -30,6 +35,7 @@ examples:
   jaxchol fit wells.csv --coords east north --value depth -o model.npz
   jaxchol fit soil.xlsx --coords x y --value zinc --covariates elev --holdout 0.2
   jaxchol fit wind.csv.gz --coords lon lat --lonlat --time date --value speed -o wind.npz
+  jaxchol fit sets.csv --coords x y --value catch --family poisson --exposure hooks
   jaxchol fit wells.csv --config wells.toml -o model.npz
 
 where wells.toml holds options by their long names:
@@ -99,6 +105,13 @@ def _check_fit(options: argparse.Namespace) -> None:
             )
     if options.lonlat and len(options.coords) != 2:
         raise UsageError("--lonlat needs two --coords: longitude, then latitude.")
+    for name, family in ("trials", "binomial"), ("limit", "censored"):
+        if bool(getattr(options, name)) != (options.family == family):
+            raise UsageError(f"--{name} and --family {family} go together. Give both.")
+    if options.family != "gaussian" and (options.error_sd or options.latent):
+        raise UsageError("--error-sd and --latent are for --family gaussian alone.")
+    if options.exposure and (options.offset or options.family not in _LOG_LINKS):
+        raise UsageError(f"--exposure replaces --offset, for --family {', '.join(_LOG_LINKS)}.")
 
 
 def _config_arguments(parser: argparse.ArgumentParser, path: Path) -> list[str]:
@@ -216,8 +229,24 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="dates or numbers, given a length scale of their own")
     add("--covariates", nargs="+", default=[], metavar="COLUMN", help="linear terms of the mean")
     add("--error-sd", metavar="COLUMN", help="known errors, as standard deviations")
+    add("--offset", metavar="COLUMN", help="a known part of the mean, on the link scale")
+    add("--exposure", metavar="COLUMN", help="effort or area, whose logarithm is the offset")
+    add("--trials", metavar="COLUMN", help="for --family binomial, the number of trials")
+    add("--limit", metavar="COLUMN", help="for --family censored, the detection limit")
 
     add = parser.add_argument_group("model").add_argument
+    add(
+        "--family",
+        choices=FAMILIES,
+        default="gaussian",
+        metavar="NAME",
+        help=f"the values' distribution: {', '.join(FAMILIES)} (default: %(default)s)",
+    )
+    add(
+        "--latent",
+        choices=["yes", "no"],
+        help="whether to factor the field apart from Gaussian noise (default: if that is heavy)",
+    )
     add(
         "--kernel",
         choices=KERNELS,

@@ -16,6 +16,8 @@ from jaxchol._cli.tables.table import Table
 
 _FEWEST_ROWS = 3
 _LEVEL = 0.95
+_MOST_OFFSET = 50
+_SCORE_NAMES = {"log_score": "Log score", "brier": "Brier score"}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -33,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     if split:
         training, held_out = split
         trained = _fitted(columns, values, training, options)
-        report += ["", _scores(trained, columns, values, held_out, options.error_sd)]
+        report += ["", _scores(trained, columns, values, held_out, options)]
     if options.output:
         with writing.replacing(options.output) as draft:
             model.save(draft, metadata=columns.to_metadata())
@@ -52,6 +54,9 @@ def _fitted(
             values[columns.value][rows],
             k=options.k,
             covariates=stacked(values, columns.covariates, rows),
+            family=_family(options, values, rows),
+            offset=columns.offsets(values, rows),
+            latent=options.latent and options.latent == "yes",
             known_noise=values[options.error_sd][rows] ** 2 if options.error_sd else None,
             progress=messages.is_watched(),
         )
@@ -64,10 +69,14 @@ def _fitted(
 def _measurements(options: argparse.Namespace) -> tuple[Columns, dict[str, np.ndarray], np.ndarray]:
     """The columns' meanings, their values by name, and the rows that have them all."""
     roles = [*options.coords, *filter(None, [options.time, options.value, options.error_sd])]
-    names = list(dict.fromkeys(roles + options.covariates))
+    offset = options.offset or options.exposure
+    others = [*filter(None, [offset, options.trials, options.limit]), *options.covariates]
+    names = list(dict.fromkeys(roles + others))
     table = read_table(options.table, names, options.encoding, options.sheet)
     _refuse_repeats(table, roles)
     _refuse_repeats(table, [options.value, *options.covariates])
+    for name in others:
+        _refuse_repeats(table, [options.value, name])
     # One spelling for each column, so that a covariate can be told to be a coordinate.
     spelling = {table.header.position(name): name for name in reversed(names)}
     columns = Columns(
@@ -79,13 +88,48 @@ def _measurements(options: argparse.Namespace) -> tuple[Columns, dict[str, np.nd
         and dates.holds_dates(table, options.time, options.missing),
         covariates=[spelling[table.header.position(name)] for name in options.covariates],
         missing=options.missing,
+        offset=offset and spelling[table.header.position(offset)],
+        is_exposure=bool(options.exposure),
     )
     found = columns.read(table, list(spelling.values())[::-1], options)
     values = {name: numbers.values for name, numbers in found.items()}
     if options.error_sd and (negative := values[options.error_sd] < 0).any():
         cell = table.cell(options.error_sd, int(np.argmax(negative)))
         raise ValueError(f"{cell} is negative, but --error-sd takes standard deviations.")
-    return columns, values, _usable_rows(table, values)
+    values |= {name: values[spelling[table.header.position(name)]] for name in others}
+    rows = _usable_rows(table, values)
+    _check_range(table, values, rows, options)
+    return columns, values, rows
+
+
+def _family(options: argparse.Namespace, values: dict[str, np.ndarray], rows: np.ndarray) -> Any:
+    if options.trials:
+        return jc.families.Binomial(values[options.trials][rows])
+    if options.limit:
+        return jc.families.Censored(values[options.limit][rows])
+    return jc.families.Bernoulli("probit") if options.family == "probit" else options.family
+
+
+def _check_range(
+    table: Table, values: dict[str, np.ndarray], rows: np.ndarray, options: argparse.Namespace
+) -> None:
+    """Here, since the library knows rows and not lines."""
+    if options.family == "gaussian":
+        return
+    from jaxchol._src.families.names import family_of  # it loads JAX
+
+    family = family_of(_family(options, values, rows))
+    for bad, rule, _ in family._rules(values[options.value][rows]):
+        if bad.any():
+            cell = table.cell(options.value, rows[bad.argmax()])
+            raise ValueError(f"{cell} {rule} for --family {options.family}.")
+    if options.offset and not family._is_additive:
+        is_wild = np.abs(values[options.offset][rows]) > _MOST_OFFSET
+        if is_wild.any():
+            raise ValueError(
+                f"{table.cell(options.offset, rows[is_wild.argmax()])} is too large for an offset, "
+                "which is on the link scale. For effort or area, use --exposure."
+            )
 
 
 def _refuse_repeats(table: Table, names: list[str]) -> None:
@@ -139,15 +183,23 @@ def _scores(
     columns: Columns,
     values: dict[str, np.ndarray],
     rows: np.ndarray,
-    error_sd: str | None,
+    options: argparse.Namespace,
 ) -> str:
     prediction = model.predict(
         stacked(values, columns.axes, rows), covariates=stacked(values, columns.covariates, rows)
     )
-    noise = model.noise + (values[error_sd][rows] ** 2 if error_sd else 0.0)
-    scores = jc.scores(prediction, values[columns.value][rows], noise=noise, level=_LEVEL)
+    heading = f"Scores on {messages.counted(len(rows), 'held-out row')}, from a fit without them"
+    y, offset = values[columns.value][rows], columns.offsets(values, rows)
+    if options.family != "gaussian":
+        known = {n: values[c][rows] for n in ("trials", "limit") if (c := getattr(options, n))}
+        found = model.scores(prediction, y, offset, **known).items()
+        return "\n".join(
+            [heading, *(f"  {_SCORE_NAMES.get(n, n.upper()):<20}{v:.5g}" for n, v in found)]
+        )
+    noise = model.noise + (values[options.error_sd][rows] ** 2 if options.error_sd else 0.0)
+    scores = jc.scores(prediction, y if offset is None else y - offset, noise=noise, level=_LEVEL)
     lines = [
-        f"Scores on {messages.counted(len(rows), 'held-out row')}, from a fit without them",
+        heading,
         f"  MAE                 {scores.mae:.5g}",
         f"  RMSE                {scores.rmse:.5g}",
         f"  CRPS                {scores.crps:.5g}",

@@ -59,7 +59,8 @@ def _predictions(
 ) -> np.ndarray:
     """A row of results for each site; NaN outside `rows`."""
     results = np.full((len(targets.cells), len(_RESULTS)), np.nan)
-    noise = model.noise if options.interval == "observation" else 0.0
+    if options.interval == "observation" and not _is_normal(model):
+        messages.note("A new value of this family is not normal, so lower and upper stay empty.")
     messages.note(f"Predicting at {messages.counted(len(rows), 'site')}.")
     with tqdm(
         total=len(rows), unit=" sites", leave=False, disable=not messages.is_watched()
@@ -71,11 +72,30 @@ def _predictions(
                 covariates=stacked(targets.values, columns.covariates, part),
                 k=options.k,
             )
-            bounds = prediction.interval(level=options.level, noise=noise)
-            sd = np.sqrt(prediction.variance + noise)
-            results[part] = np.column_stack([prediction.mean, sd, *bounds])
+            if (offset := columns.offsets(targets.values, part)) is not None:
+                prediction = prediction._replace(mean=prediction.mean + offset)
+            results[part] = np.column_stack(_of_response(model, prediction, options))
             bar.update(len(part))
     return results
+
+
+def _is_normal(model: Any) -> bool:
+    return isinstance(model.family, jc.families.Gaussian | jc.families.Censored)
+
+
+def _of_response(model: Any, link: Any, options: argparse.Namespace) -> list[np.ndarray]:
+    """The mean, sd and bounds in the units of the values; for trials, as a proportion."""
+    if _is_normal(model):
+        noise = model.noise if options.interval == "observation" else 0.0
+        return [link.mean, np.sqrt(link.variance + noise), *link.interval(options.level, noise)]
+    from jaxchol._src.families.predictive import moments  # it loads JAX
+
+    one, none = np.ones(()), np.zeros_like(link.variance)
+    mean, between, within = moments(model.family, one, *link)
+    if options.interval == "observation":
+        return [mean, np.sqrt(between + within), none + np.nan, none + np.nan]
+    bounds = (moments(model.family, one, end, none)[0] for end in link.interval(options.level))
+    return [mean, np.sqrt(between), *bounds]
 
 
 def _unused(names: list[str], taken: list[str]) -> list[str]:

@@ -24,6 +24,8 @@ class Columns:
     time_is_dates: bool  # then the model's time is in days since 1970-01-01 UTC
     covariates: list[str]
     missing: list[str]
+    offset: str | None = None
+    is_exposure: bool = False  # then the offset is that column's logarithm
 
     @property
     def axes(self) -> list[str]:
@@ -33,10 +35,18 @@ class Columns:
     @property
     def inputs(self) -> list[str]:
         """The columns that a prediction needs. A coordinate may be a covariate too."""
-        return list(dict.fromkeys(self.axes + self.covariates))
+        return list(
+            dict.fromkeys(self.axes + self.covariates + ([self.offset] if self.offset else []))
+        )
+
+    def offsets(self, values: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
+        if self.offset is None:
+            return None
+        return np.log(values[self.offset][rows]) if self.is_exposure else values[self.offset][rows]
 
     def to_metadata(self) -> dict[str, Any]:
-        return {_METADATA_KEY: asdict(self)}
+        unused = () if self.offset else ("offset", "is_exposure")  # which earlier releases refuse
+        return {_METADATA_KEY: {k: v for k, v in asdict(self).items() if k not in unused}}
 
     @classmethod
     def from_metadata(cls, path: Path, metadata: dict[str, Any] | None) -> Self:
@@ -59,6 +69,10 @@ class Columns:
         for name in dated:
             days = dates.read_days(table, name, codes, options.date_order)
             found[name] = Numbers(days, table.column(name))
+        name = str(self.offset)
+        if self.is_exposure and name in found and (empty := found[name].values <= 0).any():
+            cell = table.cell(name, int(np.argmax(empty)))
+            raise ValueError(f"{cell} is not positive, as an exposure must be.")
         if self.lonlat:
             for name, most in zip(self.coords, (360, 90), strict=True):
                 if name in found and (beyond := np.abs(found[name].values) > most).any():

@@ -71,12 +71,14 @@ class Family(Module):
         """Starting values for an additive error of this variance."""
         return self
 
-    def _response(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The moments of y for a normal eta, by the trapezoid rule."""
+    def _response(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """For a normal eta, the mean of y, and its variances between and within values of eta."""
+        if self._is_additive:
+            return mean, variance, self.moments(mean)[1]
         weights = jax.nn.softmax(-(_NODES**2) / 2)
         means, variances = jax.vmap(self.moments)(mean + jnp.sqrt(variance) * _NODES)
         overall = weights @ means
-        return overall, weights @ (variances + (means - overall) ** 2)
+        return overall, weights @ (means - overall) ** 2, weights @ variances
 
     def _with_known(self, known: ArrayLike) -> Self:
         return self._replace(**{self._known: known}) if self._known else self

@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, log_ndtr
 
@@ -69,9 +68,6 @@ class Binomial(Family):
         return self.trials * mean, self.trials * variance
 
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
-        bad_trials = (self.trials < 0) | (self.trials % 1 != 0)
-        if not checks.is_traced(self.trials):
-            rule = "must be a whole number from 0"
-            checks.refuse("trials", np.asarray(self.trials), np.asarray(bad_trials), rule, "")
-        bad = bad_trials | (y < 0) | (y > self.trials) | (y % 1 != 0)
-        return [(bad, "must be a whole number from 0 to trials", "Pass counts, not proportions.")]
+        bad = (y < 0) | (y > self.trials) | (y % 1 != 0) | (self.trials % 1 != 0)
+        advice = "Pass counts, not proportions, and whole numbers of trials."
+        return [(bad, "must be a whole number from 0 to trials", advice)]

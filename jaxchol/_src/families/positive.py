@@ -23,14 +23,14 @@ class _LogLink(Family):
         """Each term's factor and exponent."""
 
     def moments(self, eta: Array) -> tuple[Array, Array]:
-        return self._response(eta, jnp.zeros_like(eta))
+        return self._response(eta, jnp.zeros_like(eta))[::2]
 
-    def _response(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def _response(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         def expected(power: ArrayLike) -> Array:
             return jnp.exp(power * mean + power**2 * variance / 2)
 
         within = sum(factor * expected(power) for factor, power in self._powers())
-        return expected(1), within + expected(1) ** 2 * jnp.expm1(variance)
+        return expected(1), expected(1) ** 2 * jnp.expm1(variance), within
 
 
 def _counts(y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:

@@ -18,13 +18,13 @@ _REACH = 12  # standard deviations, beyond which the normal density is nothing
 
 
 def moments(family: Family, known: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> tuple:
-    """The mean and the variance, for rows of shape (M,)."""
+    """The mean, and the variances between and within latent values, for rows (M,)."""
     rows = np.broadcast_to(known, mean.shape), mean, variance
     return in_batches(_moments, family._parameters(), rows, _BATCH)
 
 
 @compiled()
-def _moments(family: Family, rows: tuple[Array, ...]) -> tuple[Array, Array]:
+def _moments(family: Family, rows: tuple[Array, ...]) -> tuple[Array, ...]:
     return jax.vmap(lambda known, *latent: family._with_known(known)._response(*latent))(*rows)
 
 

@@ -111,9 +111,10 @@ class Model(Estimates):
             limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no moment
             given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
             link, known = self._with_offset(self.predict(x_new, covariates, k=k), given)
-            if type(self.family) is Gaussian:
+            if link.mean.ndim == 2:
                 return Prediction(link.mean, link.variance + self.noise + known)
-            return Prediction(*predictive.moments(self.family, known, *link))
+            mean, between, within = predictive.moments(self.family, known, *link)
+        return Prediction(mean, between + within)
 
     def scores(
         self,

@@ -1,0 +1,81 @@
+import distributions
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import jaxchol as jc
+from jaxchol import families
+from jaxchol._src.families import predictive
+from jaxchol._src.families.base import known_of
+
+Z = np.linspace(-7, 7, 1401)
+WEIGHTS = special.softmax(-(Z**2) / 2)
+
+
+@pytest.mark.parametrize("name", distributions.ALL)
+def test_a_new_observation_against_scipy(name):
+    (family, distribution), mean, sd = distributions.ALL[name], np.array([0.3, -1]), 0.6
+    y = distributions.draw(name, np.array([1.0, -1.0]))
+    known, variance = known_of(family, y), np.full(2, sd**2)
+    found = predictive.moments(family, known, mean, variance)
+    scores = predictive.log_densities(family, known, mean, variance, y)
+    for i, eta in enumerate(mean[:, None] + sd * Z[None]):
+        means, variances = distribution(eta).stats()
+        expected = WEIGHTS @ means, np.cov(means, aweights=WEIGHTS, ddof=0), WEIGHTS @ variances
+        assert_allclose(np.array(found)[:, i], expected, rtol=1e-6)
+        density = np.exp(distributions.log_density(name, y[i])(eta))
+        assert_allclose(scores[i], np.log(WEIGHTS @ density), rtol=1e-6)
+
+
+def test_log_scores_of_narrow_and_distant_peaks():
+    def score(family, y):
+        return predictive.log_densities(family, np.zeros(()), np.zeros(2), np.ones(2), np.array(y))
+
+    y = [3.0, 80.0]
+    assert_allclose(score(families.Gaussian(1e-8), y), stats.norm.logpdf(y), rtol=1e-7)
+    counts = [1e6, 1e9]
+    assert_allclose(score(families.Poisson(), counts), stats.lognorm.logpdf(counts, 1), rtol=1e-5)
+    y = np.array([5.0, 40.0])
+    cauchy = np.log(special.voigt_profile(y, 1, 1e-4))
+    assert_allclose(score(families.StudentT(1.0, 1e-4), y), cauchy, rtol=1e-6)
+
+
+@pytest.mark.parametrize("power", [1.02, 1.5, 1.98])
+def test_tweedie_series_over_many_scales(power):
+    y, eta = np.array([0, 1e-6, 0.3, 5, 40, 900]), np.log([1, 0.1, 1, 4, 50, 800])
+    found = jax.jit(jax.vmap(families.Tweedie(power, 0.1).log_density))(y, eta)
+    assert_allclose(found, distributions.Tweedie(eta, power, 0.1).logpdf(y, 20_000), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("family", "bad", "message"),
+    [
+        ("bernoulli", 2, "0 or 1 for Bernoulli, but row 2 is 2"),
+        ("poisson", 0.5, "whole number.*row 2"),
+        ("negative_binomial", -1, "whole number.*row 2"),
+        ("gamma", 0, "positive.*row 2.*Tweedie"),
+        ("tweedie", -1, "negative.*row 2"),
+        (families.Binomial([3, 3, 1]), 2, "to trials.*row 2"),
+        (families.Binomial([3, 3]), 1, r"trials must .* shape \(3,\)"),
+        (families.Gaussian(0.0), 1, "some noise"),
+        ("binomial", 1, r"Binomial\(trials\)"),
+        ("poison", 1, "one of .*poisson"),
+        (families.Poisson, 1, r"Poisson\(\)"),
+    ],
+)
+def test_values_outside_the_range(family, bad, message):
+    x = np.arange(3.0)
+    with pytest.raises(ValueError, match=message):
+        jc.laplace(
+            jc.Matern(), x, [1, 1, bad], jc.custom_pattern([0, 1, 2], [[1], [2], []]), family
+        )
+
+
+def test_bad_parameters():
+    for build in families.Bernoulli, families.Gamma, families.Tweedie, families.Gaussian:
+        with pytest.raises(ValueError, match="must"):
+            build(-1.0)
+    with pytest.raises(ValueError, match="between 1 and 2"):
+        families.Tweedie(2.0)

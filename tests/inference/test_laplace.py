@@ -1,0 +1,122 @@
+import distributions
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxchol as jc
+from jaxchol._src.backend.devices import Spread
+from jaxchol._src.factors import incomplete, sweeps
+
+KERNEL = jc.Matern(1.5, 0.3)
+X = oracles.points(12)
+X[5] = X[4]
+FIELD = oracles.draw(oracles.covariance(X, 1e-12))
+FULL = jc.knn_pattern(X, 11)
+
+
+@pytest.mark.parametrize("name", distributions.ALL)
+def test_each_family_against_a_dense_approximation(name):
+    y, mean = distributions.draw(name, FIELD + X[:, 0]), X[:, 0]
+    y[0] += 6 * (name == "student")  # its density is convex there
+    fisher = 6 / (8 * 0.36) if name == "student" else None
+    expected = oracles.laplace(
+        oracles.covariance(X), distributions.log_density(name, y), mean, fisher
+    )
+    fitted = jc.laplace(KERNEL, X, y, FULL, distributions.ALL[name][0], mean)
+    assert fitted.converged and not fitted.repaired
+    assert_allclose(fitted.log_likelihood, expected[0], rtol=1e-6)
+    assert_allclose(fitted.mode, expected[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("supernodes", [False, True])
+def test_the_determinant_is_that_of_an_incomplete_factor(supernodes):
+    x = oracles.points(60)
+    pattern = jc.ball_pattern(x, 1.5, aggregate=1.5) if supernodes else jc.knn_pattern(x, 4)
+    y, order = oracles.draw(oracles.covariance(x, 0.5)), np.asarray(pattern.order)
+    nugget = 1e-4 / (1 + 2) + np.finfo(float).eps ** 0.5
+    lower = oracles.factor(oracles.covariance(x, nugget), oracles.conditioning_sets(pattern))
+    posterior = lower @ lower.T + 2 * np.eye(60)
+    marks = pattern.to_scipy().toarray()
+    root = oracles.incomplete_cholesky(posterior[np.ix_(order, order)], marks)
+    mode = np.linalg.solve(posterior, 2 * y)
+    squares = 2 * y @ (y - mode) + 60 * np.log(np.pi)
+    fitted = jc.laplace(KERNEL, x, y, pattern, jc.families.Gaussian(0.5))
+    expected = -squares / 2 + np.log(lower.diagonal()).sum() - np.log(root.diagonal()).sum()
+    assert_allclose(fitted.log_likelihood, expected, rtol=1e-8)
+    assert_allclose(fitted.mode, mode, atol=1e-7)
+
+
+def test_derivatives_of_the_value_and_the_mode_in_everything():
+    x = oracles.points(40)
+    y, pattern = distributions.draw("negative", np.sin(5 * x[:, 0])), jc.knn_pattern(x, 3)
+
+    def both(at):
+        family, moved = jc.families.NegativeBinomial(at[2]), x * at[3:5][None]
+        fitted = jc.laplace(jc.Matern(1.5, *at[:2]), moved, y, pattern, family, at[5] * x[:, 1])
+        return fitted.log_likelihood + fitted.mode @ x[:, 0]
+
+    at, direction = np.array([0.3, 1.2, 2, 1, 0.8, 0.5]), np.arange(1.0, 7) / 6
+    bent = jax.jit(lambda at: jax.jvp(jax.value_and_grad(both), (at,), (direction,)))
+    (_, gradient), (change, bend) = bent(at)
+    slopes = [oracles.slope(lambda at: bent(at)[0][0], at, unit) for unit in np.eye(6)]
+    assert_allclose(gradient, slopes, rtol=1e-5)
+    assert_allclose(change, gradient @ direction, rtol=1e-5)
+    assert_allclose(bend, oracles.slope(lambda at: bent(at)[0][1], at, direction, 1e-4), rtol=1e-4)
+
+
+def test_a_family_of_ones_own_may_close_over_a_traced_value():
+    y = distributions.draw("gamma", FIELD)
+
+    def value(factor):
+        class Exponential(jc.families.Family):
+            def log_density(self, y, eta):
+                return -eta - factor * y * jnp.exp(-eta)
+
+        return jc.laplace(KERNEL, X, y, FULL, Exponential()).log_likelihood
+
+    def dense(factor):
+        return oracles.laplace(oracles.covariance(X), lambda f: -f - factor * y * np.exp(-f))[0]
+
+    expected = dense(1.5), oracles.slope(dense, 1.5, 1, 1e-3)
+    assert_allclose(jax.jit(jax.value_and_grad(value))(1.5), expected, rtol=1e-5)
+
+
+def test_huge_counts_and_no_counts():
+    y = np.round(1e9 * np.exp(FIELD))
+    assert_allclose(jc.laplace(KERNEL, X, y, FULL, "poisson").mode, np.log(y), atol=1e-5)
+    expected = oracles.laplace(oracles.covariance(X), lambda f: -np.exp(f), mean=30.0)
+    assert_allclose(jc.laplace(KERNEL, X, 0 * y, FULL, "poisson", 30.0)[0], expected[0], rtol=1e-6)
+
+
+def test_no_mode_gives_no_number():
+    class Unbounded(jc.families.Family):
+        def log_density(self, y, eta):
+            return y * jnp.exp(eta)
+
+    fitted = jc.laplace(KERNEL, X, np.ones(12), FULL, Unbounded())
+    assert not fitted.converged and np.isnan([fitted.log_likelihood, *fitted.mode]).all()
+    traced = jax.jit(lambda y: jc.laplace(KERNEL, X, y, FULL, "poisson"))(np.full(12, 0.5))
+    assert not traced.converged and np.isnan(traced.log_likelihood)
+
+
+def test_a_failed_pivot_is_replaced_and_marked():
+    rng = np.random.default_rng(0)
+    rows = np.sort(
+        [np.pad(rng.permutation(j)[:3], (3 - min(j, 3), 0), constant_values=-1) for j in range(30)]
+    )
+    rows = rows.astype(np.int32)
+    prior = sweeps.Precision(rows, 9 * rng.normal(size=rows.shape) * (rows >= 0), np.ones(30))
+    slots = jax.jit(lambda rows: incomplete.slots_of(rows, Spread(None)))(rows)
+
+    def gain(w):
+        return incomplete.logdet_gain(prior, slots, w)
+
+    w, direction = np.ones(30), rng.random(30)
+    gradient, factor = jax.grad(gain, has_aux=True)(w)
+    assert factor.is_repaired.any() and (factor.matrix.pivots > 1).all()
+    assert_allclose(
+        gradient @ direction, oracles.slope(lambda w: gain(w)[0], w, direction, 1e-7), 1e-4
+    )

@@ -11,11 +11,16 @@ from jaxchol._src.inference.likelihood import log_likelihood
 from jaxchol._src.inference.posterior import joint_order, posterior
 from jaxchol._src.inference.predict import predict, predictor
 from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inputs.long_form import LongForm, long_form
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
+from jaxchol._src.kernels.coregional import Coregional
 from jaxchol._src.kernels.custom import CustomKernel
+from jaxchol._src.kernels.derivatives import Derivatives
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.matrix import MatrixKernel
+from jaxchol._src.kernels.on_columns import OnColumns
+from jaxchol._src.kernels.periodic import Periodic
 from jaxchol._src.kernels.space_time import SpaceTime
 from jaxchol._src.kernels.sphere import Sphere
 from jaxchol._src.kernels.squared_exponential import SquaredExponential
@@ -32,15 +37,20 @@ from jaxchol._src.selection.select import select, select_partial
 
 __all__ = [
     "Anisotropic",
+    "Coregional",
     "CustomKernel",
+    "Derivatives",
     "Factor",
     "Kernel",
     "Laplace",
+    "LongForm",
     "Matern",
     "MatrixKernel",
     "Model",
+    "OnColumns",
     "Ordering",
     "Pattern",
+    "Periodic",
     "Posterior",
     "Prediction",
     "Product",
@@ -65,6 +75,7 @@ __all__ = [
     "laplace",
     "load",
     "log_likelihood",
+    "long_form",
     "maximin",
     "posterior",
     "predict",

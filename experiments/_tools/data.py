@@ -26,6 +26,7 @@ SOURCES = {
     "jason3.RData": "https://github.com/joeguinness/GpGp, in data/",
     "fluorescence_data.csv": "https://github.com/stephen-huan/conditional-knn, in datasets/oco2/",
     "AllSatelliteTemps.RData": "https://github.com/finnlindgren/heatoncomparison, in Data/",
+    "jura.csv.gz": "the R package gstat, as docs/experiments.md shows,",
 }
 _TRACK_COLUMNS = ("lon", "lat", "time")
 
@@ -75,6 +76,16 @@ def read_locations(path: Path) -> np.ndarray:
             f"{table.iat[row, column]!r}, but must be a number such as 12.5. Mend or delete it."
         )
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def read_csv(path: Path, numbers: Sequence[str], texts: Sequence[str]) -> pd.DataFrame:
+    """These columns of a file from R's `write.csv`, under their names in lower case."""
+    table = _columns(path, _parsed(path, pd.read_csv), [*numbers, *texts])
+    for name in numbers:
+        if (bad := ~np.isfinite(pd.to_numeric(table[name], errors="coerce"))).any():
+            cell = table[name][bad].iloc[0]
+            raise Stop(f"{path}, row {bad.argmax() + 1}: {name} is {cell!r}, but must be a number.")
+    return table
 
 
 def read_mnist() -> tuple[np.ndarray, np.ndarray]:

@@ -22,7 +22,7 @@ def require_memory(n: int, matrices: int, key: str) -> None:
         )
 
 
-def covariance(kernel: jc.Kernel, x: np.ndarray, noise: float = 0.0) -> np.ndarray:
+def covariance(kernel: jc.Kernel, x: np.ndarray, noise: float | np.ndarray = 0.0) -> np.ndarray:
     """Built in blocks, so that it is the only large array."""
     matrix = np.empty((len(x), len(x)))
     for start in range(0, len(x), _BLOCK_ROWS):
@@ -31,7 +31,7 @@ def covariance(kernel: jc.Kernel, x: np.ndarray, noise: float = 0.0) -> np.ndarr
     return matrix
 
 
-def cholesky(kernel: jc.Kernel, x: np.ndarray, noise: float = 0.0) -> np.ndarray:
+def cholesky(kernel: jc.Kernel, x: np.ndarray, noise: float | np.ndarray = 0.0) -> np.ndarray:
     """The covariance's lower factor."""
     in_lapack_order = covariance(kernel, x, noise).T
     return linalg.cholesky(in_lapack_order, lower=True, overwrite_a=True, check_finite=False)

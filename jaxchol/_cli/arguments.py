@@ -35,6 +35,7 @@ examples:
   jaxchol fit wells.csv --coords east north --value depth -o model.npz
   jaxchol fit soil.xlsx --coords x y --value zinc --covariates elev --holdout 0.2
   jaxchol fit wind.csv.gz --coords lon lat --lonlat --time date --value speed -o wind.npz
+  jaxchol fit soil.csv --coords x y --value cadmium nickel zinc -o soil.npz
   jaxchol fit sets.csv --coords x y --value catch --family poisson --exposure hooks
   jaxchol fit wells.csv --config wells.toml -o model.npz
 
@@ -84,12 +85,16 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _parser()
     options = parser.parse_args(argv or ["--help"])
     if options.command == "fit":
+        if options.table is None and len(options.value) > 1:  # as in `--value depth wells.csv`
+            options.table = Path(options.value.pop())
         if options.config:
+            table, value = options.table, options.value
             from_file = _config_arguments(parser, options.config)
             # The later of two values wins; --config ends any list that the file left open.
             options = parser.parse_args(
                 ["fit", *from_file, f"--config={options.config}", *argv[1:]]
             )
+            options.table, options.value = table, value or options.value
         _check_fit(options)
     if options.command == "predict" and (options.sites is None) == (options.grid is None):
         raise UsageError("give a table of sites straight after the model, or --grid N; not both.")
@@ -97,6 +102,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _check_fit(options: argparse.Namespace) -> None:
+    if options.table is None:
+        raise UsageError("the following arguments are required: TABLE. See `jaxchol fit --help`.")
+    if len(options.value) > 1 and (
+        options.family != "gaussian"
+        or options.error_sd
+        or options.offset
+        or options.latent == "yes"
+    ):
+        raise UsageError(
+            "several --value columns take no --family, --error-sd, --offset or --latent."
+        )
     for required in ("coords", "value"):
         if not getattr(options, required):
             raise UsageError(
@@ -151,7 +167,7 @@ def _as_words(name: str, value: Any, default: Any) -> list[str]:
     items = value if takes_list and isinstance(value, list) else [value]
     if any(isinstance(item, bool | list | dict) for item in items):
         raise UsageError(f"expected {'a list of values' if takes_list else 'text or a number'}.")
-    if name in ("coords", "covariates") and items:
+    if name in ("coords", "covariates", "value") and items:
         return [f"--{name}", *map(str, items)]
     return [f"--{name}={item}" for item in items]
 
@@ -218,13 +234,25 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("table", type=Path, metavar="TABLE", help="delimited text, GSLIB or .xlsx; may be gzipped")
+    add(
+        "table",
+        type=Path,
+        nargs="?",
+        metavar="TABLE",
+        help="delimited text, GSLIB or .xlsx; may be gzipped",
+    )
     add("-o", "--output", type=Path, metavar="MODEL", help="where to save the model")
     add("--config", type=Path, metavar="TOML", help="a file of options; the command line wins")
 
     add = parser.add_argument_group("columns").add_argument
     add("--coords", nargs="+", default=[], metavar="COLUMN", help="the coordinates (required)")
-    add("--value", metavar="COLUMN", help="the measurements (required)")
+    add(
+        "--value",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="the measurements (required); several are fitted together",
+    )
     add("--lonlat", action="store_true", help="--coords are longitude and latitude in degrees")
     add("--time", metavar="COLUMN", help="dates or numbers, given a length scale of their own")
     add("--covariates", nargs="+", default=[], metavar="COLUMN", help="linear terms of the mean")
@@ -275,6 +303,7 @@ def _add_predict_options(parser: argparse.ArgumentParser) -> None:
     add("sites", type=Path, nargs="?", metavar="SITES", help="a table with the model's columns")
     add("-o", "--output", type=Path, metavar="CSV", help="the table to write (default: print it)")
     add("--plot", type=Path, metavar="IMAGE", help="also draw a map: .png, .pdf or .svg")
+    add("--value", metavar="COLUMN", help="of several values, the one to plot (default: the first)")
     add(
         "--grid",
         type=_whole_number(2, limits.GRID_POINTS),

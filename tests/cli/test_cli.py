@@ -381,3 +381,49 @@ def test_a_broken_off_run_leaves_earlier_output_whole(run, model, monkeypatch, e
     result = run("predict", "model.npz", "wells.csv", "-o", "out.csv", "--plot", "map.png")
     assert result.status == status
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_counts_with_an_exposure(run):
+    hooks = np.arange(40) % 5 + 1.0
+    counts = np.random.default_rng(0).poisson(hooks * np.exp(Y / 8))
+    table = pd.DataFrame({"east": X[:, 0], "north": X[:, 1], "depth": counts, "hooks": hooks})
+    table.to_csv("sets.csv", index=False)
+    options = "--family", "poisson", "--exposure", "hooks", "--holdout", "0.2", "-o", "model.npz"
+    assert "Log score" in run("fit", "sets.csv", *FIT, *options).out
+    model = jc.fit(jc.Matern(), X, counts, 5, family="poisson", offset=np.log(hooks))
+    found = run("predict", "model.npz", "sets.csv", "--plot", "map.png").table()
+    mean, variance = model.predict_response(X, offset=np.log(hooks))
+    np.testing.assert_allclose(found[["mean", "sd"]].T, [mean, (variance - mean) ** 0.5], 1e-4)
+    bounds = hooks * np.exp(model.predict(X).interval())
+    np.testing.assert_allclose(found[["lower", "upper"]].T, bounds, 1e-4)
+    assert "--at 'hooks=VALUE'" in run("predict", "model.npz", "--grid", "3").err
+
+
+def test_values_outside_a_family_are_named_by_line(run):
+    failure = run("fit", "wells.csv", *FIT, "--family", "poisson")
+    assert failure.status == 1 and "line 2, column 'depth'" in failure.err
+    wild = run("fit", "wells.csv", *FIT, "--value", "sigma", "--family=gamma", "--offset=north")
+    assert "use --exposure" in wild.err
+    assert run("fit", "wells.csv", *FIT, "--family", "binomial").status == 2
+
+
+def test_trials_reach_the_fit(run, fit_calls):
+    write("sick.csv", "east,north,depth,n\n0,0,1,4\n0,1,0,5\n1,0,NA,6\n1,1,7,7\n")
+    assert run("fit", "sick.csv", *FIT, "--family", "binomial", "--trials", "n").status == 0
+    assert fit_calls[0]["family"].trials.tolist() == [4, 5, 7]
+
+
+def test_several_values_with_gaps(run):
+    table = pd.DataFrame(
+        {"east": X[:, 0], "north": X[:, 1], "depth": Y, "salt": 50 * Y + X[:, 0] % 9}
+    )
+    table.loc[::2, "depth"] = np.nan
+    table.to_csv("two.csv", index=False)
+    fitted = run(
+        "fit", *FIT, "-o", "model.npz", "--holdout=0.2", "--value", "depth", "salt", "two.csv"
+    )
+    assert "0 is depth, 1 is salt" in fitted.out and "salt, in 8 rows" in fitted.out
+    found = run("predict", "model.npz", "two.csv", "--plot", "salt.png", "--value", "salt").table()
+    np.testing.assert_allclose(found["depth_mean"], Y, atol=0.3)
+    expected = jc.load("model.npz").predict(np.column_stack([X, np.ones(40)]))
+    np.testing.assert_allclose(found["salt_sd"] ** 2, expected.variance, rtol=1e-4)

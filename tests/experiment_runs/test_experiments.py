@@ -53,7 +53,19 @@ def both_libraries_predict_alike(table):
     assert table["rmse"].max() < 1.5 * table["rmse"].min() < 1
 
 
+def selection_halves_kl(table):
+    kl = table.set_index("method")["kl"]
+    assert table["nnz"].nunique() == 1 and 0 < kl["selected"] < 0.5 * kl["nearest"]
+
+
+def gradients_help(table):
+    rmse = table[table["method"] == "dense"].set_index("data")["rmse"]
+    assert rmse["gradients"] < rmse["values"]
+
+
 CHECKS = {
+    "outputs": selection_halves_kl,
+    "gradients": gradients_help,
     "cholesky_size": selection_lowers_kl,
     "cg": selection_saves_iterations,
     "recovery_size": selection_recovers_the_factor,
@@ -115,3 +127,15 @@ def test_dense_references():
 def test_dense_reference_beyond_memory_is_refused():
     with pytest.raises(Stop, match="Lower size"):
         dense.require_memory(10**7, 1, "size")
+
+
+def test_cokriging_uses_the_other_metals_and_not_the_hidden_cadmium(tmp_path):
+    rng = np.random.default_rng(0)
+    x, shared = rng.random((2, 80)), rng.normal(size=80)
+    metals = {name: np.exp(np.sin(9 * x[0]) + 0.02 * rng.normal(size=80)) for name in ("Ni", "Zn")}
+    table = pd.DataFrame({"Xloc": x[0], "Yloc": x[1], "set": np.where(shared > 0, "val", "pred")})
+    table = table.assign(**metals, Cd=metals["Ni"] * np.exp(0.02 * shared) + 100 * (shared > 0))
+    table.to_csv(tmp_path / "jura.csv.gz")
+    np.testing.assert_allclose(
+        run_quick(CONFIGS / "cokriging.toml", tmp_path)["mae"], 100, atol=0.1
+    )

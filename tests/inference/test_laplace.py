@@ -36,8 +36,9 @@ def test_the_determinant_is_that_of_an_incomplete_factor(supernodes):
     x = oracles.points(60)
     pattern = jc.ball_pattern(x, 1.5, aggregate=1.5) if supernodes else jc.knn_pattern(x, 4)
     y, order = oracles.draw(oracles.covariance(x, 0.5)), np.asarray(pattern.order)
-    nugget = 1e-4 / (1 + 2) + np.finfo(float).eps ** 0.5
-    lower = oracles.factor(oracles.covariance(x, nugget), oracles.conditioning_sets(pattern))
+    apart = np.sqrt(1 - oracles.covariance(x))
+    roughened = oracles.covariance(x) - np.finfo(float).eps ** 0.375 * apart * (1 - apart)
+    lower = oracles.factor(roughened, oracles.conditioning_sets(pattern))
     posterior = lower @ lower.T + 2 * np.eye(60)
     marks = pattern.to_scipy().toarray()
     root = oracles.incomplete_cholesky(posterior[np.ix_(order, order)], marks)
@@ -47,6 +48,18 @@ def test_the_determinant_is_that_of_an_incomplete_factor(supernodes):
     expected = -squares / 2 + np.log(lower.diagonal()).sum() - np.log(root.diagonal()).sum()
     assert_allclose(fitted.log_likelihood, expected, rtol=1e-8)
     assert_allclose(fitted.mode, mode, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "most"), [(jc.Matern(1.5, 100.0, 1e6), 1), (jc.SquaredExponential(0.3), 3)]
+)
+def test_long_ranges_and_smooth_kernels_keep_what_the_data_say(kernel, most):
+    x = oracles.points(1500)
+    matrix = np.asarray(kernel(x)) + np.eye(1500)
+    y = oracles.draw(matrix)
+    expected = -(y @ np.linalg.solve(matrix, y) + np.linalg.slogdet(2 * np.pi * matrix)[1]) / 2
+    fitted = jc.laplace(kernel, x, y, jc.select_pattern(KERNEL, x, 20), jc.families.Gaussian(1.0))
+    assert not fitted.repaired and abs(fitted.log_likelihood - expected) < most
 
 
 def test_derivatives_of_the_value_and_the_mode_in_everything():

@@ -13,7 +13,7 @@ from jaxchol._cli import messages
 from jaxchol._cli.commands import runtime, sites
 from jaxchol._cli.tables import writing
 from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
-from jaxchol._cli.tables.table import count_found
+from jaxchol._cli.tables.table import Header, count_found
 
 _RESULTS = ["mean", "sd", "lower", "upper"]
 _SITES_PER_STEP = 2**16  # of the progress bar
@@ -34,15 +34,19 @@ def run(options: argparse.Namespace) -> None:
         targets = sites.on_grid(columns, np.asarray(model.x), options)
     rows = np.flatnonzero(complete_rows(targets.values))
     map_axes = _map_axes(columns, targets, rows) if options.plot else []
+    plotted = Header("--value: the model", columns.values).position(options.value or columns.value)
 
-    results = _predictions(model, columns, targets, rows, options)
-    names = targets.names + _unused(_RESULTS, targets.names)
-    table = pd.concat([targets.cells, pd.DataFrame(results)], axis=1, ignore_index=True)
+    outputs = range(len(columns.values))
+    results = [_predictions(model, columns, targets, rows, i, options) for i in outputs]
+    prefixes = [f"{name}_" for name in columns.values] if columns.further_values else [""]
+    added = [prefix + result for prefix in prefixes for result in _RESULTS]
+    names = targets.names + _unused(added, targets.names)
+    table = pd.concat([targets.cells, *map(pd.DataFrame, results)], axis=1, ignore_index=True)
     # Both drafts are finished before either replaces an earlier output.
     with contextlib.ExitStack() as drafts:
         if options.plot:
             points = stacked(targets.values, map_axes, rows)
-            figure = _map(model, columns, map_axes, points, results[rows])
+            figure = _map(model, columns, plotted, map_axes, points, results[plotted][rows])
             figure.savefig(drafts.enter_context(writing.replacing(options.plot)))
         draft = options.output and drafts.enter_context(writing.replacing(options.output))
         writing.write_csv(draft, names, table)
@@ -55,6 +59,7 @@ def _predictions(
     columns: Columns,
     targets: sites.Sites,
     rows: np.ndarray,
+    output: int,
     options: argparse.Namespace,
 ) -> np.ndarray:
     """A row of results for each site; NaN outside `rows`."""
@@ -68,13 +73,13 @@ def _predictions(
         for start in range(0, len(rows), _SITES_PER_STEP):
             part = rows[start : start + _SITES_PER_STEP]
             prediction = model.predict(
-                stacked(targets.values, columns.axes, part),
+                columns.points(targets.values, part, output),
                 covariates=stacked(targets.values, columns.covariates, part),
                 k=options.k,
             )
             if (offset := columns.offsets(targets.values, part)) is not None:
                 prediction = prediction._replace(mean=prediction.mean + offset)
-            results[part] = np.column_stack(_of_response(model, prediction, options))
+            results[part] = np.column_stack(_of_response(model, prediction, output, options))
             bar.update(len(part))
     return results
 
@@ -83,10 +88,12 @@ def _is_normal(model: Any) -> bool:
     return isinstance(model.family, jc.families.Gaussian | jc.families.Censored)
 
 
-def _of_response(model: Any, link: Any, options: argparse.Namespace) -> list[np.ndarray]:
+def _of_response(
+    model: Any, link: Any, output: int, options: argparse.Namespace
+) -> list[np.ndarray]:
     """The mean, sd and bounds in the units of the values; for trials, as a proportion."""
     if _is_normal(model):
-        noise = model.noise if options.interval == "observation" else 0.0
+        noise = np.ravel(model.noise)[output] if options.interval == "observation" else 0.0
         return [link.mean, np.sqrt(link.variance + noise), *link.interval(options.level, noise)]
     from jaxchol._src.families.predictive import moments  # it loads JAX
 
@@ -120,15 +127,18 @@ def _map_axes(columns: Columns, targets: sites.Sites, rows: np.ndarray) -> list[
     return axes
 
 
-def _map(model: Any, columns: Columns, axes: list[str], points: Any, results: np.ndarray) -> Any:
+def _map(
+    model: Any, columns: Columns, output: int, axes: list[str], points: Any, results: np.ndarray
+) -> Any:
     from jaxchol import plot
 
-    data = model.x[:, [columns.coords.index(name) for name in axes]]
+    own = model.x[model.x[:, -1] == output] if columns.further_values else model.x
+    data = own[:, [columns.coords.index(name) for name in axes]]
     if columns.lonlat:  # mark the data in the longitude convention of the map
         west = (points[:, 0].min() + points[:, 0].max()) / 2 - 180
         data[:, 0] = (data[:, 0] - west) % 360 + west
     # matplotlib would read text between dollar signs as mathematics.
-    title, *labels = (name.replace("$", r"\$") for name in [columns.value, *axes])
+    title, *labels = (name.replace("$", r"\$") for name in [columns.values[output], *axes])
     prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
     marked = data if len(data) <= _MOST_MARKED_POINTS else None
     figure = plot.prediction_map(points, prediction, x=marked, labels=labels, title=title)

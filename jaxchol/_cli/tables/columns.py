@@ -1,6 +1,7 @@
 """What each column means to a model. It is saved with the model, for `predict` to read."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -26,6 +27,11 @@ class Columns:
     missing: list[str]
     offset: str | None = None
     is_exposure: bool = False  # then the offset is that column's logarithm
+    further_values: Sequence[str] = ()
+
+    @property
+    def values(self) -> list[str]:
+        return [self.value, *self.further_values]
 
     @property
     def axes(self) -> list[str]:
@@ -39,14 +45,19 @@ class Columns:
             dict.fromkeys(self.axes + self.covariates + ([self.offset] if self.offset else []))
         )
 
+    def points(self, values: dict[str, np.ndarray], rows: np.ndarray, output: Any) -> np.ndarray:
+        """The model's x. With several values, its last column is `output`: one, or one a row."""
+        numbers = [np.broadcast_to(output, len(rows))] if self.further_values else []
+        return np.column_stack([*(values[name][rows] for name in self.axes), *numbers])
+
     def offsets(self, values: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
         if self.offset is None:
             return None
         return np.log(values[self.offset][rows]) if self.is_exposure else values[self.offset][rows]
 
     def to_metadata(self) -> dict[str, Any]:
-        unused = () if self.offset else ("offset", "is_exposure")  # which earlier releases refuse
-        return {_METADATA_KEY: {k: v for k, v in asdict(self).items() if k not in unused}}
+        optional = "offset", "is_exposure", "further_values"  # which earlier releases refuse
+        return {_METADATA_KEY: {k: v for k, v in asdict(self).items() if v or k not in optional}}
 
     @classmethod
     def from_metadata(cls, path: Path, metadata: dict[str, Any] | None) -> Self:

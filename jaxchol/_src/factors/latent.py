@@ -12,11 +12,16 @@ from jaxchol._src.backend.padding import array_library, inverse
 from jaxchol._src.factors.cholesky import batch_size, factorize
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.base import MOST_PARAMETERS_PER_PAIR, Kernel, of_rows, pairwise
 from jaxchol._src.kernels.field import FAILED, Field
+from jaxchol._src.kernels.roughened import Roughened
 from jaxchol._src.patterns.pattern import Pattern
 
-MOST_PARAMETERS_PER_PAIR = 24
+
+def latent_field(kernel: Kernel, x: ArrayLike, variance: ArrayLike, is_exact: bool) -> Field:
+    """With the least noise that keeps repeated sites apart, given the `typical_variance`."""
+    nugget = float(np.finfo(x.dtype).eps) ** 0.75 * array_library(variance).asarray(variance)
+    return Field(kernel if is_exact else Roughened(kernel), x, of_rows(nugget, x))
 
 
 def ranked_rows(pattern: Pattern) -> ArrayLike:

@@ -25,7 +25,6 @@ class Density(NamedTuple):
 
     log: OfRow
     curvature: OfRow
-    typical_curvature: OfRow  # with the mean for eta
 
 
 class Family(Module):
@@ -59,9 +58,6 @@ class Family(Module):
         """The precision that y adds to eta: minus the second derivative, and at least zero."""
         bend = jax.grad(jax.grad(self.log_density, 1), 1)(y, eta)
         return jnp.where(bend > 0, 0, -bend)
-
-    def _typical_curvature(self, y: Array, mean: Array) -> Array:
-        return self.curvature(y, y if self._is_additive else mean)
 
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
         """The rows that are outside the range, each time with the rule and some advice."""
@@ -111,8 +107,7 @@ def _of_row(method: str, family: Family, y: Array, eta: Array, known: Array) -> 
     return value
 
 
-_NAMES = "log_density", "curvature", "_typical_curvature"
-_METHODS = [functools.partial(_of_row, method) for method in _NAMES]
+_METHODS = [functools.partial(_of_row, method) for method in ("log_density", "curvature")]
 
 
 def known_of(family: Family, y: ArrayLike) -> ArrayLike:

@@ -5,45 +5,44 @@ import math
 import numpy as np
 
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import array_library, inverse, unpadded
+from jaxchol._src.backend.padding import array_library, inverse
 from jaxchol._src.geometry.balls import refuse_beyond_memory
-from jaxchol._src.geometry.maximin import pick_coarsest
-from jaxchol._src.geometry.search import Index, nearest
+from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.field import FAILED
+from jaxchol._src.kernels.field import FAILED, Kinds
 
 _SPAN = 1.25  # ranks within this factor stand together in the table
 _COARSEST = 128
 
 
 def later_neighbours(
-    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices
+    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices, kinds: Kinds | None = None
 ) -> tuple[ArrayLike, ArrayLike]:
     """The order, by default maximin's, and a table: each row's k nearest later rows, then itself.
 
     Neighbours come nearest first, padded with -1. The table runs from coarse to fine, and within
-    that by place, so that its rows share cached points.
+    that by place, so that its rows share cached points. With `kinds`, there are k of each output.
     """
     n = len(x)
-    refuse_beyond_memory(n * (k + 1) / 4, "Lower k.")
-    tree, picks, _ = pick_coarsest(x, n if order is None else 0, p)
-    xp = array_library(x, tree, order)
-    by_rank = unpadded(picks, n) if order is None else xp.asarray(order)[::-1]
+    refuse_beyond_memory(n * (k * (kinds.outputs.count if kinds else 1) + 1) / 4, "Lower k.")
+    tree, picks = coarse_to_fine(x, kinds, n if order is None else 0, p)
+    xp = array_library(x, tree, picks, order, kinds)
+    by_rank = picks if order is None else xp.asarray(order)[::-1]
     x, ranks = xp.asarray(x), xp.asarray(inverse(by_rank))
     own = _by_span(tree.rows, ranks)
     table = own[:, None]
     if k:
-        table = xp.hstack(
-            [nearest(Index.of(tree, ranks), x[own], ranks[own, None], (k,), mesh), table]
-        )
+        indices = indices_of(tree, ranks, kinds)
+        table = xp.hstack([nearest_of_each(indices, x[own], ranks[own, None], (k,), mesh), table])
     valid = xp.isfinite(x).all() & (by_rank[ranks] == np.arange(n, dtype=np.int32)).all()
     return by_rank[::-1], table if xp is np else xp.where(valid, table, FAILED)
 
 
-def order_by_place(x: np.ndarray) -> np.ndarray:
+def order_by_place(x: np.ndarray, kinds: Kinds | None) -> np.ndarray:
     """The maximin order with each span of ranks sorted by place: as good, and kind to caches."""
-    tree, picks, _ = pick_coarsest(x, len(x))
-    by_rank = unpadded(picks, len(x))
+    tree, by_rank = coarse_to_fine(x, kinds, len(x))
+    if kinds and kinds.outputs.are_slopes:  # a span could mix the values with them
+        return by_rank[::-1]
     ranks = inverse(by_rank)
     own = _by_span(tree.rows, ranks)
     return np.append(by_rank[:_COARSEST], own[ranks[own] >= _COARSEST])[::-1]

@@ -12,7 +12,7 @@ from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, as_jax, inverse, padded
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.incomplete import Incomplete, logdet_gain, slots_of
-from jaxchol._src.factors.latent import precision_of, ranked_rows
+from jaxchol._src.factors.latent import latent_field, precision_of, ranked_rows
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.families.base import Family, in_range, known_of
 from jaxchol._src.families.names import family_of
@@ -22,8 +22,6 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.pattern import Pattern, check_pattern
-
-_NUGGET = 1e-4
 
 
 class Laplace(NamedTuple):
@@ -83,10 +81,11 @@ def laplace(
     by_rank, rows = xp.asarray(pattern.order)[::-1], (in_range(family, y, known), known, mean)
     responses = Responses(family._density(x.dtype), *padded_rows(*rows, inverse(by_rank)))
     is_exact = max(block.rows.shape[1] for block in pattern._blocks) >= n
-    field = Field(kernel, x, nugget(typical_variance(kernel, x), responses, is_exact=is_exact))
-    ranked = field._replace(x=xp.asarray(x)[by_rank]).padded()
+    variance = typical_variance(kernel, x)
+    ranked = latent_field(kernel, xp.asarray(x)[by_rank], variance, is_exact).padded()
     fitted = _laplace(ranked, padded(ranked_rows(pattern), fill=-1), responses, mesh=mesh)
     if not checks.is_traced(fitted) and not fitted.converged:
+        field = latent_field(kernel, x, variance, is_exact)
         columns_of(field, pattern._blocks, pattern.order, mesh)  # raises if the kernel is at fault
     return fitted._replace(mode=as_jax(array_library(fitted).asarray(fitted.mode)[:n]))
 
@@ -95,21 +94,6 @@ def padded_rows(y: ArrayLike, known: ArrayLike, mean: ArrayLike, sites: ArrayLik
     """The arrays of `Responses`."""
     rows = tuple(array_library(a).broadcast_to(a, y.shape) for a in (y, known, mean))
     return *padded(rows), padded(sites, fill=-1)
-
-
-@compiled("is_exact")
-def nugget(variance: Array, responses: Responses, is_exact: bool) -> Array:
-    """The white noise in the field: 1e-4 of its variance or of a row's noise, whichever is less.
-
-    Without it, repeated sites are singular, and a very smooth kernel multiplies the errors of the
-    approximation without bound. If nothing is dropped, only the former counts.
-    """
-    least = jnp.finfo(variance.dtype).eps ** 0.5 * variance
-    if is_exact:
-        return least
-    curvatures = responses.of_rows(responses.density.typical_curvature, jnp.zeros_like(least)[None])
-    curvature = curvatures.sum() / (responses.sites >= 0).sum(dtype=least.dtype)
-    return least + _NUGGET / (1 / variance + curvature)
 
 
 @compiled("mesh")

@@ -26,10 +26,8 @@ from jaxchol._src.factors.cholesky import (
     pick_members,
     weighted_sum,
 )
-from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.base import MOST_PARAMETERS_PER_PAIR, Kernel, pairwise
 from jaxchol._src.kernels.field import Field, take
-
-_MOST_PARAMETERS_PER_PAIR = 24
 
 
 class Terms(NamedTuple):
@@ -164,7 +162,7 @@ def _pull_back(
         return jax.vjp(covariance, free, a, b)[1](cotangent)
 
     # Summing over pairs once, at the end, is faster while each pair can keep its own gradient.
-    per_pair = sum(leaf.size for leaf in jax.tree.leaves(free)) <= _MOST_PARAMETERS_PER_PAIR
+    per_pair = sum(leaf.size for leaf in jax.tree.leaves(free)) <= MOST_PARAMETERS_PER_PAIR
     if per_pair:
         axes = (1, 1, 0), (0, 1, 1)
         pull = jax.vmap(jax.vmap(pull, *axes), *axes)

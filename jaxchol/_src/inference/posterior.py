@@ -12,21 +12,22 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import array_library, as_jax, in_batches, inverse, unpadded
+from jaxchol._src.backend.padding import array_library, as_jax, in_batches, inverse
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.geometry.maximin import Ordering, ordered, pick_coarsest
+from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each, share_of
 from jaxchol._src.geometry.repeats import first_at_site
-from jaxchol._src.geometry.search import NEVER, Index, nearest
+from jaxchol._src.geometry.search import NEVER
 from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.kriging import for_each, regress
 from jaxchol._src.inference.predict import indexed
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
-from jaxchol._src.kernels.base import Kernel, pairwise, typical_variance
-from jaxchol._src.kernels.field import FAILED, Field, geometry, take
+from jaxchol._src.kernels.base import Kernel, of_rows, pairwise, typical_variance
+from jaxchol._src.kernels.field import FAILED, Field, geometry, kinds_of, take
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
 from jaxchol._src.selection.candidates import negligible
@@ -127,16 +128,16 @@ def regressed(
     places = array_library(places).asarray(places)
 
     # Coarse to fine among themselves, whatever the data: each then interpolates earlier ones.
-    tree, picks, _ = pick_coarsest(places[:m], m)
-    xp = array_library(tree, places, sites)
-    by_rank, own = unpadded(picks, m), np.arange(m, dtype=np.int32)
+    kinds = kinds_of(field.kernel, targets)
+    tree, by_rank = coarse_to_fine(places[:m], kinds, m)
+    xp, own = array_library(tree, places, sites), np.arange(m, dtype=np.int32)
     ranks = xp.asarray(inverse(by_rank))
-    index = Index.of(tree, xp.where(sources == own, ranks, NEVER))
-    count = min(math.ceil(_TARGETS_PER_PICK * k) if candidates is None else candidates, m)
-    coarser = nearest(index, places[:m], ranks[:, None], (count,), mesh)
+    indices = indices_of(tree, xp.where(sources == own, ranks, NEVER), kinds)
+    count = min(candidates or share_of(math.ceil(_TARGETS_PER_PICK * k), kinds), m)
+    coarser = nearest_of_each(indices, places[:m], ranks[:, None], (count,), mesh)
     data = sites.near(places[:m], mesh)
     near = xp.hstack([xp.where((data >= 0) & (data != FAILED), data + m, data), coarser])
-    if candidates is not None:
+    if candidates is not None and kinds is None:
         near = _nearest_of(near, places, count=min(candidates, near.shape[1]))
 
     wide = lone_block(xp.hstack([near, own[:, None]]))
@@ -155,7 +156,10 @@ def regressed(
 
 def _joined(targets: ArrayLike, data: Field, nugget: ArrayLike) -> Field:
     xp, dtype = array_library(targets, data.x, data.noise, nugget), data.x.dtype
-    noise = xp.full(len(targets), nugget, dtype), xp.broadcast_to(data.noise, (len(data.x),))
+    noise = (
+        xp.broadcast_to(xp.asarray(nugget, dtype), (len(targets),)),
+        xp.broadcast_to(data.noise, (len(data.x),)),
+    )
     return Field(data.kernel, xp.concatenate([targets, data.x]), xp.concatenate(noise))
 
 
@@ -166,9 +170,10 @@ def _nugget(data: Field, targets: ArrayLike) -> ArrayLike:
     errors of the approximation without bound.
     """
     variance = typical_variance(data.kernel, targets)
-    xp = array_library(variance, data.noise)
+    xp = array_library(variance, data.noise, data.x)
     variance, least = xp.asarray(variance), np.finfo(targets.dtype).eps ** _LEAST_NUGGET_POWER
-    return least * variance + xp.minimum(1e-6 * xp.asarray(data.noise).mean(), 1e-8 * variance)
+    noise_share = (xp.asarray(data.noise) / of_rows(variance, data.x)).mean()
+    return of_rows(variance, targets) * (least + xp.minimum(1e-6 * noise_share, 1e-8))
 
 
 @compiled("count")

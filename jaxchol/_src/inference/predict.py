@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.padding import as_jax, in_batches, padded, unpadded
+from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.repeats import first_at_site, pooled
 from jaxchol._src.inference.kriging import krige
 from jaxchol._src.inference.prediction import Prediction
@@ -16,7 +17,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, names_of
 from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.kernels.field import Field, geometry, kinds_of
 from jaxchol._src.selection.nearby import (
     CANDIDATES_PER_PICK,
     Sites,
@@ -105,16 +106,17 @@ def indexed(
 ) -> tuple[Field, ArrayLike, Sites]:
     """The data, with values (N, R), and `total` candidates unless the caller names the nearest."""
     places, values = geometry(field.kernel, field.x), y.reshape(len(y), -1)
-    offered = np.ones(len(y), bool)
+    offered, kinds = np.ones(len(y), bool), kinds_of(field.kernel, field.x)
     if candidates is not None:
-        return field, values, Sites.of(places, nearest_count(candidates, k), offered)
-    if Sites.can_skip_rows(places):
+        return field, values, Sites.of(places, nearest_count(candidates, k), offered, kinds)
+    if Sites.can_skip_rows(places, kinds):
         first = first_at_site(field.x)
         offered = first == np.arange(len(y), dtype=np.int32)
         if checks.is_traced(offered) or not offered.all():
             values, noise = unpadded(pooled(first, values, field.noise), len(y))
             field = field._replace(noise=noise)
-    return field, values, Sites.of(places, scale_counts(total, places), offered)
+    counts = scale_counts(share_of(total, kinds), places)
+    return field, values, Sites.of(places, counts, offered, kinds)
 
 
 def predict(

@@ -2,8 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,20 @@ from jax import Array
 from jaxchol._src.backend.closures import bound, closed
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.module import Module
-from jaxchol._src.backend.padding import as_jax
+from jaxchol._src.backend.padding import array_library, as_jax
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 
 _PROBES = 64
+MOST_PARAMETERS_PER_PAIR = 24  # up to which each pair keeps its own gradient, summed at the end
+
+
+class Outputs(NamedTuple):
+    """What the last column of x numbers, for a kernel that reads it so."""
+
+    count: int  # type: ignore[assignment]
+    are_slopes: bool  # all but the first
 
 
 class Kernel(Module):
@@ -61,7 +69,11 @@ class Kernel(Module):
         """An equal kernel, validated for the points `x`, that any `jit` can take and cache."""
         point, place = jax.ShapeDtypeStruct(x.shape[1:], x.dtype), type(self).coordinates
         covariance = closed(type(self).evaluate, self, point, point)
-        return _Closed(covariance, None if place is Kernel.coordinates else bound(place, self))
+        return Closed(covariance, None if place is Kernel.coordinates else bound(place, self))
+
+    def _outputs(self, columns: int) -> Outputs | None:
+        """For points with so many columns."""
+        return None
 
     def _lifted(self, x: Array) -> tuple["Kernel", Array]:
         """An equal kernel on features, so that work on one point is not redone for each pair."""
@@ -72,7 +84,7 @@ class Kernel(Module):
         return self
 
 
-class _Closed(Kernel):
+class Closed(Kernel):
     """A user's kernel as it was when it was checked."""
 
     covariance: Callable[[Array, Array], Array]
@@ -99,7 +111,18 @@ class Pair(Kernel):
         # The term with the shorter range dominates, as it does among close points.
         return jnp.concatenate([self.left.coordinates(x), self.right.coordinates(x)], axis=1)
 
+    def _outputs(self, columns: int) -> Outputs | None:
+        return self.left._outputs(columns)
+
     def _checked(self, x: ArrayLike) -> Self:
+        outputs = self._outputs(x.shape[1])
+        if outputs != self.right._outputs(x.shape[1]):
+            raise ValueError(
+                "The terms of a sum or product must read the last column of x alike. Wrap each in "
+                "Coregional with the same outputs, or each in Derivatives, or wrap the whole."
+            )
+        if outputs and outputs.are_slopes and isinstance(self, Product):
+            raise ValueError("A product has other slopes than its terms. Use Derivatives(a * b).")
         return self._replace(left=self.left._checked(x), right=self.right._checked(x))
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
@@ -200,6 +223,14 @@ def converted(kernel: Kernel, x: ArrayLike) -> Kernel:
     return jax.tree.unflatten(structure, changed(whole))
 
 
+def parts_of(kernel: Kernel) -> Iterator[Kernel]:
+    """The kernel, and all those inside it."""
+    yield kernel
+    for part in vars(kernel).values():
+        if isinstance(part, Kernel):
+            yield from parts_of(part)
+
+
 def is_code(leaf: Any) -> bool:
     """Whether a leaf is no number, as a network's activations, names and random keys are not."""
     is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
@@ -234,11 +265,24 @@ def covariance_matrix(kernel: Kernel, a: Array, b: Array) -> Array:
 
 
 def typical_variance(kernel: Kernel, x: ArrayLike) -> Array:
-    """The mean variance of a checked kernel at some of the points."""
+    """The mean variance of a checked kernel at some of the points: (), or one for each output."""
     return _mean_variance(kernel, x[np.linspace(0, len(x) - 1, _PROBES).astype(np.int32)])
+
+
+def of_rows(values: ArrayLike, x: ArrayLike) -> ArrayLike:
+    """One number as it is, or one for each output as one for each row."""
+    if np.ndim(values) == 0:
+        return values
+    xp = array_library(values, x)
+    return xp.asarray(values)[xp.asarray(x)[:, -1].astype(np.int32)]
 
 
 @compiled()
 def _mean_variance(kernel: Kernel, x: Array) -> Array:
+    outputs = kernel._outputs(x.shape[1])
+    if outputs:
+        numbers = jnp.repeat(jnp.arange(outputs.count, dtype=x.dtype), len(x))
+        x = jnp.tile(x, (outputs.count, 1)).at[:, -1].set(numbers)
     kernel, features = kernel._lifted(x)
-    return pairwise(kernel, features.T, features.T).mean()
+    variances = pairwise(kernel, features.T, features.T)
+    return variances.reshape(outputs.count, -1).mean(axis=1) if outputs else variances.mean()

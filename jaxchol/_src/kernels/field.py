@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol._src.backend.padding import padded
+from jaxchol._src.backend.padding import array_library, padded
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, aligned
-from jaxchol._src.kernels.base import Kernel, Pair, checked
+from jaxchol._src.kernels.base import Kernel, Outputs, Pair, checked
+from jaxchol._src.kernels.roughened import Roughened
 from jaxchol._src.kernels.stationary import Stationary
 
 # An index whose point reads as NaN. It carries a failure through traced integer arrays.
@@ -35,6 +36,8 @@ class Field(NamedTuple):
         if len(rows) < 2 or checks.is_traced(places := geometry(self.kernel, self.x)):
             return
         host = np.asarray(places)
+        if kinds := kinds_of(self.kernel, self.x):
+            host = np.column_stack([host, kinds.of_rows])
         rows = rows[np.lexsort(host[rows].T)]
         repeats = np.flatnonzero((host[rows[1:]] == host[rows[:-1]]).all(axis=1))
         if len(repeats):
@@ -65,6 +68,18 @@ class Field(NamedTuple):
         return take(self.noise, rows) if self.noise.ndim else jnp.full(rows.shape, self.noise)
 
 
+class Kinds(NamedTuple):
+    """The output that each row observes."""
+
+    of_rows: ArrayLike  # (N,)
+    outputs: Outputs
+
+
+def kinds_of(kernel: Kernel, x: ArrayLike) -> Kinds | None:
+    outputs = kernel._outputs(x.shape[1])
+    return outputs and Kinds(array_library(x).asarray(x)[:, -1].astype(np.int32), outputs)
+
+
 def take(array: Array, rows: Array) -> Array:
     """`array[rows]`, with row 0 for padding and NaN beyond the end."""
     return jnp.asarray(array).at[jnp.maximum(rows, 0)].get(mode="fill", wrap_negative_indices=False)
@@ -76,6 +91,8 @@ def geometry(kernel: Kernel, x: ArrayLike) -> Array:
 
 
 def _is_isotropic(kernel: Kernel) -> bool:
+    if isinstance(kernel, Roughened):
+        return _is_isotropic(kernel.kernel)
     if isinstance(kernel, Pair):
         return _is_isotropic(kernel.left) and _is_isotropic(kernel.right)
     return isinstance(kernel, Stationary) and np.ndim(vars(kernel).get("lengthscale", ())) == 0

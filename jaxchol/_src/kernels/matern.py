@@ -1,8 +1,10 @@
 """The Matérn family."""
 
+import functools
 import math
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -14,6 +16,7 @@ from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.stationary import Stationary
 
 _POLYNOMIALS = {
+    0.5: lambda s: 1,
     1.5: lambda s: 1 + s,
     2.5: lambda s: 1 + s + s * s * (1 / 3),
     3.5: lambda s: 1 + s + s * s * (2 / 5 + s * (1 / 15)),
@@ -86,16 +89,9 @@ class Matern(Stationary):
     def _correlation(self, squared_distance: Array) -> Array:
         if self.free_nu:
             return self._tabulated(squared_distance.dtype)._correlation(squared_distance)
-        if self.nu not in (0.5, *_POLYNOMIALS):
+        if self.nu not in _POLYNOMIALS:
             return _any_matern(bessel.held_table(self.nu), self.nu, squared_distance)
-        # The square root has no derivative at zero, so a series stands in there.
-        at_zero = squared_distance == 0
-        s = jnp.sqrt(2 * self.nu * jnp.where(at_zero, 1, squared_distance))
-        if self.nu == 0.5:
-            return jnp.where(at_zero, 1, jnp.exp(-s))
-        polynomial = _POLYNOMIALS[self.nu](s)
-        series = 1 - self.nu / (2 * self.nu - 2) * squared_distance
-        return jnp.where(at_zero, series, polynomial * jnp.exp(-s))
+        return _half_integer(self.nu, 2 * self.nu * squared_distance)
 
 
 class _TabulatedMatern(Stationary):
@@ -110,6 +106,31 @@ class _TabulatedMatern(Stationary):
 
     def _correlation(self, squared_distance: Array) -> Array:
         return _any_matern(self.table, self.nu, squared_distance)
+
+
+def _closed_form(nu: float, squared: Array) -> Array:
+    # The square root has no derivative at zero, so a series stands in there.
+    at_zero = squared == 0
+    s = jnp.sqrt(jnp.where(at_zero, 1, squared))
+    series = 1 if nu == 0.5 else 1 - squared / (4 * nu - 4)
+    return jnp.where(at_zero, series, _POLYNOMIALS[nu](s) * jnp.exp(-s))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_exact_slope(nu: float, squared: Array) -> Array:
+    return _closed_form(nu, squared)
+
+
+@_with_exact_slope.defjvp
+def _slope(nu: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # It is a Matérn of one order less. The product rule would cancel between close points.
+    slope = _half_integer(nu - 1, *primals) * (1 / (4 - 4 * nu))
+    return _with_exact_slope(nu, *primals), slope * tangents[0]
+
+
+def _half_integer(nu: float, squared: Array) -> Array:
+    """The correlation at s^2 = `squared`."""
+    return _closed_form(nu, squared) if nu == 0.5 else _with_exact_slope(nu, squared)
 
 
 def _any_matern(table: bessel.Table, nu: ArrayLike, squared_distance: Array) -> Array:

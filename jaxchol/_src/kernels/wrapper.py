@@ -22,7 +22,42 @@ class Wrapper(Kernel):
             raise ValueError(
                 f"{name} wraps a kernel, as in {name}(Matern(), ...), but got {self.kernel!r}."
             )
+        if self.kernel._outputs(2):
+            raise ValueError(
+                f"{type(self).__name__} cannot wrap a kernel that numbers outputs or slopes. "
+                "Coregional or Derivatives must be the outermost wrapper."
+            )
         super().__post_init__()
+
+
+class Numbered(Wrapper):
+    """`kernel` on all columns but the last, which numbers what each row observes."""
+
+    def coordinates(self, x: Array) -> Array:
+        return self.kernel.coordinates(floating(x)[:, :-1])
+
+    def _checked(self, x: ArrayLike) -> Self:
+        name, count = type(self).__name__, self._count(x.shape[1])
+        if x.shape[1] < 2:
+            raise ValueError(
+                f"{name} needs the coordinates and then a column of numbers from 0, but the points "
+                "have one column. jaxchol.long_form builds such rows."
+            )
+        if not checks.is_traced(x):
+            numbers, rule = np.asarray(x)[:, -1], f"must be a whole number from 0 to {count - 1}"
+            advice, bad = "jaxchol.long_form builds such rows.", ~np.isin(numbers, range(count))
+            checks.refuse(f"For {name}, the points' last column", numbers, bad, rule, advice)
+        return self._with_positives()._replace(kernel=self.kernel._checked(x[:, :-1]))
+
+    @abc.abstractmethod
+    def _count(self, columns: int) -> int: ...
+
+    def _guarded(self, features: Array, x: Array) -> Array:
+        """The features and then the numbers; NaN where a traced number is not valid."""
+        is_valid = (x[:, -1:] == np.arange(self._count(x.shape[1]), dtype=x.dtype)[None]).any(
+            axis=1
+        )
+        return jnp.where(is_valid[:, None], jnp.hstack([features, x[:, -1:]]), jnp.nan)
 
 
 class Warp(Wrapper):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,9 @@ from jaxchol._src.geometry.repeats import pooled
 from jaxchol._src.inference.likelihood import Profile, all_terms, profile
 from jaxchol._src.inference.moments import Terms
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import checked
+from jaxchol._src.kernels.base import checked, of_rows
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.design import Design
 from jaxchol._src.models.observations import Observations
 from jaxchol._src.models.parameters import LEAST_NOISE, Space, noise_floor
 from jaxchol._src.models.problem import Objective, Problem, Report
@@ -34,6 +35,7 @@ class _Rows(NamedTuple):
     known_noise: ArrayLike
     y: ArrayLike  # (N, r)
     design: ArrayLike  # (N, p)
+    outputs: tuple[ArrayLike, ArrayLike] | None  # each row's, and its place among those with data
     # Where sites repeat: each row's first row at its site, and those first rows.
     repeats: tuple[ArrayLike, ArrayLike] | None
 
@@ -41,7 +43,7 @@ class _Rows(NamedTuple):
 class Evaluation(NamedTuple):
     profile: Profile
     gradient: np.ndarray
-    floor: float  # the least noise
+    floor: Any  # the least noise: () or (outputs,)
     floor_slope: float  # of the log-likelihood, in the logarithm of that
 
     @property
@@ -56,13 +58,17 @@ class Direct(Problem):
         self,
         space: Space,
         data: Observations,
-        mean: float | None,
+        design: Design,
         reml: bool,
         mesh: Mesh | None,
         report: Report | None = None,
     ) -> None:
         super().__init__(space, data, mesh, report)
-        rows = _Rows(self.sites, data.known_noise, *data.regression(mean), None)
+        self._outputs: tuple[np.ndarray, np.ndarray] | None = None
+        if design.outputs:
+            numbers = data.x[:, -1].astype(np.int32)
+            self._outputs = numbers, np.unique(numbers, return_inverse=True)[1]
+        rows = _Rows(self.sites, data.known_noise, *data.regression(design), self._outputs, None)
         if len(self.sites) == len(data.x):
             rows = padded(rows)
         else:
@@ -83,9 +89,9 @@ class Direct(Problem):
         """The sites, each with the noise of its rows' mean."""
         kernel, estimate = self.space.unpack(vector)
         kernel = checked(kernel, self.sites)
-        noise = np.maximum(
-            estimate + self.data.known_noise, noise_floor(kernel, self.data.x).item()
-        )
+        estimate = estimate[self._outputs[1]] if self._outputs else estimate
+        floor = of_rows(noise_floor(kernel, self.data.x), self.data.x)
+        noise = np.maximum(estimate + self.data.known_noise, floor)
         if len(self.sites) < len(self._first):
             precisions = np.bincount(self._first, np.broadcast_to(1 / noise, len(self._first)))
             noise = 1 / precisions[self._distinct]
@@ -123,7 +129,10 @@ def _evaluate(
 ) -> Evaluation:
     def value(vector: Array, lift: Array) -> tuple[Array, tuple[Profile, Array]]:
         kernel, noise, variance = build(vector)
-        noise, floor = noise + rows.known_noise, LEAST_NOISE * variance
+        least = floor = LEAST_NOISE * variance
+        if rows.outputs is not None:
+            floor, noise = floor[rows.outputs[0]], noise[rows.outputs[1]]
+        noise += rows.known_noise
         noise = noise + lift * floor if adds_floor else jnp.maximum(noise, lift * floor)
         p, stacked, logdet = rows.design.shape[1], jnp.hstack([rows.design, rows.y]), jnp.zeros(())
         if rows.repeats is not None:
@@ -131,7 +140,7 @@ def _evaluate(
         field, design = Field(kernel, rows.sites, noise), stacked[:, :p] if p else None
         found = profile(field, stacked[:, p:], design, (terms,), n, reml=reml, mesh=mesh)
         total = found.value - rows.y.shape[1] * logdet / 2
-        return total, (found._replace(value=total), floor)
+        return total, (found._replace(value=total), least)
 
     (gradient, floor_slope), (found, floor) = jax.grad(value, (0, 1), has_aux=True)(vector, 1.0)
     return Evaluation(found, gradient, floor, floor_slope)

@@ -9,6 +9,7 @@ from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family
 from jaxchol._src.inference.likelihood import Profile
 from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.models.design import Design, Mean
 from jaxchol._src.models.observations import Observations
 
 
@@ -17,15 +18,15 @@ class Estimates:
     """The fields of `Model`, and what follows from them without computing on the data."""
 
     kernel: Kernel
-    noise: float
+    noise: Any
     log_likelihood: float
     converged: bool
     notes: tuple[str, ...]
     k: int
     reml: bool
     _data: Observations
-    _fixed_mean: float | None  # None where the design has a constant column
-    _weights: np.ndarray  # (p, r): the coefficients of `_data.design`
+    _fixed_mean: Mean  # None where the design has a constant column
+    _weights: np.ndarray  # (p, r): the coefficients of `_design`
     _weights_covariance: np.ndarray  # (p, p)
     _errors: dict[str, Any]  # of the free covariance parameters; NaN where not computed
     metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -40,7 +41,7 @@ class Estimates:
     @property
     def family(self) -> Family:
         """The distribution of an observation, with the estimated parameters."""
-        family = self._family or Gaussian(self.noise)
+        family = self._family or Gaussian()._replace(noise=self.noise)
         return family._with_known(self._data.known_to(family))
 
     @property
@@ -55,15 +56,15 @@ class Estimates:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Of the covariates, shape (q,), or (q, r) for replicates."""
-        slopes = self._weights[int(self._fixed_mean is None) :]
-        return slopes.reshape(len(slopes), *self.y.shape[1:])
+        """Of the covariates, shape (q,); or (q, r) for r replicates or outputs."""
+        return self._of_covariates(self._weights)
 
     @property
     def mean(self) -> Any:
-        """The constant term: a number, or shape (r,) for replicates."""
-        mean = self._trend(self._design(np.zeros((1, len(self.coefficients)))))[0]
-        return mean if self.y.ndim == 2 else mean.item()
+        """The constant term: a number, or shape (r,) for r replicates or outputs."""
+        design = self._design()
+        held = np.ravel(design.held)[: design.blocks, None]
+        return self._of_constants(design.origins() @ self._weights + held)
 
     @property
     def standard_errors(self) -> dict[str, Any]:
@@ -74,13 +75,13 @@ class Estimates:
         at a boundary and NaN if there are too many parameters to compute it.
         """
         covariance, errors = self._weights_covariance, {}
-        ones = np.ones(self.y.shape[1:])
+        ones = np.ones(self._weights.shape[1])
         if self._fixed_mean is None:
-            origin = self._design(np.zeros((1, len(self.coefficients))))[0]
-            error = np.sqrt(origin @ covariance @ origin) * ones
-            errors["mean"] = error if ones.ndim else error.item()
-        if count := len(self.coefficients):
-            errors["coefficients"] = np.multiply.outer(np.sqrt(np.diag(covariance)[-count:]), ones)
+            origins = self._design().origins()
+            variances = (origins @ covariance * origins).sum(axis=1)
+            errors["mean"] = self._of_constants(np.outer(np.sqrt(variances), ones))
+        if self._data.covariates.size:
+            errors["coefficients"] = self._of_covariates(np.outer(np.diag(covariance) ** 0.5, ones))
         return errors | self._errors
 
     @property
@@ -90,16 +91,25 @@ class Estimates:
         Restricted likelihoods compare only between models with the same covariates.
         """
         count = sum(np.size(error) for error in self._errors.values())
+        if np.ndim(self._errors.get("noise")):  # outputs without rows have none
+            count -= len(self.noise) - len(np.unique(self.x[:, -1]))
         return 2 * (count + (0 if self.reml else self._weights.size) - self.log_likelihood)
 
-    def _design(self, covariates: np.ndarray) -> np.ndarray:
-        return self._data.design(covariates, constant=self._fixed_mean is None)
+    def _design(self) -> Design:
+        return self._data.design(self.kernel, self._fixed_mean)
 
-    def _data_design(self) -> np.ndarray:
-        return self._design(self._data.covariates)
+    def _of_constants(self, values: np.ndarray) -> Any:
+        """From (blocks, r), of which one is 1."""
+        return values.ravel() if self.y.ndim == 2 or len(values) > 1 else values.item()
 
-    def _trend(self, design: np.ndarray) -> np.ndarray:
-        return design @ self._weights + (self._fixed_mean or 0.0)
+    def _of_covariates(self, values: np.ndarray) -> np.ndarray:
+        """From (p, r)."""
+        blocks = self._design().blocks
+        by_block = values.reshape(blocks, len(values) // blocks, values.shape[1])
+        slopes = by_block[:, int(self._fixed_mean is None) :]
+        return (
+            slopes[..., 0].T if blocks > 1 else slopes.reshape(slopes.shape[1], *self.y.shape[1:])
+        )
 
 
 def trend_of(profile: Profile, replicates: int) -> dict[str, Any]:

@@ -14,8 +14,9 @@ from jaxchol._src.families.base import Family, known_of
 from jaxchol._src.families.names import family_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, converted
+from jaxchol._src.kernels.base import Kernel, Outputs, converted
 from jaxchol._src.models import fit_direct, fit_latent
+from jaxchol._src.models.design import Design, Mean, blocks_of
 from jaxchol._src.models.model import Model
 from jaxchol._src.models.observations import Observations
 from jaxchol._src.models.options import Options
@@ -94,14 +95,16 @@ def fit(
 
     with untraced, jax.enable_x64(True), bar:
         data = _with_family(Observations.checked(x, y, covariates, known_noise, offset), family)
-        mean = checks.floats("fixed['mean']", fixed.pop("mean")).item() if "mean" in fixed else None
-        design = data.design(data.covariates, constant=mean is None)
-        checks.independent_columns("covariates", design, after_constant=mean is None)
         kernel, family = converted(kernel, data.x), family._parameters()
         kernel._checked(data.x)
+        outputs = kernel._outputs(data.x.shape[1])
+        mean = _held_mean(fixed.pop("mean", None), outputs, data)
+        _check_design(data, kernel, mean)
         options = Options(k, fixed, mean, reml, start == "data", mesh, report)
         given: dict[str, Any] = {"k": k, "reml": reml, "_data": data, "_fixed_mean": mean}
         obstacle = "takes no replicates" if data.y.ndim == 2 else "has no reml" if reml else None
+        if outputs and family._is_additive:
+            obstacle = "has one noise for all outputs"
         if latent or type(family) is not Gaussian:
             if latent is False:
                 raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")
@@ -112,7 +115,7 @@ def fit(
 
         fields, field = fit_direct.fitted(kernel, data, options)
         direct = Model(**given, **fields)
-        if latent is False or not is_noise_heavy(field):
+        if latent is False or outputs or not is_noise_heavy(field):
             return direct
         if obstacle is None:
             found, smoothed = fit_latent.refined(direct, options)
@@ -130,3 +133,36 @@ def _with_family(data: Observations, family: Family) -> Observations:
     if data.known_noise.any():
         raise ValueError(f"known_noise does not apply to the {type(family).__name__} family.")
     return data._replace(known=known)
+
+
+def _held_mean(given: ArrayLike | None, outputs: Outputs | None, data: Observations) -> Mean:
+    if given is None:
+        has_only_slopes = outputs and outputs.are_slopes and data.x[:, -1].all()
+        return 0.0 if has_only_slopes else None
+    count = blocks_of(outputs)
+    mean = checks.floats("fixed['mean']", given).ravel()
+    if len(mean) not in (1, count):
+        raise ValueError(f"fixed['mean'] must have {count} entries, but has {len(mean)}.")
+    return mean.item() if len(mean) == 1 else mean.tolist()
+
+
+def _check_design(data: Observations, kernel: Kernel, mean: Mean) -> None:
+    outputs = kernel._outputs(data.x.shape[1])
+    if blocks_of(outputs) == 1:
+        matrix = data.regression(data.design(kernel, mean))[1]
+        return checks.independent_columns("covariates", matrix, after_constant=mean is None)
+    if data.y.ndim == 2:
+        raise ValueError(
+            "With Coregional, y has shape (N,), and the last column of x numbers the outputs. "
+            "jaxchol.long_form builds such rows from a table."
+        )
+    for i in range(blocks_of(outputs)):
+        if not (rows := data.x[:, -1] == i).any():
+            raise ValueError(
+                f"Output {i} has no data: no row of x ends in {i}. Number the outputs from 0 "
+                "without gaps, and give Coregional their count."
+            )
+        own = Design.of(None, data.x[rows], data.covariates[rows], None if mean is None else 0.0)
+        matrix = own.matrix(data.x[rows], data.covariates[rows])
+        checks.independent_columns(f"covariates, for output {i},", matrix, mean is None)
+    return None

@@ -2,16 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxchol._src.inputs import checks
-from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.base import Kernel, checked, of_rows
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.design import Design
 from jaxchol._src.models.direct import LARGE, Direct
 from jaxchol._src.models.estimates import Estimates, trend_of
 from jaxchol._src.models.observations import Observations
 from jaxchol._src.models.options import NOISE_SHARE, REACH, Options, common_notes
 from jaxchol._src.models.parameters import LEAST_NOISE, Space, named
 from jaxchol._src.models.search import Patterns, check_finite, hessian_of, maximise
-from jaxchol._src.models.starts import unexplained_variance
+from jaxchol._src.models.starts import variances_of
 
 _FLOORED = (
     f"The noise is kept to at least {LEAST_NOISE:g} of the variance, the least that float64 "
@@ -21,25 +24,38 @@ _FLOORED = (
 
 def fitted(kernel: Kernel, data: Observations, options: Options) -> tuple[dict[str, Any], Field]:
     """The fields of `Model` that are estimated, and the covariance of the sites' means."""
-    values, design = data.regression(options.mean)
-    variance = unexplained_variance(values, design, data.known_noise)
+    design = data.design(kernel, options.mean)
+    values, matrix = data.regression(design)
+    variance, observed = variances_of(values, matrix, data, design.outputs), _observed(design, data)
+    fixed = options.fixed
+    if design.outputs and np.shape(fixed.get("noise", [])) in ((), variance.shape):
+        fixed = fixed | {"noise": np.broadcast_to(fixed["noise"], variance.shape)[observed]}
 
-    def started(reach: float, noise_share: float, scale: float) -> tuple[Kernel, float]:
+    def started(reach: float, noise_share: float, scale: float) -> tuple[Kernel, Any]:
         signal, noise = scale * variance * (1 - noise_share), scale * variance * noise_share
-        return kernel._started(data.x, reach, signal) if options.scans else kernel, noise
+        first = kernel._started(data.x, reach, signal) if options.scans else kernel
+        return first, noise[observed] if design.outputs else noise
 
-    space = Space(*started(REACH, NOISE_SHARE, 1), options.fixed)
-    if options.fixed:
-        _refuse_exact_repeats(*space.unpack(space.origin), data)
-    problem = Direct(space, data, options.mean, options.reml, options.mesh, options.report)
+    def of_all(noise: Any, absent: float) -> Any:
+        """An output without rows has no noise to estimate."""
+        return np.where(observed, noise[observed.cumsum() - 1], absent) if design.outputs else noise
+
+    space = Space(*started(REACH, NOISE_SHARE, 1), fixed)
+    if fixed:
+        held, noise = space.unpack(space.origin)
+        _refuse_exact_repeats(held, of_all(noise, 0), data)
+    problem = Direct(space, data, design, options.reml, options.mesh, options.report)
     guess = (lambda *where: space.vector_of(*started(*where))) if options.scans else None
     best, loss = maximise(Patterns(problem, options.k), guess)
     found, (estimate, noise) = loss.at(best.point), space.unpack(best.point)
     hessian = hessian_of(loss, best.point, central=len(problem.sites) < LARGE)
     errors = space.standard_errors(best.point, hessian)
+    noise = of_all(noise, 0)
+    if "noise" in space.free:
+        noise, errors["noise"] = noise + found.floor, of_all(errors["noise"], np.nan)
     fields = {
         "kernel": estimate,
-        "noise": noise + float(found.floor) if "noise" in space.free else noise,
+        "noise": noise if design.outputs else float(noise),
         "converged": best.converged,
         "notes": (*common_notes(best.converged, errors), *[_FLOORED] * int(found.floor_slope < -1)),
         "_errors": errors,
@@ -50,13 +66,20 @@ def fitted(kernel: Kernel, data: Observations, options: Options) -> tuple[dict[s
 def with_data(model: Estimates, data: Observations, options: Options) -> dict[str, Any]:
     """The fields that change with the data while the kernel and the noise are held."""
     _refuse_exact_repeats(model.kernel, model.noise, data)
-    space = Space(model.kernel, model.noise, named(model.kernel, model.noise))
-    problem = Direct(space, data, options.mean, options.reml, options.mesh)
+    design = data.design(model.kernel, options.mean)
+    noise = model.noise[_observed(design, data)] if design.outputs else model.noise
+    space = Space(model.kernel, noise, named(model.kernel, noise))
+    problem = Direct(space, data, design, options.reml, options.mesh)
     loss = problem.objective(Patterns(problem, options.k).selected(space.origin))
     check_finite(problem, loss, space.origin)
     return trend_of(loss.at(space.origin).profile, model._weights.shape[1])
 
 
-def _refuse_exact_repeats(kernel: Kernel, noise: float, data: Observations) -> None:
-    each = checks.noise(noise, data.x) + data.known_noise
+def _observed(design: Design, data: Observations) -> np.ndarray:
+    """Which outputs have rows."""
+    return np.isin(range(design.outputs.count if design.outputs else 0), data.x[:, -1])
+
+
+def _refuse_exact_repeats(kernel: Kernel, noise: Any, data: Observations) -> None:
+    each = checks.noise(of_rows(noise, data.x), data.x) + data.known_noise
     Field(checked(kernel, data.x), data.x, each).refuse_exact_repeats()

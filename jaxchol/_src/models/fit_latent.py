@@ -24,8 +24,8 @@ Fitted = tuple[dict[str, Any], Smoothed]  # the fields of `Model` that are estim
 
 def fitted(kernel: Kernel, family: Family, data: Observations, options: Options) -> Fitted:
     """`family` holds its parameters alone, and `data` what it knows of the rows."""
-    values, design = data.regression(options.mean)
-    held = data.offset + (options.mean or 0.0)
+    layout = data.design(kernel, options.mean)
+    (values, design), held = data.regression(layout), data.held(layout)
     if family._is_additive:
         variance, rough = unexplained_variance(values, design, data.known_noise), values[:, 0]
     else:
@@ -54,15 +54,16 @@ def fitted(kernel: Kernel, family: Family, data: Observations, options: Options)
 def refined(direct: Estimates, options: Options) -> Fitted:
     """From the estimates of the direct route."""
     space = Space(direct.kernel, _observed(direct), options.fixed)
-    unit = np.std(direct.y - direct._data.offset - direct._trend(direct._data_design())[:, 0])
+    values, design = direct._data.regression(direct._design())
+    unit = float(np.std(values - design @ direct._weights))
     return _searched(space, direct._data, direct._weights[:, 0], unit, None, options)
 
 
 def with_data(model: Estimates, data: Observations, options: Options) -> Fitted:
     """The fields that change with the data while the kernel and the family are held."""
-    start = model._weights[:, 0].copy()
-    if options.mean is None:  # the covariates' centre has moved
-        start[0] = model._trend(model._design(data.covariates)).mean()
+    trend = model._design().matrix(data.x, data.covariates) @ model._weights[:, 0]
+    centred_anew = data.regression(data.design(model.kernel, options.mean))[1]
+    start = np.linalg.lstsq(centred_anew, trend)[0]
     unit = np.std(data.y) if model.family._is_additive else 1.0
     fields, found = _searched(_held(model), data, start, unit, None, options)
     changed = {name: fields[name] for name in ("log_likelihood", "_weights", "_weights_covariance")}
@@ -88,9 +89,10 @@ def _held(model: Estimates) -> Space:
 def _patterns(
     space: Space, data: Observations, start: np.ndarray, unit: float, options: Options
 ) -> Patterns[Latent]:
-    design = data.design(data.covariates, constant=options.mean is None)
+    layout = data.design(space.unpack(space.origin)[0], options.mean)
+    design = data.regression(layout)[1]
     basis = unit * np.linalg.inv(np.linalg.qr(design, mode="r")) * len(design) ** 0.5
-    linear = Linear(data.offset + (options.mean or 0.0), design, start, basis)
+    linear = Linear(data.held(layout), design, start, basis)
     return Patterns(Latent(space, data, linear, options.k, options.mesh, options.report), options.k)
 
 
@@ -152,7 +154,7 @@ def _notes(family: Family, found: Smoothed, is_separated: np.ndarray) -> tuple[s
             f"{is_separated.argmax()}, so some coefficients are infinite, and their estimates "
             "arbitrary. Drop or merge the covariate that marks those rows.",
         )
-    variance = float(typical_variance(found.field.kernel, found.field.x))
+    variance = np.max(typical_variance(found.field.kernel, found.field.x))
     if isinstance(family, Bernoulli | Binomial) and variance > _SATURATED:
         return (
             "The field separates the outcomes almost perfectly. Its variance is then poorly "

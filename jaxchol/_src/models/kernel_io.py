@@ -14,7 +14,11 @@ import numpy as np
 
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum, is_code
+from jaxchol._src.kernels.coregional import Coregional
+from jaxchol._src.kernels.derivatives import Derivatives
 from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.kernels.on_columns import OnColumns
+from jaxchol._src.kernels.periodic import Periodic
 from jaxchol._src.kernels.space_time import SpaceTime
 from jaxchol._src.kernels.sphere import Sphere
 from jaxchol._src.kernels.squared_exponential import SquaredExponential
@@ -28,6 +32,10 @@ _BUILT_IN: dict[str, tuple[type[Kernel], tuple[str, ...]]] = {
     "Anisotropic": (Anisotropic, ("kernel", "stretch")),
     "Sphere": (Sphere, ("kernel", "radius")),
     "SpaceTime": (SpaceTime, ("kernel", "timescale")),
+    "Periodic": (Periodic, ("period", "lengthscale", "variance")),
+    "OnColumns": (OnColumns, ("kernel", "columns")),
+    "Coregional": (Coregional, ("kernel", "outputs", "ratios", "mixing")),
+    "Derivatives": (Derivatives, ("kernel",)),
 }
 _USER = "user"
 

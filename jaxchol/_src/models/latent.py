@@ -18,11 +18,11 @@ from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, inverse, padded, unpadded
 from jaxchol._src.factors import sweeps
 from jaxchol._src.factors.incomplete import Incomplete, slots_of
-from jaxchol._src.factors.latent import precision_of, ranked_rows
+from jaxchol._src.factors.latent import latent_field, precision_of, ranked_rows
 from jaxchol._src.factors.sweeps import Precision
-from jaxchol._src.inference.laplace import approximate, nugget, padded_rows
+from jaxchol._src.inference.laplace import approximate, padded_rows
 from jaxchol._src.inference.mode import Responses, solved
-from jaxchol._src.kernels.base import checked
+from jaxchol._src.kernels.base import checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.observations import Observations
 from jaxchol._src.models.parameters import Space
@@ -86,7 +86,6 @@ class Latent(Problem):
         self._site_of = np.searchsorted(self._distinct, self._first)
         self._mode = np.zeros(len(self.sites))  # the last one found, from which the next starts
         self._last: Objective | None = None
-        self._unranked = self._rows(np.arange(len(self.sites), dtype=np.int32))
 
     def _rows(self, by_rank: np.ndarray) -> _Rows:
         held, design, start, basis = self.linear
@@ -96,7 +95,8 @@ class Latent(Problem):
         return as_jax(_Rows(padded(self.sites[by_rank]), responses, padded(design @ basis)))
 
     def prepare(self, k: int) -> None:
-        x, shared = self._unranked.x, (self._build, self._unranked, self.space.origin)
+        data = self._rows(np.arange(len(self.sites), dtype=np.int32))
+        x, shared = data.x, (self._build, data, self.space.origin)
         width = max(min(k, len(self.sites) - 1), 1)
         rows = as_jax(np.zeros((len(x), width), np.int32))
         prior = Precision(rows, *as_jax((np.zeros(rows.shape), np.zeros(len(x)))))
@@ -105,9 +105,10 @@ class Latent(Problem):
         _through_prior.prepare(*shared, prior, mesh=self.mesh, **self._options)
 
     def field(self, vector: np.ndarray) -> Field:
-        noise = _nugget(self._build, self._unranked, vector, **self._options)
         kernel = checked(self.space.unpack(vector)[0], self.sites)
-        return Field(kernel, self.sites, np.float32(noise).astype(float))  # or rounding moves ties
+        return latent_field(
+            kernel, self.sites, typical_variance(kernel, self.sites), **self._options
+        )
 
     def objective(self, pattern: Pattern, runs: int | None = None) -> Objective:
         if self._last is None or self._last.pattern is not pattern:
@@ -142,7 +143,7 @@ class Latent(Problem):
         return Smoothed(
             float(value),
             int(np.sum(unpadded(factor.is_repaired, s))),
-            field._replace(x=field.x[by_rank]),
+            Field(field.kernel, *(a[by_rank] if a.ndim else a for a in field[1:])),
             *unpadded((factor.matrix, mode), s),
             unpadded(follows, s) @ np.linalg.inv(basis),
             basis @ _inverse(np.asarray(information)) @ basis.T,
@@ -157,26 +158,20 @@ def _inverse(information: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(values, 1e-12 * values.max(initial=1e-100)) @ vectors.T
 
 
-def _parts(build: Callable, data: _Rows, vector: Array) -> tuple:
-    kernel, (density, steps), variance = build(vector)
-    y, known, mean, sites = data.responses
-    return kernel, variance, Responses(density, y, known, mean + data.moves @ steps, sites)
+def _responses(build: Callable, data: _Rows, vector: Array) -> Responses:
+    (density, steps), (y, known, mean, sites) = build(vector)[1], data.responses
+    return Responses(density, y, known, mean + data.moves @ steps, sites)
 
 
 _slots = compiled("mesh")(slots_of)
-
-
-@compiled("is_exact")
-def _nugget(build: Callable, data: _Rows, vector: Array, is_exact: bool) -> Array:
-    return nugget(*_parts(build, data, vector)[1:], is_exact=is_exact)
 
 
 @compiled("is_exact", "mesh")
 def _prior(
     build: Callable, data: _Rows, vector: Array, rows: Array, is_exact: bool, mesh: Devices
 ) -> Precision:
-    field = Field(build(vector)[0], data.x, _nugget(build, data, vector, is_exact=is_exact))
-    return precision_of(field, rows, mesh)
+    kernel, _, variance = build(vector)
+    return precision_of(latent_field(kernel, data.x, variance, is_exact), rows, mesh)
 
 
 @compiled()
@@ -186,7 +181,7 @@ def _sweeps(
     """The value, mode and factor; the gradient with the prior held; and that in the prior."""
 
     def value(vector: Array, entries: tuple) -> tuple[Array, tuple]:
-        responses = _parts(build, data, vector)[2]
+        responses = _responses(build, data, vector)
         found = approximate(Precision(prior.rows, *entries), slots, responses, start)
         return found[0], found
 
@@ -209,7 +204,7 @@ def _around(
     build: Callable, data: _Rows, vector: Array, prior: Precision, factor: Incomplete, mode: Array
 ) -> tuple[Array, ...]:
     """What the Gaussian approximation at the mode says of the coefficients, and of the field."""
-    responses = _parts(build, data, vector)[2]
+    responses = _responses(build, data, vector)
     slopes = responses.of_rows(jax.grad(responses.density.log, 1), mode)
     curvatures = responses.of_rows(responses.density.curvature, mode)
     by_site = functools.partial(

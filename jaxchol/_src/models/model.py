@@ -23,7 +23,7 @@ from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned
-from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.base import Kernel, checked, of_rows
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models import fit_direct, fit_latent, leave_one_out, saving, summary
 from jaxchol._src.models.archive import PathLike
@@ -50,6 +50,7 @@ class Model(Estimates):
     Attributes:
         kernel: The field's covariance function, with the estimated parameters.
         noise: The estimated noise variance, on top of any `known_noise`; 0 if `family` has none.
+            With `Coregional` or `Derivatives`, there is one for each output.
         log_likelihood: The maximum reached; the restricted one if `reml`.
         converged: Whether the optimiser met its tolerance.
         notes: Sentences on what to distrust, such as a parameter at its boundary.
@@ -111,8 +112,9 @@ class Model(Estimates):
             limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no moment
             given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
             link, known = self._with_offset(self.predict(x_new, covariates, k=k), given)
-            if link.mean.ndim == 2:
-                return Prediction(link.mean, link.variance + self.noise + known)
+            if type(self.family) is Gaussian:
+                noise = of_rows(self.noise, self.predictor(k)._field._checked(x_new))
+                return Prediction(link.mean, link.variance + noise + known)
             mean, between, within = predictive.moments(self.family, known, *link)
         return Prediction(mean, between + within)
 
@@ -132,8 +134,11 @@ class Model(Estimates):
         and "auc", and most other families the "mae" and "rmse" of the response's mean. The other
         arguments are as in `update`.
         """
-        if self.y.ndim == 2:
-            raise ValueError("Model.scores takes no replicates. Use jaxchol.scores.")
+        if self.y.ndim == 2 or np.ndim(self.noise):
+            raise ValueError(
+                "Model.scores takes no replicates, and only one noise. Use jaxchol.scores, on each "
+                "output's rows."
+            )
         given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
         with at_once("scores", "", prediction, y, given), jax.enable_x64(True):
             link, known = self._with_offset(checked_prediction(prediction), given)
@@ -189,6 +194,7 @@ class Model(Estimates):
         given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
         with at_once("update", remedy, x, y, covariates, given), jax.enable_x64(True):
             x = checks.points("x", aligned("x", x, self._data.x_names), like=self.x)
+            checked(self.kernel, x)
             new = self._data.new_rows(self.family, len(x), **given)
             data, options = self._data.extended(x, y, covariates, new), self._options(mesh)
             notes = tuple(dict.fromkeys([*self.notes, _UPDATED]))
@@ -222,7 +228,7 @@ class Model(Estimates):
             covariates = trend.checked(covariates, len(targets))
             regressions, values = regressed(data, values, targets, k, candidates, mesh)
             field = solved(regressions, values)
-            mean, root = trend.added_to(np.asarray(field.mean), covariates)
+            mean, root = trend.added_to(np.asarray(field.mean), targets, covariates)
             root, sketch = np.hsplit(root, [len(self._weights)])
             fields: dict[str, Any] = vars(field) | {"mean": mean, "_trend_root": root}
             if not self.latent:
@@ -254,6 +260,8 @@ class Model(Estimates):
             if known_noise is not None:
                 raise ValueError("The field has no noise. Drop known_noise, or pass 'observation'.")
             return prediction.interval(level)
+        if np.ndim(self.noise):
+            raise ValueError("Each output has its own noise. Use predict_response(...).interval().")
         if not isinstance(self.family, Gaussian | Censored):
             raise ValueError(
                 f"An observation of the {type(self.family).__name__} family is not normal. Ask for "
@@ -274,24 +282,26 @@ class Model(Estimates):
         On the latent route, each row's curvature is taken out of the Gaussian approximation.
         Like `predict`, the result is on the link scale and without the offset.
         """
-        k, design = self.k if k is None else checks.count("k", k), self._data_design()
-        y = self.y.reshape(len(self.x), -1) - self._data.offset.reshape(-1, 1)
+        k, layout = self.k if k is None else checks.count("k", k), self._design()
+        values, design = self._data.regression(layout)
+        trend, held = design @ self._weights, np.reshape(layout.held_at(self.x), (-1, 1))
         with jax.enable_x64(True), jax.core.eval_context():
             if self.latent:
                 found = (self if k == self.k else dataclasses.replace(self, k=k))._smoothed(mesh)
                 shift, variance = leave_one_out.of_latent(found, design)
-                mode = self._trend(design)[:, 0] + found.mode[found.sites]
+                mode = (trend + held)[:, 0] + found.mode[found.sites]
                 return Prediction(mode + shift, variance)
             field = self._field()
             pattern = selected(field, k, 1, None, True, None, mesh)
             root = Factor(columns_of(field, pattern._blocks, pattern.order, mesh))
-            residuals, variance = leave_one_out.residuals(root, y - self._trend(design), design)
-        mean = (y - residuals).reshape(self.y.shape)
+            residuals, variance = leave_one_out.residuals(root, values - trend, design)
+        mean = (values + held - residuals).reshape(self.y.shape)
         return Prediction(mean, np.maximum(variance - field.noise, 0))
 
     def _field(self) -> Field:
         kernel = checked(self.kernel, self.x)
-        noise = np.maximum(self.noise + self._data.known_noise, noise_floor(kernel, self.x).item())
+        noise, floor = (of_rows(a, self.x) for a in (self.noise, noise_floor(kernel, self.x)))
+        noise = np.maximum(noise + self._data.known_noise, floor)
         return Field(kernel, self.x, np.asarray(noise))
 
     def _to_krige(self, mesh: Mesh | None) -> tuple[Field, np.ndarray]:
@@ -299,7 +309,7 @@ class Model(Estimates):
         if self.latent:
             found = self._smoothed(mesh)
             return found.field, np.column_stack([found.follows, found.mode, found.sketch])
-        values, design = self._data.regression(self._fixed_mean)
+        values, design = self._data.regression(self._design())
         return self._field(), np.hstack([design, values - design @ self._weights])
 
     def _with_offset(self, link: Prediction, given: dict) -> tuple[Prediction, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The data of a fitted model, and the design matrix of its mean."""
+"""The data of a fitted model."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, aligned, names_of
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.models.design import Design, Mean
 
 
 class NewRows(NamedTuple):
@@ -114,18 +116,17 @@ class Observations(NamedTuple):
             )
         return checks.noise(0.0 if known_noise is None else known_noise, rows, "known_noise")
 
-    def regression(self, mean: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """The values (N, r) less the offset and any held `mean`, and their design (N, p)."""
-        values = self.y.reshape(len(self.x), -1) - self.offset.reshape(-1, 1) - (mean or 0.0)
-        return values, self.design(self.covariates, constant=mean is None)
+    def regression(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
+        """The values (N, r) less the offset and any held mean, and their design matrix (N, p)."""
+        values = self.y.reshape(len(self.x), -1) - self.held(design).reshape(-1, 1)
+        return values, design.matrix(self.x, self.covariates)
 
-    def design(self, covariates: np.ndarray, constant: bool) -> np.ndarray:
-        """With a constant, covariates are centred on the data's, lest an offset cost digits."""
-        if not constant:
-            return covariates
-        return np.column_stack(
-            [np.ones(len(covariates)), covariates - self.covariates.mean(axis=0)]
-        )
+    def held(self, design: Design) -> np.ndarray:
+        """The part of the mean that is not estimated, shape () or (N,)."""
+        return np.asarray(self.offset + design.held_at(self.x))
+
+    def design(self, kernel: Kernel, mean: Mean) -> Design:
+        return Design.of(kernel._outputs(self.x.shape[1]), self.x, self.covariates, mean)
 
 
 def like_fitted(covariates: ArrayLike | None, n: int, count: int, names: Names) -> ArrayLike:

@@ -6,6 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.models.design import Mean
 from jaxchol._src.models.problem import Report
 
 REACH = 0.2  # typical lengths, as a fraction of the points' spread
@@ -15,7 +16,7 @@ NOISE_SHARE = 0.1  # of the variance, typically
 class Options(NamedTuple):
     k: int
     fixed: dict[str, ArrayLike]  # without the mean
-    mean: float | None  # if it is held
+    mean: Mean
     reml: bool
     scans: bool  # whether to start from the data's scales
     mesh: Mesh | None

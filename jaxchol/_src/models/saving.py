@@ -11,10 +11,11 @@ from jaxchol._src.families.base import Family
 from jaxchol._src.kernels.base import Kernel, is_code
 from jaxchol._src.models import archive, family_io, kernel_io
 from jaxchol._src.models.archive import PathLike
+from jaxchol._src.models.design import blocks_of
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.observations import Observations
 
-_SCALARS = {"noise": float, "log_likelihood": float, "converged": bool, "k": int, "reml": bool}
+_SCALARS = {"log_likelihood": float, "converged": bool, "k": int, "reml": bool}
 _DATA, _NAMES = ("x", "y", "covariates", "known_noise"), ("x_names", "covariate_names")
 _FORMAT_2 = "offset", "known"
 
@@ -24,6 +25,7 @@ def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
     description, arrays = kernel_io.describe(model.kernel)
     arrays |= {name: np.asarray(kind(getattr(model, name))) for name, kind in _SCALARS.items()}
     arrays |= {name: getattr(model._data, name) for name in _DATA}
+    arrays["noise"] = np.asarray(model.noise, float)
     arrays |= {"weights": model._weights, "weights_covariance": model._weights_covariance}
     arrays |= {f"error.{name}": np.asarray(error) for name, error in model._errors.items()}
     header: dict[str, Any] = {
@@ -34,7 +36,7 @@ def save(model: Estimates, path: PathLike, metadata: Mapping[str, Any]) -> None:
         "metadata": dict(metadata),
         **{name: getattr(model._data, name) for name in _NAMES},
     }
-    if model._family is None and not model._data.offset.any():
+    if model._family is None and not model._data.offset.any() and not np.ndim(model.noise):
         return archive.write(path, header, arrays, version=1)  # which earlier releases read too
     arrays |= {name: getattr(model._data, name) for name in _FORMAT_2}
     if model._family is not None:
@@ -53,6 +55,7 @@ def read_fields(path: PathLike, template: Kernel | None, family: Family | None) 
         data |= {name: arrays[name] for name in _FORMAT_2 if name in arrays}
         fields: dict[str, Any] = {name: kind(arrays[name]) for name, kind in _SCALARS.items()}
         fields |= {
+            "noise": _plain(arrays["noise"]),
             "notes": tuple(header["notes"]),
             "metadata": dict(header["metadata"]),
             "_data": Observations(**data),
@@ -61,7 +64,6 @@ def read_fields(path: PathLike, template: Kernel | None, family: Family | None) 
             "_weights_covariance": arrays["weights_covariance"],
             "_errors": {name: _plain(arrays[f"error.{name}"]) for name in header["estimated"]},
         }
-        _check_shapes(fields)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise archive.damaged(path, repr(error)) from error
     with jax.enable_x64(True):
@@ -71,6 +73,8 @@ def read_fields(path: PathLike, template: Kernel | None, family: Family | None) 
                 fields["_family"] = family_io.rebuild(header["family"], arrays, family)
         except (KeyError, TypeError) as error:
             raise archive.damaged(path, repr(error)) from error
+    if not _has_right_shapes(Estimates(kernel, **fields)):
+        raise archive.damaged(path, "the arrays' shapes disagree")
     return fields | {"kernel": kernel}
 
 
@@ -90,14 +94,17 @@ def _check_metadata(metadata: Mapping[str, Any]) -> None:
         raise ValueError(f"metadata cannot be written as JSON ({error}). {advice}") from None
 
 
-def _check_shapes(fields: dict[str, Any]) -> None:
-    data = fields["_data"]
-    (n, _), (rows, q) = data.x.shape, data.covariates.shape
-    p = q + (fields["_fixed_mean"] is None)
-    if not (
+def _has_right_shapes(model: Estimates) -> bool:
+    data = model._data
+    if not (data.x.ndim == data.covariates.ndim == 2 and data.x.size and data.y.ndim):
+        return False
+    outputs = model.kernel._outputs(data.x.shape[1])
+    n, (rows, q) = len(data.x), data.covariates.shape
+    p = (q + (model._fixed_mean is None)) * blocks_of(outputs)
+    return (
         n == rows == len(data.y)
         and all(a.shape in ((), (n,)) for a in (data.known_noise, data.offset, data.known))
-        and fields["_weights"].shape == (p, data.y.reshape(n, -1).shape[1])
-        and fields["_weights_covariance"].shape == (p, p)
-    ):
-        raise ValueError("the arrays' shapes disagree")
+        and np.shape(model.noise) == ((outputs.count,) if outputs and not model.latent else ())
+        and model._weights.shape == (p, data.y.size // n)
+        and model._weights_covariance.shape == (p, p)
+    )

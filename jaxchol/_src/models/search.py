@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.geometry.earlier import order_by_place
-from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.kernels.field import Field, geometry, kinds_of
 from jaxchol._src.models import starts
 from jaxchol._src.models.direct import GLANCE, SAMPLE
 from jaxchol._src.models.optimise import Minimum, curvature, minimise
@@ -41,9 +41,10 @@ class Patterns(Generic[Kind]):
         places = places - places.min(axis=0)
         places = np.round(places * (2**26 / (places.max() or 1.0)))
         if not np.array_equal(places, self._places):
-            width, self._places = column_candidates(None, self.k, places), places
-            order = order_by_place(places) if self.problem.is_swept else None
-            self._wide = nearest_pattern(places, width, 1, order, self.problem.mesh)
+            kinds, self._places = kinds_of(field.kernel, field.x), places
+            width = column_candidates(None, self.k, places, kinds)
+            order = order_by_place(places, kinds) if self.problem.is_swept else None
+            self._wide = nearest_pattern(places, width, 1, order, self.problem.mesh, kinds)
         return self._wide
 
     def nearest(self, point: np.ndarray) -> tuple[Pattern, float]:
@@ -56,6 +57,8 @@ class Patterns(Generic[Kind]):
         gaps = np.linalg.norm(self._places[rows[:, 0]] - self._places[rows[:, -1]], axis=1)
         spread = np.linalg.norm(self._places.std(axis=0))
         finest = np.quantile(gaps[gaps > 0], 0.25) / spread if gaps.any() else 1.0
+        if kinds_of(field.kernel, field.x):  # distance cannot choose among outputs
+            return self.selected(point), finest
         return dataclasses.replace(wide, _blocks=(block,)), finest
 
     def selected(self, point: np.ndarray) -> Pattern:

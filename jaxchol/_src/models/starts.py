@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxchol._src.kernels.base import Outputs
+from jaxchol._src.models.observations import Observations
 from jaxchol._src.models.optimise import Loss
 from jaxchol._src.models.parameters import Space
 
@@ -34,6 +37,31 @@ def unexplained_variance(values: np.ndarray, design: np.ndarray, known_noise: np
             )
         weights = variance / (variance + known)
     return variance
+
+
+def variances_of(
+    values: np.ndarray, design: np.ndarray, data: Observations, outputs: Outputs | None
+) -> Any:
+    """`unexplained_variance`, for each output if there are several."""
+    if outputs is None:
+        return unexplained_variance(values, design, data.known_noise)
+    found, known = np.zeros(outputs.count), np.broadcast_to(data.known_noise, len(values))
+    for i in np.unique(data.x[:, -1]).astype(int):
+        rows = data.x[:, -1] == i
+        if i and outputs.are_slopes:
+            found[i] = np.mean(values[rows] ** 2)
+            continue
+        try:
+            own = design[rows][:, design[rows].any(axis=0)]
+            found[i] = unexplained_variance(values[rows], own, known[rows])
+        except ValueError as error:
+            raise ValueError(f"For output {i}, {error}") from None
+    if outputs.are_slopes:  # where they are missing or all zero, the others give the scale
+        spreads = np.append(1, np.ptp(data.x[:, :-1], axis=0) ** 2)
+        found = np.where(
+            found > 0, found, ((found * spreads).max() or 1) / (spreads + (spreads == 0))
+        )
+    return found
 
 
 def across_scales(loss: Loss, guess: Guess, finest: float, count: int) -> list[np.ndarray]:

@@ -9,7 +9,9 @@ import numpy as np
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
+from jaxchol._src.kernels.coregional import Coregional
 from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.kernels.stationary import Stationary
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.parameters import named
@@ -43,6 +45,7 @@ def summary(model: Estimates, names: Sequence[str] | None) -> str:
         *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
         "",
         *_anisotropies(model.kernel),
+        *_correlations(model),
         f"{likelihood} {model.log_likelihood:.2f}, AIC {model.aic:.2f}",
         *(f"Note: {note}" for note in model.notes),
     ]
@@ -101,6 +104,14 @@ def _form(kernel: Kernel) -> str:
         return " * ".join(f"({text})" if isinstance(part, Sum) else text for text, part in pairs)
     if isinstance(kernel, Matern) and kernel._is_static("nu"):
         parts = [f"nu={kernel.nu:g}"]
+    if isinstance(kernel, Coregional | OnColumns):
+        parts.append(
+            str(
+                kernel.outputs
+                if isinstance(kernel, Coregional)
+                else list(np.ravel(kernel.columns).tolist())
+            )
+        )
     return type(kernel).__name__ + (f"({', '.join(parts)})" if parts else "")
 
 
@@ -112,3 +123,17 @@ def _anisotropies(kernel: Kernel) -> Iterator[str]:
         yield f"Anisotropy of {_form(kernel.kernel)}: ratio {ratio:.3g}, angle {angle:.1f} degrees"
     for part in _inner(kernel):
         yield from _anisotropies(part)
+
+
+def _correlations(model: Estimates) -> Iterator[str]:
+    """Of the outputs' fields at one site, over all the kernel's terms."""
+    count = model._design().blocks
+    if count > 1:
+        with jax.enable_x64(True):
+            rows = np.column_stack([np.tile(model.x[0, :-1], (count, 1)), np.arange(count)])
+            covariance = np.asarray(model.kernel(rows))
+        scales = np.diag(covariance) ** 0.5
+        yield "The outputs' fields: standard deviation, and correlations"
+        for i, row in enumerate(covariance / np.outer(scales, scales)):
+            yield f"{i:>3}  {scales[i]:>12.6g}  " + "".join(f"{value:>8.3f}" for value in row)
+        yield ""

@@ -13,6 +13,7 @@ from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names
+from jaxchol._src.models.design import Design
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.observations import like_fitted
 
@@ -24,36 +25,34 @@ class Trend:
 
     weights: ArrayLike  # (p, r)
     root: ArrayLike  # (p, p): of their covariance
-    centre: ArrayLike  # (q,): what the design subtracts from the covariates
-    held: ArrayLike  # the constant, where the design has none
+    design: Design
     names: Names = dataclasses.field(metadata={"static": True})
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of a row of y
 
     @classmethod
     def of(cls, fitted: Estimates) -> "Trend":
-        origin = fitted._design(np.zeros((1, len(fitted.coefficients))))[0]
         return cls(
             fitted._weights,
             np.linalg.cholesky(fitted._weights_covariance),
-            -origin[int(fitted._fixed_mean is None) :],
-            np.asarray(fitted._fixed_mean or 0.0),
+            fitted._design(),
             fitted._data.covariate_names,
             fitted.y.shape[1:],
         )
 
     def checked(self, covariates: ArrayLike | None, n: int) -> ArrayLike:
-        return like_fitted(covariates, n, len(self.centre), self.names)
+        return like_fitted(covariates, n, self.design.centre.shape[1], self.names)
 
-    def added_to(self, kriged: ArrayLike, covariates: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    def added_to(
+        self, kriged: ArrayLike, x: ArrayLike, covariates: ArrayLike
+    ) -> tuple[ArrayLike, ArrayLike]:
         """The mean at the targets, and a root of the covariance that adds to the kriging's own.
 
         `kriged` has the field's prediction of each column of the design, then of the residuals,
         then of any root of a latent field's covariance.
         """
         xp, (p, r) = array_library(self, kriged, covariates), self.weights.shape
-        constant = np.ones((len(kriged), p - len(self.centre)))
-        design = xp.hstack([constant, covariates - self.centre[None]])
-        mean = design @ self.weights + self.held + kriged[:, p : p + r]
+        design, held = self.design.matrix(x, covariates), self.design.held_at(x)
+        mean = design @ self.weights + held.reshape(-1, 1) + kriged[:, p : p + r]
         root = xp.hstack([(design - kriged[:, :p]) @ self.root, kriged[:, p + r :]])
         return mean.reshape(len(mean), *self.shape), root
 
@@ -77,7 +76,7 @@ class ModelPredictor:
             targets = self._field._checked(x_new)
             covariates = self._trend.checked(covariates, len(targets))
             kriged = self._field._at(targets)
-            mean, root = self._trend.added_to(kriged.mean, covariates)
+            mean, root = self._trend.added_to(kriged.mean, targets, covariates)
             return Prediction(mean, kriged.variance + (root**2).sum(axis=1))
 
     def __repr__(self) -> str:

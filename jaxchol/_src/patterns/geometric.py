@@ -16,6 +16,7 @@ from jaxchol._src.geometry.earlier import later_neighbours
 from jaxchol._src.geometry.maximin import Ordering, ordered
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.field import Kinds
 from jaxchol._src.patterns.pattern import Pattern, Supernodes, lone_block, marks
 
 
@@ -42,9 +43,9 @@ def knn_pattern(
 
 
 def nearest_pattern(
-    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices
+    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices, kinds: Kinds | None = None
 ) -> Pattern:
-    order, rows = later_neighbours(x, k, p, order, mesh)
+    order, rows = later_neighbours(x, k, p, order, mesh, kinds)
     return as_jax(Pattern(order, inverse(rows[:, -1]), (lone_block(rows),)))
 
 

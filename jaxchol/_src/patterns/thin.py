@@ -9,10 +9,11 @@ from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax
 from jaxchol._src.geometry.maximin import Ordering
+from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
 from jaxchol._src.patterns.allocation import spend
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.geometric import nearest_pattern, permutation
@@ -42,7 +43,8 @@ def select_pattern(
         k: Conditioning points for each column. 10 to 40 is usual.
         noise: A variance, or one for each row, shape (N,).
         p: The p of the maximin ordering.
-        candidates: How many neighbours to choose among; by default 3 k.
+        candidates: How many neighbours to choose among; by default 3 k. With several outputs,
+            so many of each; by default k to 2 k.
         prune: Whether to pick a quarter more points (5 at least), then drop the least useful.
         order: A permutation (N,) or an `Ordering`, in place of the maximin ordering.
         mesh: Devices to spread the columns over; by default all local ones.
@@ -68,14 +70,18 @@ def selected(
     order: ArrayLike | None,
     mesh: Devices,
 ) -> Pattern:
-    places = geometry(field.kernel, field.x)
-    wide = nearest_pattern(places, column_candidates(candidates, k, places), p, order, mesh)
+    places, kinds = geometry(field.kernel, field.x), kinds_of(field.kernel, field.x)
+    width = column_candidates(candidates, k, places, kinds)
+    wide = nearest_pattern(places, width, p, order, mesh, kinds)
     return keep_in_each(field, wide, k, prune, False, mesh)
 
 
-def column_candidates(candidates: int | None, k: int, places: ArrayLike) -> int:
+def column_candidates(
+    candidates: int | None, k: int, places: ArrayLike, kinds: Kinds | None
+) -> int:
     """The nearest alone: points at coarser scales do not lower a factor's KL divergence."""
-    return min(*nearest_count(candidates, k), len(places) - 1)
+    (count,) = nearest_count(candidates, k)
+    return min(count if candidates else share_of(count, kinds), len(places) - 1)
 
 
 def keep_in_each(

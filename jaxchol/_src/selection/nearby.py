@@ -11,11 +11,11 @@ from jax import Array
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR
 from jaxchol._src.backend.padding import array_library, as_jax, pad_rows
-from jaxchol._src.geometry.maximin import pick_coarsest
-from jaxchol._src.geometry.search import NEVER, Index, nearest, nearest_by_products, scale_limits
+from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each
+from jaxchol._src.geometry.search import NEVER, Index, nearest_by_products, scale_limits
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.field import FAILED, Field
+from jaxchol._src.kernels.field import FAILED, Field, Kinds
 from jaxchol._src.selection.candidates import Candidates
 from jaxchol._src.selection.one_target import Conditioned, select_for_one
 
@@ -52,41 +52,43 @@ def batch_for(targets: ArrayLike) -> int:
 class Sites:
     """Points in the kernel's geometry, ready to give any target its candidates."""
 
-    index: Index | Array  # in many dimensions, the points themselves
+    index: tuple[Index, ...] | Array  # for each output; in many dimensions, the points themselves
     count: Array  # of the sites; negative if traced input was not valid
     counts: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # at each scale
 
     @classmethod
-    def of(cls, places: ArrayLike, counts: tuple[int, ...], offered: ArrayLike) -> "Sites":
+    def of(
+        cls, places: ArrayLike, counts: tuple[int, ...], offered: ArrayLike, kinds: Kinds | None
+    ) -> "Sites":
         """`offered` (N,) marks the rows to find: all, or the first at each place."""
         n, xp = len(places), array_library(places, offered)
         counts = counts if len(counts) > 1 else (min(counts[0], n),)
         count = xp.where(xp.isfinite(places).all(), offered.sum(dtype=np.int32), -1)
-        if not cls.can_skip_rows(places):
+        if not cls.can_skip_rows(places, kinds):
             return as_jax(cls(places, count, counts))
         ranked = scale_limits(np.array([n], np.int32), counts)[0, 1] if len(counts) > 1 else 0
-        tree, picks, _ = pick_coarsest(places, int(ranked))
-        xp, ranks = array_library(tree, offered), np.arange(ranked, dtype=np.int32)
+        tree, picks = coarse_to_fine(places, kinds, int(ranked))
+        xp, ranks = array_library(tree, picks, offered), np.arange(ranked, dtype=np.int32)
         known: ArrayLike = np.full(n, ranked, np.int32)
         if xp is np:
-            known[np.asarray(picks)[:ranked]] = ranks
+            known[picks] = ranks
         else:
-            known = jnp.asarray(known).at[picks[:ranked]].set(ranks)
-        return as_jax(cls(Index.of(tree, xp.where(offered, known, NEVER)), count, counts))
+            known = jnp.asarray(known).at[picks].set(ranks)
+        return as_jax(cls(indices_of(tree, xp.where(offered, known, NEVER), kinds), count, counts))
 
     @staticmethod
-    def can_skip_rows(places: ArrayLike) -> bool:
-        """Only a tree can, and in many dimensions there is none."""
-        return places.shape[1] <= _MOST_TREE_DIMENSIONS
+    def can_skip_rows(places: ArrayLike, kinds: Kinds | None) -> bool:
+        """Only a tree can, and in many dimensions there is none unless outputs need it."""
+        return kinds is not None or places.shape[1] <= _MOST_TREE_DIMENSIONS
 
     def near(self, places: ArrayLike, mesh: Devices) -> ArrayLike:
         """The candidates' rows (M, C) for targets in the same geometry, padded with -1."""
-        if isinstance(self.index, Index):
+        if isinstance(self.index, tuple):
             xp = array_library(self.count)
             limits = scale_limits(xp.asarray(self.count)[None], self.counts)
             limits = xp.where(limits >= xp.asarray(self.count), NEVER, limits)
             limits = xp.broadcast_to(limits, (len(places), len(self.counts)))
-            rows = nearest(self.index, places, limits, self.counts, mesh, batch_for(places))
+            rows = nearest_of_each(self.index, places, limits, self.counts, mesh, batch_for(places))
         else:
             rows = nearest_by_products(self.index, places, self.counts[0], mesh)
         return jnp.where(self.count >= 0, rows, FAILED) if checks.is_traced(self, rows) else rows

@@ -64,7 +64,16 @@ def latent(scale, x, y, targets, pattern):
     return fitted.log_likelihood + fitted.mode @ y
 
 
-ALL = {f.__name__: f for f in (likelihood, latent, patterns, prediction, posterior, solvers)}
+def outputs(scale, x, y, targets, pattern):
+    x, targets = (a.at[:, 1].set(a[:, 1] > 0.5) for a in map(jnp.asarray, (x, targets)))
+    mixed = jc.Coregional(kernel(scale), 2, ratios=[2.0])
+    value = jc.log_likelihood(mixed, x, y, jc.select_pattern(mixed, x, K, scale), scale)
+    return value + jc.predict(jc.Derivatives(kernel(scale)), x, y, targets, K, scale).variance.sum()
+
+
+ALL = {
+    f.__name__: f for f in (likelihood, latent, outputs, patterns, prediction, posterior, solvers)
+}
 
 
 def slope(workload, scale, *arguments):

@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxchol as jc
-from jaxchol._src.backend.devices import Spread
-from jaxchol._src.factors import incomplete, sweeps
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.factors import incomplete, latent
+from jaxchol._src.kernels.field import Field
 
 KERNEL = jc.Matern(1.5, 0.3)
 X = oracles.points(12)
@@ -116,20 +117,19 @@ def test_no_mode_gives_no_number():
 
 
 def test_a_failed_pivot_is_replaced_and_marked():
-    rng = np.random.default_rng(0)
-    rows = np.sort(
-        [np.pad(rng.permutation(j)[:3], (3 - min(j, 3), 0), constant_values=-1) for j in range(30)]
-    )
-    rows = rows.astype(np.int32)
-    prior = sweeps.Precision(rows, 9 * rng.normal(size=rows.shape) * (rows >= 0), np.ones(30))
-    slots = jax.jit(lambda rows: incomplete.slots_of(rows, Spread(None)))(rows)
+    # A very smooth kernel that is not roughened.
+    x = oracles.points(1000)
+    pattern = jc.select_pattern(jc.SquaredExponential(0.15), x, 20, 1e-8)
+    field = Field.checked(jc.SquaredExponential(0.15), x[np.asarray(pattern.order)[::-1]], 1e-8)
+    rows = latent.ranked_rows(pattern)
+    prior = compiled("mesh")(latent.precision_of)(field, rows, mesh=None)
+    slots = compiled("mesh")(incomplete.slots_of)(rows, mesh=None)
 
     def gain(w):
         return incomplete.logdet_gain(prior, slots, w)
 
-    w, direction = np.ones(30), rng.random(30)
+    w, direction = np.full(1000, 10.0), x[:, 0]
     gradient, factor = jax.grad(gain, has_aux=True)(w)
-    assert factor.is_repaired.any() and (factor.matrix.pivots > 1).all()
-    assert_allclose(
-        gradient @ direction, oracles.slope(lambda w: gain(w)[0], w, direction, 1e-7), 1e-4
-    )
+    assert factor.is_repaired.any() and (factor.matrix.pivots > (prior.pivots + w) / 2).all()
+    slope = oracles.slope(lambda w: gain(w)[0], w, direction)
+    assert_allclose(gradient @ direction, slope, rtol=1e-4)

@@ -130,7 +130,7 @@ class Pair(Kernel):
         if a is b:
             return self._replace(left=left, right=right), a
         split = a.shape[1]
-        pair = self._replace(left=_OnColumns(left, 0, split), right=_OnColumns(right, split, None))
+        pair = self._replace(left=Sliced(left, 0, split), right=Sliced(right, split, None))
         return pair, jnp.concatenate([a, b], axis=1)
 
 
@@ -170,7 +170,7 @@ class Product(Pair):
         )
 
 
-class _OnColumns(Kernel):
+class Sliced(Kernel):
     kernel: Kernel
     start: int
     stop: int | None

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Closed, Kernel, Outputs, pairwise, parts_of
+from jaxchol._src.kernels.base import Closed, Kernel, Outputs, Sliced, pairwise, parts_of
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.matrix import MatrixKernel
 from jaxchol._src.kernels.wrapper import Numbered
@@ -85,6 +85,21 @@ class _CheckedDerivatives(Derivatives):
         kernel, features = self.kernel._lifted(sites)  # slopes are along the sites' own axes
         lifted = self._replace(kernel=kernel if features is sites else self.kernel, validity=None)
         return lifted, self._guarded(sites * self.validity, x)
+
+
+def of_values(kernel: Kernel) -> Kernel | None:
+    """A checked kernel as if each row held a value, or None if it has no slopes."""
+    if not any(isinstance(part, Derivatives) for part in parts_of(kernel)):
+        return None
+
+    def has_slopes(part: object) -> bool:
+        return isinstance(part, Derivatives)
+
+    return jax.tree.map(
+        lambda part: Sliced(part.kernel, 0, -1) if has_slopes(part) else part,
+        kernel,
+        is_leaf=has_slopes,
+    )
 
 
 def _covariance(kernel: Kernel, a: Array, b: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, scan
 from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.kernels.derivatives import of_values
 from jaxchol._src.selection.candidates import (
     Candidates,
     Selection,
@@ -15,6 +16,8 @@ from jaxchol._src.selection.candidates import (
     negligible,
     scale_of,
 )
+
+_MOST_SEEDS = 12
 
 
 class Conditioned(NamedTuple):
@@ -55,16 +58,26 @@ def select_for_one(
     section 3.1 of the paper, "A greedy approach".
 
     With `keep_positive`, stop short of a variance that a factor could not tell from zero.
+
+    A slope is uncorrelated with a value very near it, yet that value is what makes the others
+    informative. No greedy step sees this, so with slopes the first picks are the nearest rows.
     """
     priors, places = candidates.variances(), jnp.arange(len(candidates.noise), dtype=jnp.int32)
     prior = pairwise(candidates.kernel, target, target) + target_noise
-    tiny = negligible(prior)
+    tiny, by_site = negligible(prior), of_values(candidates.kernel)
+    closeness = by_site and candidates._replace(kernel=by_site).covariances(target)
 
-    def choose(factor: Array, variances: Array, cross: Array, left: Array) -> tuple:
+    def choose(j: Array, factor: Array, variances: Array, cross: Array, left: Array) -> tuple:
         informative = (variances > tiny * priors) & (cross**2 > tiny**2 * prior * priors)
         scores = jnp.where(informative, cross**2 / jnp.where(informative, variances, 1), 0)
         pick = best_of(scores)
         taken = scores[pick] > 0
+        if closeness is not None:
+            merits = jnp.where(
+                variances > tiny * priors, 2 + closeness / jnp.abs(closeness).max(), 0
+            )
+            is_seed = (j < min(2 * k // 5, _MOST_SEEDS)) & (merits.max() > 0)
+            pick, taken = jnp.where(is_seed, best_of(merits), pick), taken | is_seed
         if keep_positive:  # but a repeated site is taken, so that the factor fails on it
             taken &= (left - scores[pick] > tiny * prior) | (left == prior)
         scale = scale_of(variances[pick], taken)
@@ -79,11 +92,11 @@ def select_for_one(
         column = (candidates.covariances(point) - row @ factor) * scale
         variances = jnp.where(places == pick, 0, variances - column**2)
         state = put_at(factor, j, column), variances, cross - loading * column, left - loading**2
-        return choose(*state), (chosen, left)
+        return choose(j + 1, *state), (chosen, left)
 
     start = jnp.zeros((k, len(priors)), prior.dtype), priors, candidates.covariances(target), prior
     end, ((picks, scales, loadings, rows), before) = scan(
-        condition, choose(*start), jnp.arange(k, dtype=jnp.int32)
+        condition, choose(jnp.int32(0), *start), jnp.arange(k, dtype=jnp.int32)
     )
     gains = jnp.where(picks >= 0, gain_of(before, before - loadings**2), 0)
     selection = candidates.vetted(Selection(picks, gains), jnp.isfinite(prior))

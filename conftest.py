@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def pytest_configure(config):
+    """Workers compile many of the same programs, so they share a cache for the run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXCHOL_TEST_CACHE"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXCHOL_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.15)
+
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

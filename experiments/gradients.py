@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import get_args
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
@@ -46,8 +46,8 @@ class Experiment(Base):
         x, kernel = uniform(n, len(_LOW), self.seed), jc.Matern(self.nu, np.ones(len(_LOW)))
         y, gradients = jax.vmap(jax.value_and_grad(_flow))(x)
         rows = jc.long_form(x, y, gradients)
-        data = (jc.Derivatives(kernel), rows.x, rows.y) if has_slopes else (kernel, x, y)
-        return timed_once(lambda: jc.fit(*data, self.k, progress=False))
+        form, points, values = (jc.Derivatives(kernel), *rows[:2]) if has_slopes else (kernel, x, y)
+        return timed_once(lambda: jc.fit(form, points, values, self.k, progress=False))
 
     def _measure(self, fit: Callable, n: int, has_slopes: bool, method: Method) -> Row:
         model, *seconds = fit(n, has_slopes)
@@ -61,7 +61,7 @@ class Experiment(Base):
         return {"gradients": chart(named, [(Axis("runs", "runs"), Axis("rmse", "RMSE"))])}
 
 
-def _flow(unit: Array) -> Array:
+def _flow(unit: Any) -> Array:
     radius, reach, upper, head, lower, foot, length, conductivity = _LOW + unit * (_HIGH - _LOW)
     resistance = jnp.log(reach / radius) * (1 + upper / lower)
     resistance += 2 * length * upper / (radius**2 * conductivity)

@@ -65,7 +65,7 @@ def latent(scale, x, y, targets, pattern):
 
 
 def outputs(scale, x, y, targets, pattern):
-    x, targets = (a.at[:, 1].set(a[:, 1] > 0.5) for a in map(jnp.asarray, (x, targets)))
+    x, targets = (a.at[:, 1].set(a[:, 1].round()) for a in map(jnp.asarray, (x, targets)))
     mixed = jc.Coregional(kernel(scale), 2, ratios=[2.0])
     value = jc.log_likelihood(mixed, x, y, jc.select_pattern(mixed, x, K, scale), scale)
     return value + jc.predict(jc.Derivatives(kernel(scale)), x, y, targets, K, scale).variance.sum()

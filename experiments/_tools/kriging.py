@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
@@ -28,7 +29,8 @@ def predicted(model: jc.Model, targets: np.ndarray, method: Method, k: int) -> n
             matrix[1:, 1:] + np.diag(noise[rows]), residuals[rows]
         )
 
-    near = KDTree(kernel.coordinates(x)).query(kernel.coordinates(targets), min(k, len(x)))[1]
+    places, sought = (kernel.coordinates(jnp.asarray(points)) for points in (x, targets))
+    near = KDTree(places).query(sought, min(k, len(x)))[1]
     return _means(model, targets) + [from_rows(*pair) for pair in zip(targets, near, strict=True)]
 
 

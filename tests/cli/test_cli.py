@@ -266,7 +266,7 @@ def test_a_toml_file_gives_options_and_the_command_line_wins(run, fit_calls):
         ("colour = 1", "unknown key 'colour'"),
         ("k = 2.5", "key 'k'"),
         ("lonlat = 'yes'", "true or false"),
-        ("value = ['a', 'b']", "key 'value'"),
+        ("time = ['a', 'b']", "key 'time'"),
         ("k = ", "not TOML"),
     ],
 )

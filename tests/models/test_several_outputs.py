@@ -12,7 +12,7 @@ import jaxchol as jc
 
 CORRELATION = np.array([[1, 0.9, -0.6], [0.9, 1, -0.5], [-0.6, -0.5, 1]])
 TRUE = jc.Coregional(jc.Matern(1.5, 0.3), 3, correlation=CORRELATION)
-K = 12
+K = 20
 
 
 def covariance(a, b, kernel):

@@ -28,7 +28,12 @@ else:
 """
 
 
-@pytest.mark.parametrize("name", workloads.ALL)
+SLOW = ("outputs",)  # it only composes stages that the others run
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in workloads.ALL]
+)
 def test_jit_scan_vmap_and_grad_on_one_and_two_devices(name, tmp_path):
     environment = AS_USERS_HAVE_IT | {"PYTHONPATH": str(Path(workloads.__file__).parent)}
     run(SCRIPT, [name, "1", tmp_path], [name, "2", tmp_path], environment=environment)

@@ -116,7 +116,7 @@ def _usable_rows(table: Table, values: dict[str, np.ndarray], measured: list[str
         if np.isnan(values[name]).all():
             raise ValueError(f"{table.header.source}: column {name!r} has no values.")
     either = np.fmax.reduce([values[name] for name in measured])
-    values = values | dict.fromkeys(measured, either)
+    values = {name: either if name in measured else column for name, column in values.items()}
     complete = complete_rows(values)
     if not complete.all():
         gappy = ", ".join(repr(name) for name, column in values.items() if np.isnan(column).any())

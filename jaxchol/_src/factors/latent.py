@@ -58,7 +58,7 @@ def _regressions(field: Field, table: Array) -> tuple[Array, Array]:
         product = _covariance_times(field.kernel, field.points_at(rows), v)
         return is_present * (product + field.noise_at(rows) * v)
 
-    def solve(_: None, b: Array) -> Array:
+    def solve(_: object, b: Array) -> Array:
         return cholesky.solve(cholesky.solve(b[:, None]), transpose=True)[:, 0]
 
     # Derivatives then take one more solve, and never pass through the elimination.
@@ -80,13 +80,15 @@ def _covariance_times(kernel: Kernel, points: Array, v: Array) -> Array:
     twice = jnp.tile(jnp.concatenate([points, v[None]]), (1, 2, 1))
 
     @jax.checkpoint
-    def add(totals: tuple[Array, Array], offset: Array) -> tuple[tuple, None]:
+    def add(total: Array, offset: Array) -> tuple[Array, Array]:
         others = lax.dynamic_slice_in_dim(twice, offset, size, 1, allow_negative_indices=False)
         is_counted_twice = (offset == 0) | (2 * offset == size)
         entries = evaluate(kernel, points, others[:-1]) * jnp.where(is_counted_twice, 0.5, 1)
-        return totals + entries * others[-1], lax.dynamic_slice_in_dim(
-            jnp.tile(entries * v, (2, 1)), size - offset, size, allow_negative_indices=False
+        mirrored = jnp.tile(entries * v, (2, 1))
+        theirs = lax.dynamic_slice_in_dim(
+            mirrored, size - offset, size, allow_negative_indices=False
         )
+        return total + entries * others[-1], theirs
 
     own, theirs = scan(add, jnp.zeros_like(v), jnp.arange(size // 2 + 1, dtype=jnp.int32))
     return own + theirs.sum(axis=0)

@@ -8,6 +8,7 @@ for a unit triangle U. A sweep takes one column at a time, which needs no schedu
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.control_flow import add_at, get_at, put_at, repeat, scan
@@ -20,7 +21,7 @@ class Precision(NamedTuple):
     pivots: Array  # (N,)
 
 
-def gathered(values: Array, rows: Array) -> Array:
+def gathered(values: Array, rows: Array | np.ndarray) -> Array:
     """`values[rows]`, with row 0 for padding."""
     return values.at[rows].get(mode="clip", wrap_negative_indices=False)
 

@@ -1,5 +1,6 @@
 """Successes among trials."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -11,7 +12,7 @@ from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 
-_LOG_PROBABILITY = {"logit": jax.nn.log_sigmoid, "probit": log_ndtr}
+_LOG_PROBABILITY: dict[str, Callable] = {"logit": jax.nn.log_sigmoid, "probit": log_ndtr}
 
 
 class Bernoulli(Family):

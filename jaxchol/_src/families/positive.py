@@ -29,7 +29,7 @@ class _LogLink(Family):
         def expected(power: ArrayLike) -> Array:
             return jnp.exp(power * mean + power**2 * variance / 2)
 
-        within = sum(factor * expected(power) for factor, power in self._powers())
+        within: ArrayLike = sum(factor * expected(power) for factor, power in self._powers())
         return expected(1), expected(1) ** 2 * jnp.expm1(variance), within
 
 

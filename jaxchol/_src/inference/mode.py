@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import cond, while_loop
@@ -85,7 +86,9 @@ def find_mode(prior: Precision, slots: Array, responses: Responses, start: Array
         return ~is_done & (count < _MOST_STEPS) & ~jnp.isnan(gain)
 
     never, far = jnp.full_like(start, jnp.nan), jnp.array(jnp.inf, start.dtype)
-    f, factor, *_, is_done, _ = while_loop(goes_on, improve, (start, prior, never, far, False, 0))
+    f, factor, *_, is_done, _ = while_loop(
+        goes_on, improve, (start, prior, never, far, np.False_, np.int32(0))
+    )
     return Mode(f, is_done, factor)
 
 
@@ -159,5 +162,7 @@ def _solve(
         return (energy > tolerance * first) & is_convex & (count < _MOST_ITERATIONS)
 
     zero, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
-    x, _, _, energy, first, *_ = while_loop(goes_on, iterate, (zero, b, zero, one, one, True, 0))
+    x, _, _, energy, first, *_ = while_loop(
+        goes_on, iterate, (zero, b, zero, one, one, np.True_, np.int32(0))
+    )
     return x, energy <= tolerance * first

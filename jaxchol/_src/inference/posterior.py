@@ -43,7 +43,7 @@ class Regressions(NamedTuple):
     rows: Array  # (S, M)
     weights: Array  # (S, M)
     scales: Array  # (M,): the standard deviations that are left
-    sources: Array  # (M,): the first target at each one's place
+    sources: ArrayLike  # (M,): the first target at each one's place
     leaves: Array  # of the targets' k-d tree
 
 

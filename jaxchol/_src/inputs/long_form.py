@@ -70,7 +70,7 @@ def _cells(name: str, table: ArrayLike, n: int) -> np.ndarray:
     if hasattr(table, "to_numpy"):  # pandas has gaps of its own
         table = table.to_numpy(dtype=object, na_value=np.nan)
     try:
-        cells = np.ma.filled(np.ma.asarray(table, float), np.nan)
+        cells: np.ndarray = np.ma.filled(np.ma.asarray(table, float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers, with NaN for gaps ({error}).") from None
     with jax.enable_x64(True):

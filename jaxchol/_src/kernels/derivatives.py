@@ -29,7 +29,7 @@ class Derivatives(Numbered):
     covariance of two slopes is the mixed second derivative of `kernel`, by autodiff.
 
     >>> kernel = jc.Derivatives(jc.Matern(nu=1.5, lengthscale=2.0))
-    >>> kernel([[5.0, 0], [5.0, 1]]).tolist()  # a slope's variance is 3 / lengthscale^2
+    >>> kernel([[5.0, 0], [5.0, 1]]).round(9).tolist()  # a slope's variance is 3 / lengthscale^2
     [[1.0, 0.0], [0.0, 0.75]]
     """
 

@@ -91,7 +91,7 @@ class Estimates:
         Restricted likelihoods compare only between models with the same covariates.
         """
         count = sum(np.size(error) for error in self._errors.values())
-        if np.ndim(self._errors.get("noise")):  # outputs without rows have none
+        if np.ndim(self._errors.get("noise", 0)):  # outputs without rows have none
             count -= len(self.noise) - len(np.unique(self.x[:, -1]))
         return 2 * (count + (0 if self.reml else self._weights.size) - self.log_likelihood)
 

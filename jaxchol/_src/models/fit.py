@@ -1,5 +1,6 @@
 """Maximum-likelihood estimation in one call."""
 
+import dataclasses
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -122,7 +123,7 @@ def fit(
             if not smoothed.repaired and found["log_likelihood"] > direct.log_likelihood - _SLACK:
                 return Model(**given, **found)._knowing(smoothed)
         note = _HEAVY.format(obstacle or "approximates this kernel worse")
-        return Model(**given, **fields | {"notes": (*direct.notes, note)})
+        return dataclasses.replace(direct, notes=(*direct.notes, note))
 
 
 def _with_family(data: Observations, family: Family) -> Observations:

@@ -135,7 +135,7 @@ class Latent(Problem):
     def smoothed(self, pattern: Pattern, vector: np.ndarray) -> Smoothed:
         """It starts afresh, so that a model gives the same again after `load`."""
         by_rank, data, rows, slots = self._laid_out(pattern)
-        shared, s, n = (self._build, data, vector), len(by_rank), len(self._site_of)
+        shared, s, n = (self._build, data, vector), len(by_rank), len(self.data.y)
         prior = _prior(*shared, rows, mesh=self.mesh, **self._options)
         value, mode, factor, *_ = _sweeps(*shared, prior, slots, np.zeros(len(rows)))
         follows, information, sketch, slopes, curvatures = _around(*shared, prior, factor, mode)
@@ -144,7 +144,8 @@ class Latent(Problem):
             float(value),
             int(np.sum(unpadded(factor.is_repaired, s))),
             Field(field.kernel, *(a[by_rank] if a.ndim else a for a in field[1:])),
-            *unpadded((factor.matrix, mode), s),
+            unpadded(factor.matrix, s),
+            unpadded(mode, s),
             unpadded(follows, s) @ np.linalg.inv(basis),
             basis @ _inverse(np.asarray(information)) @ basis.T,
             unpadded(sketch, s),
@@ -186,7 +187,7 @@ def _sweeps(
         return found[0], found
 
     (gradient, slopes), found = jax.grad(value, (0, 1), has_aux=True)(vector, prior[1:])
-    return *found, gradient, Precision(prior.rows, *slopes)
+    return found[0], found[1], found[2], gradient, Precision(prior.rows, *slopes)
 
 
 @compiled("is_exact", "mesh")

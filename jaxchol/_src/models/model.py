@@ -160,12 +160,13 @@ class Model(Estimates):
         """
         settings = checks.count("k", k, least=1), candidates, mesh
         with jax.enable_x64(True), jax.core.eval_context():
-            field = self._kept(
-                "predictor",
-                settings,
-                lambda: prepared(*self._to_krige(mesh), *settings, self._data.x_names),
-            )
-        return ModelPredictor(field, Trend.of(self))
+
+            def prepare() -> ModelPredictor:
+                data, values = self._to_krige(mesh)
+                field = prepared(data, values, k, candidates, mesh, self._data.x_names)
+                return ModelPredictor(field, Trend.of(self))
+
+            return self._kept("predictor", settings, prepare)
 
     def update(
         self,

@@ -80,7 +80,9 @@ class Observations(NamedTuple):
             x=np.concatenate([self.x, x]),
             y=np.concatenate([self.y, y]),
             covariates=np.concatenate([self.covariates, covariates]),
-            **{name: joined(getattr(self, name), more) for name, more in new._asdict().items()},
+            known_noise=joined(self.known_noise, new.known_noise),
+            offset=joined(self.offset, new.offset),
+            known=joined(self.known, new.known),
         )
 
     def known_to(self, family: Family) -> np.ndarray:

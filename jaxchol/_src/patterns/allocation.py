@@ -7,8 +7,8 @@ exactly the picks whose running-minimum priority passes one threshold, and no qu
 import math
 
 import numpy as np
-from jax.sharding import Mesh
 
+from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import inverse
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.best_candidates import Ranking, Rule, fixed_rule, rank
@@ -25,7 +25,7 @@ def spend(
     evenly: bool,
     pruning: bool,
     correlation: bool,
-    mesh: Mesh | None,
+    mesh: Devices,
 ) -> Supernodes:
     """Keep the members and the best other rows of each supernode, `budget` nonzeros at most."""
     members = candidates.members()
@@ -82,7 +82,7 @@ def _ranked_further(
     candidates: Supernodes,
     chosen: np.ndarray,
     rule: Rule,
-    mesh: Mesh | None,
+    mesh: Devices,
 ) -> Ranking:
     longer = Ranking(*(np.pad(a, ((0, 0), (0, rule.length - a.shape[1]))) for a in ranking))
     for numbers, block in candidates.blocks(chosen):

@@ -65,7 +65,7 @@ def select_for_one(
     priors, places = candidates.variances(), jnp.arange(len(candidates.noise), dtype=jnp.int32)
     prior = pairwise(candidates.kernel, target, target) + target_noise
     tiny, by_site = negligible(prior), of_values(candidates.kernel)
-    closeness = by_site and candidates._replace(kernel=by_site).covariances(target)
+    closeness = None if by_site is None else candidates._replace(kernel=by_site).covariances(target)
 
     def choose(j: Array, factor: Array, variances: Array, cross: Array, left: Array) -> tuple:
         informative = (variances > tiny * priors) & (cross**2 > tiny**2 * prior * priors)

@@ -89,16 +89,21 @@ class Coregional(Numbered):
         return Outputs(self.outputs, are_slopes=False)
 
     def evaluate(self, a: Array, b: Array) -> Array:
-        return self._mixed(self.kernel).evaluate(a, b)
+        kernel, features = self._lifted(jnp.stack([a, b]))
+        return kernel.evaluate(*features)
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
         kernel, features = self.kernel._lifted(x[:, :-1])
-        return self._mixed(kernel), self._guarded(features, x)
-
-    def _mixed(self, kernel: Kernel) -> "_Mixed":
-        scales = jnp.pad(jnp.asarray(self.ratios), (1, 0), constant_values=1)
-        entries = (jnp.outer(scales, scales) * self.correlation)[np.tril_indices(self.outputs)]
-        return _Mixed(kernel, tuple(entries) if self.outputs <= _MOST_WRITTEN_OUT else entries)
+        features, scales = (
+            self._guarded(features, x),
+            jnp.pad(self.ratios, (1, 0), constant_values=1),
+        )
+        matrix = jnp.outer(scales, scales) * self.correlation
+        if self.outputs > _MOST_WRITTEN_OUT:
+            return _LookedUp(kernel, matrix), features
+        pairs = zip(*np.tril_indices(self.outputs), strict=True)
+        entries = {int(i**3 + j**3): matrix[i, j] for i, j in pairs}
+        return _WrittenOut(kernel, entries), jnp.hstack([features[:, :-1], features[:, -1:] ** 3])
 
     def _started(self, x: ArrayLike, reach: float, variance: ArrayLike) -> Self:
         variances = np.broadcast_to(variance, self.outputs)
@@ -107,19 +112,24 @@ class Coregional(Numbered):
         return self._replace(kernel=kernel, ratios=ratios, mixing=_mixing_of(None, self.outputs))
 
 
-class _Mixed(Kernel):
+class _WrittenOut(Kernel):
+    """The last feature is the cube of the output's number, so that a sum names a pair."""
+
     kernel: Kernel
-    entries: tuple[Array, ...] | Array  # B's lower triangle, row by row
+    entries: dict[int, Array]
 
     def evaluate(self, a: Array, b: Array) -> Array:
-        row = jnp.maximum(a[-1], b[-1])
-        place = row * (row + 1) / 2 + jnp.minimum(a[-1], b[-1])
-        if isinstance(self.entries, tuple):
-            choices = (jnp.where(place == i, entry, 0) for i, entry in enumerate(self.entries))
-            entry = functools.reduce(jnp.add, choices)
-        else:
-            entry = self.entries.at[place.astype(jnp.int32)].get(mode="clip")
-        return entry * self.kernel.evaluate(a[:-1], b[:-1])
+        choices = (jnp.where(a[-1] + b[-1] == pair, c, 0) for pair, c in self.entries.items())
+        return self.kernel.evaluate(a[:-1], b[:-1]) * functools.reduce(jnp.add, choices)
+
+
+class _LookedUp(Kernel):
+    kernel: Kernel
+    matrix: Array
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        entry = self.matrix.at[a[-1].astype(jnp.int32), b[-1].astype(jnp.int32)].get(mode="clip")
+        return self.kernel.evaluate(a[:-1], b[:-1]) * entry
 
 
 def _mixing_of(correlation: ArrayLike, outputs: int) -> ArrayLike:

@@ -119,7 +119,10 @@ class _WrittenOut(Kernel):
     entries: dict[int, Array]
 
     def evaluate(self, a: Array, b: Array) -> Array:
-        choices = (jnp.where(a[-1] + b[-1] == pair, c, 0) for pair, c in self.entries.items())
+        code = (
+            a[-1] + b[-1]
+        )  # a product with a mask keeps its vectors in a gradient; where does not
+        choices = (c * (code == pair).astype(a.dtype) for pair, c in self.entries.items())
         return self.kernel.evaluate(a[:-1], b[:-1]) * functools.reduce(jnp.add, choices)
 
 

@@ -175,6 +175,21 @@ def test_separation_and_no_counts_get_a_note():
     )
 
 
+def test_a_failing_approximation_gets_a_note():
+    # Where the limit is a step within the field's spread, the mode sees none of the mass beyond it.
+    fixed = {"noise": 1e-8, "lengthscale": 1e-3, "variance": 1.0, "mean": -0.01}
+    y = np.maximum(SITES[:, 0] - 0.8, 0)
+    model = jc.fit(jc.Matern(), SITES, y, K, family=jc.families.Censored(0), fixed=fixed)
+    error = float(model.notes[-1].partition("off by about")[2].split()[0])
+    assert_allclose(error, np.mean(y == 0) * np.log(2), atol=0.02)
+
+
+def test_counts_over_many_orders_of_magnitude():
+    y = np.round(1e7 * np.exp(9 * np.sin(5 * X[:, 0])))
+    model = jc.fit(jc.Matern(), X, y, K, COVARIATE, family="poisson")
+    assert_allclose(model.predict(X, COVARIATE).mean, np.log(y), atol=0.01)
+
+
 def test_what_cannot_apply_says_so():
     for message, options in {
         "no reml": {"reml": True},

@@ -64,7 +64,8 @@ def find_mode(prior: Precision, slots: Array, responses: Responses, start: Array
         f, factor, factored, gain, _, count = state
         pull, bends = sweeps.multiply(prior, f), responses.bends(f)
         gradient, size = responses.slopes(f) - pull, jnp.abs(bends)
-        is_current = (jnp.abs(size - factored) <= (factored + factored.mean()) / 2).all()
+        slight = jnp.minimum(factored.mean(), prior.pivots[0])  # beside the data and the prior
+        is_current = (jnp.abs(size - factored) <= (factored + slight) / 2).all()
         factor, factored = cond(
             is_current,
             lambda: (factor, factored),

@@ -5,19 +5,17 @@ from typing import Any
 import numpy as np
 
 from jaxchol._src.families.base import Family, in_range
-from jaxchol._src.families.binary import Bernoulli, Binomial
-from jaxchol._src.kernels.base import Kernel, typical_variance
+from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.models.direct import LARGE
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.latent import Latent, Linear, Smoothed
+from jaxchol._src.models.latent_notes import latent_notes
 from jaxchol._src.models.observations import Observations
 from jaxchol._src.models.options import NOISE_SHARE, REACH, Options, common_notes
 from jaxchol._src.models.parameters import Observed, Space, named
 from jaxchol._src.models.search import Patterns, hessian_of, maximise
 from jaxchol._src.models.starts import Guess, unexplained_variance
 from jaxchol._src.models.without_field import coefficients_of
-
-_SATURATED = 25  # the variance of a link at which most probabilities are near 0 or 1
 
 Fitted = tuple[dict[str, Any], Smoothed]  # the fields of `Model` that are estimated
 
@@ -48,7 +46,9 @@ def fitted(kernel: Kernel, family: Family, data: Observations, options: Options)
     )
     guess = (lambda *where: space.vector_of(*started(*where))) if options.scans else None
     fields, found = _searched(space, data, start, variance**0.5, guess, options)
-    return fields | {"notes": fields["notes"] + _notes(family, found, is_separated)}, found
+    mean = held + design @ fields["_weights"][:, 0]
+    doubts = latent_notes(fields["_family"], data, found, design, mean, is_separated)
+    return fields | {"notes": (*fields["notes"], *doubts)}, found
 
 
 def refined(direct: Estimates, options: Options) -> Fitted:
@@ -140,24 +140,3 @@ def _smoothed(patterns: Patterns[Latent], vector: np.ndarray) -> Smoothed:
             "that run away with fixed, raise k, or use a rougher kernel."
         )
     return found
-
-
-def _notes(family: Family, found: Smoothed, is_separated: np.ndarray) -> tuple[str, ...]:
-    if is_separated.all():
-        return (
-            "The mean alone explains every row ever better as it runs to infinity: y is all at one "
-            "end of its range, or the covariates separate it perfectly. No estimate is of use.",
-        )
-    if is_separated.any():
-        return (
-            f"The covariates separate {is_separated.sum()} rows perfectly, the first being row "
-            f"{is_separated.argmax()}, so some coefficients are infinite, and their estimates "
-            "arbitrary. Drop or merge the covariate that marks those rows.",
-        )
-    variance = np.max(typical_variance(found.field.kernel, found.field.x))
-    if isinstance(family, Bernoulli | Binomial) and variance > _SATURATED:
-        return (
-            "The field separates the outcomes almost perfectly. Its variance is then poorly "
-            "determined, and the probabilities are too cautious.",
-        )
-    return ()

@@ -44,7 +44,8 @@ def coefficients_of(
             step = step / 2
         else:
             break
-        gain, is_separated = np.sum(found[0] - values), found[2] < 0.7 * curvatures
+        gain, falls = np.sum(found[0] - values), found[2] < 0.7 * curvatures
+        is_separated = falls | (falls.any() & (found[2] == 0))
         point, (values, slopes, curvatures) = point + step, found
         if gain < _LEAST_GAIN:
             break

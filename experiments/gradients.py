@@ -34,6 +34,7 @@ class Experiment(Base):
     k_predict: Count
     targets: Count
     dense_limit: Count
+    fit_limit: Count
 
     def cases(self) -> Iterator[Case]:
         fit = functools.lru_cache(1)(self._fit)
@@ -47,7 +48,13 @@ class Experiment(Base):
         y, gradients = jax.vmap(jax.value_and_grad(_flow))(x)
         rows = jc.long_form(x, y, gradients)
         form, points, values = (jc.Derivatives(kernel), *rows[:2]) if has_slopes else (kernel, x, y)
-        return timed_once(lambda: jc.fit(form, points, values, self.k, progress=False))
+
+        def fit() -> jc.Model:
+            cut = self.fit_limit
+            model = jc.fit(form, points[:cut], values[:cut], self.k, progress=False)
+            return model.update(points[cut:], values[cut:]) if len(values) > cut else model
+
+        return timed_once(fit)
 
     def _measure(self, fit: Callable, n: int, has_slopes: bool, method: Method) -> Row:
         model, *seconds = fit(n, has_slopes)

@@ -68,6 +68,13 @@ def test_the_estimates_are_the_dense_optimum():
     assert "Poisson family, with an offset" in model.summary()
 
 
+def test_a_fit_that_starts_on_some_of_the_rows_ends_at_the_same_optimum(monkeypatch):
+    expected = estimates(counted())
+    monkeypatch.setattr("jaxchol._src.models.fit_latent._MOST_UNTHINNED", 30)
+    monkeypatch.setattr("jaxchol._src.models.fit_latent._THINNING", 2)
+    assert_allclose(estimates(counted.__wrapped__()), expected, atol=0.01)
+
+
 def test_predictions_and_joint_draws():
     model = counted()
     mean, covariance, _ = dense_posterior(model, TARGETS, NEW)

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxchol._src.backend.compiling import is_outermost
 from jaxchol._src.backend.padding import as_jax, in_batches, padded, unpadded
 from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.repeats import first_at_site, pooled
@@ -49,10 +51,17 @@ class Predictor:
         return Field(self._kernel, self._like, self._field.noise).around(x_new, self._names)
 
     def _at(self, targets: ArrayLike) -> Prediction:
+        data, points = (self._field, self._values), self._kernel._lifted(targets)[1]
+        width, size = self._sites.width, batch_for(targets)
+        options: dict[str, Any] = {"k": min(self._k, width), "mesh": self._mesh}
+        if len(targets) > size and is_outermost():  # it compiles while the search does
+            batch = (
+                np.zeros((size, points.shape[1]), points.dtype),
+                np.zeros((size, width), np.int32),
+            )
+            krige.prepare(as_jax(data), batch, **options)
         near = self._sites.near(geometry(self._kernel, targets), self._mesh)
-        run = functools.partial(krige, k=min(self._k, near.shape[1]), mesh=self._mesh)
-        columns = self._kernel._lifted(targets)[1], near
-        mean, variance = in_batches(run, (self._field, self._values), columns, batch_for(targets))
+        mean, variance = in_batches(functools.partial(krige, **options), data, (points, near), size)
         if not checks.is_traced(variance) and np.isnan(variance).any():
             row = np.isnan(variance).argmax()
             raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")

@@ -1,7 +1,6 @@
 """Several correlated outputs."""
 
 import contextlib
-import functools
 from typing import ClassVar, Self
 
 import jax
@@ -102,7 +101,7 @@ class Coregional(Numbered):
         if self.outputs > _MOST_WRITTEN_OUT:
             return _LookedUp(kernel, matrix), features
         pairs = zip(*np.tril_indices(self.outputs), strict=True)
-        entries = {int(i**3 + j**3): matrix[i, j] for i, j in pairs}
+        entries = {int(i**3 + j**3): matrix[i, j] for i, j in pairs if i}
         return _WrittenOut(kernel, entries), jnp.hstack([features[:, :-1], features[:, -1:] ** 3])
 
     def _started(self, x: ArrayLike, reach: float, variance: ArrayLike) -> Self:
@@ -116,14 +115,14 @@ class _WrittenOut(Kernel):
     """The last feature is the cube of the output's number, so that a sum names a pair."""
 
     kernel: Kernel
-    entries: dict[int, Array]
+    entries: dict[int, Array]  # but for the first, which is 1 and needs no gradient
 
     def evaluate(self, a: Array, b: Array) -> Array:
         code = (
             a[-1] + b[-1]
         )  # a product with a mask keeps its vectors in a gradient; where does not
         choices = (c * (code == pair).astype(a.dtype) for pair, c in self.entries.items())
-        return self.kernel.evaluate(a[:-1], b[:-1]) * functools.reduce(jnp.add, choices)
+        return self.kernel.evaluate(a[:-1], b[:-1]) * sum(choices, (code == 0).astype(a.dtype))
 
 
 class _LookedUp(Kernel):

@@ -1,21 +1,28 @@
 """Estimate a latent field's model by its Laplace likelihood."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxchol._src.families.base import Family, in_range
 from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.models.design import Design
 from jaxchol._src.models.direct import LARGE
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.latent import Latent, Linear, Smoothed
 from jaxchol._src.models.latent_notes import latent_notes
 from jaxchol._src.models.observations import Observations
+from jaxchol._src.models.optimise import Minimum
 from jaxchol._src.models.options import NOISE_SHARE, REACH, Options, common_notes
 from jaxchol._src.models.parameters import Observed, Space, named
-from jaxchol._src.models.search import Patterns, hessian_of, maximise
-from jaxchol._src.models.starts import Guess, unexplained_variance
+from jaxchol._src.models.problem import Objective
+from jaxchol._src.models.search import Patterns, hessian_of, maximise, maximise_near
+from jaxchol._src.models.starts import unexplained_variance
 from jaxchol._src.models.without_field import coefficients_of
+
+_MOST_UNTHINNED, _THINNING = 200_000, 8
 
 Fitted = tuple[dict[str, Any], Smoothed]  # the fields of `Model` that are estimated
 
@@ -45,7 +52,17 @@ def fitted(kernel: Kernel, family: Family, data: Observations, options: Options)
         alone, data, held, design, np.linalg.lstsq(design, rough)[0]
     )
     guess = (lambda *where: space.vector_of(*started(*where))) if options.scans else None
-    fields, found = _searched(space, data, start, variance**0.5, guess, options)
+    search = functools.partial(maximise, guess=guess)
+    some = np.sort(np.random.default_rng(0).permutation(len(design))[: len(design) // _THINNING])
+    if len(design) > _MOST_UNTHINNED and np.linalg.matrix_rank(design[some]) == len(steps):
+        # Sweeps cannot sample their columns, so a fit to some of the rows is the rough one.
+        pilot = fitted(kernel, family, data.at(some), options)[0]
+        start = _centred_anew(
+            pilot["_weights"], data.at(some).design(kernel, options.mean), layout, data
+        )
+        point = space.vector_of(pilot["kernel"], Observed(pilot["_family"], steps))
+        search = functools.partial(maximise_near, point=space.inside(point))
+    fields, found = _searched(space, data, start, variance**0.5, search, options)
     mean = held + design @ fields["_weights"][:, 0]
     doubts = latent_notes(fields["_family"], data, found, design, mean, is_separated)
     return fields | {"notes": (*fields["notes"], *doubts)}, found
@@ -56,16 +73,15 @@ def refined(direct: Estimates, options: Options) -> Fitted:
     space = Space(direct.kernel, _observed(direct), options.fixed)
     values, design = direct._data.regression(direct._design())
     unit = float(np.std(values - design @ direct._weights))
-    return _searched(space, direct._data, direct._weights[:, 0], unit, None, options)
+    return _searched(space, direct._data, direct._weights[:, 0], unit, _from_origin, options)
 
 
 def with_data(model: Estimates, data: Observations, options: Options) -> Fitted:
     """The fields that change with the data while the kernel and the family are held."""
-    trend = model._design().matrix(data.x, data.covariates) @ model._weights[:, 0]
-    centred_anew = data.regression(data.design(model.kernel, options.mean))[1]
-    start = np.linalg.lstsq(centred_anew, trend)[0]
+    layout = data.design(model.kernel, options.mean)
+    start = _centred_anew(model._weights, model._design(), layout, data)
     unit = np.std(data.y) if model.family._is_additive else 1.0
-    fields, found = _searched(_held(model), data, start, unit, None, options)
+    fields, found = _searched(_held(model), data, start, unit, _from_origin, options)
     changed = {name: fields[name] for name in ("log_likelihood", "_weights", "_weights_covariance")}
     return changed | {"converged": model.converged and fields["converged"]}, found
 
@@ -74,6 +90,15 @@ def smoothed(model: Estimates, options: Options) -> Smoothed:
     space, data = _held(model), model._data
     patterns = _patterns(space, data, model._weights[:, 0], 1.0, options)
     return _smoothed(patterns, space.origin)
+
+
+def _centred_anew(weights: np.ndarray, old: Design, new: Design, data: Observations) -> np.ndarray:
+    before, after = (design.matrix(data.x, data.covariates) for design in (old, new))
+    return np.linalg.lstsq(after, before @ weights[:, 0])[0]
+
+
+def _from_origin(patterns: Patterns) -> tuple[Minimum, Objective]:
+    return maximise_near(patterns, patterns.problem.space.origin)
 
 
 def _observed(model: Estimates) -> Observed:
@@ -101,11 +126,11 @@ def _searched(
     data: Observations,
     start: np.ndarray,
     unit: float,
-    guess: Guess | None,
+    search: Callable[[Patterns], tuple[Minimum, Objective]],
     options: Options,
 ) -> Fitted:
     patterns = _patterns(space, data, start, unit, options)
-    best, loss = maximise(patterns, guess)
+    best, loss = search(patterns)
     hessian = hessian_of(loss, best.point, central=len(patterns.problem.sites) < LARGE)
     errors, (kernel, observed) = (
         space.standard_errors(best.point, hessian),

@@ -85,6 +85,11 @@ class Observations(NamedTuple):
             known=joined(self.known, new.known),
         )
 
+    def at(self, rows: np.ndarray) -> "Observations":
+        return Observations._make(
+            a[rows] if isinstance(a, np.ndarray) and a.ndim else a for a in self
+        )
+
     def known_to(self, family: Family) -> np.ndarray:
         return NewRows(self.known_noise, self.offset, self.known).known_to(family)
 

@@ -90,6 +90,17 @@ def maximise(patterns: Patterns, guess: starts.Guess | None) -> tuple[Minimum, O
         for point in map(space.inside, _rivals(loss, rough, len(problem.sites)))
     ]
     loss, point = min(rivals, key=lambda rival: np.nan_to_num(rival[0](rival[1])[0], nan=np.inf))
+    return _followed(patterns, loss, point)
+
+
+def maximise_near(patterns: Patterns, point: np.ndarray) -> tuple[Minimum, Objective]:
+    """As `maximise`, from a point that needs no rough fit."""
+    patterns.problem.prepare(patterns.k)
+    return _followed(patterns, patterns.problem.objective(patterns.selected(point)), point)
+
+
+def _followed(patterns: Patterns, loss: Objective, point: np.ndarray) -> tuple[Minimum, Objective]:
+    problem, space = patterns.problem, patterns.problem.space
     best = _refined(problem, loss, point)
     for _ in range(_MOST_SELECTIONS - 1):
         minimum, loss, has_moved = best

@@ -76,6 +76,11 @@ class Sites:
             known = jnp.asarray(known).at[picks].set(ranks)
         return as_jax(cls(indices_of(tree, xp.where(offered, known, NEVER), kinds), count, counts))
 
+    @property
+    def width(self) -> int:
+        """The number of a target's candidates."""
+        return sum(self.counts) * (len(self.index) if isinstance(self.index, tuple) else 1)
+
     @staticmethod
     def can_skip_rows(places: ArrayLike, kinds: Kinds | None) -> bool:
         """Only a tree can, and in many dimensions there is none unless outputs need it."""

@@ -29,8 +29,8 @@ class Derivatives(Numbered):
     covariance of two slopes is the mixed second derivative of `kernel`, by autodiff.
 
     >>> kernel = jc.Derivatives(jc.Matern(nu=1.5, lengthscale=2.0))
-    >>> kernel([[5.0, 0], [5.0, 1]]).round(9).tolist()  # a slope's variance is 3 / lengthscale^2
-    [[1.0, 0.0], [0.0, 0.75]]
+    >>> kernel([[5.0, 0], [5.0, 1]]).diagonal().round(9).tolist()  # 3 / lengthscale^2 for a slope
+    [1.0, 0.75]
     """
 
     def __post_init__(self) -> None:

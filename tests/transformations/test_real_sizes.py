@@ -28,7 +28,7 @@ else:
 """
 
 
-SLOW = ("outputs",)  # it only composes stages that the others run
+SLOW = "outputs", "solvers"  # they add least, and test_placement.py has them at a small size
 
 
 @pytest.mark.parametrize(

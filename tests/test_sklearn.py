@@ -1,6 +1,11 @@
+import pickle
+
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
 from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import validate_data
 
@@ -8,33 +13,40 @@ import jaxchol as jc
 from jaxchol.sklearn import ConditionalNeighborsClassifier, VecchiaClassifier, VecchiaRegressor
 
 WIDTH = 10  # the most features in scikit-learn's checks
+ROWS = 256  # up to which all data sets share compilations
+HELD = {"lengthscale": 0.8, "variance": 4.0}
 
 
 @pytest.fixture(autouse=True)
-def one_width(monkeypatch):
-    """Append columns of zeros once the input is validated. They change no distance, and spare a
-    compilation for each number of features."""
+def one_shape(monkeypatch):
+    """Spare a compilation for each shape. Once the input is validated, append columns of zeros,
+    which change no distance, and fit to the first rows only."""
 
-    def widened(*arguments, **options):
+    def reshaped(*arguments, **options):
         result = validate_data(*arguments, **options)
-        return (widen(result[0]), result[1]) if isinstance(result, tuple) else widen(result)
+        if isinstance(result, tuple):
+            return widen(result[0][:ROWS]), result[1][:ROWS]
+        return widen(result)
 
-    monkeypatch.setattr("jaxchol.sklearn.validate_data", widened)
+    for module in "_regressor", "_classifiers":
+        monkeypatch.setattr(f"jaxchol.sklearn.{module}.validate_data", reshaped)
 
 
 def widen(x):
     return np.pad(x, [(0, 0), (0, max(WIDTH - x.shape[1], 0))])
 
 
-# A k below the checks' smallest data sets lets them share compilations.
+# A k below the checks' smallest data sets lets them share compilations. They make some 100 fits,
+# so the classifier's search is left to the slow tests.
 @pytest.mark.parametrize(
     "estimator",
     [
         VecchiaRegressor(k=2, k_predict=3),
-        VecchiaClassifier(k=2, k_predict=3),
+        VecchiaClassifier(k=2, k_predict=3, fixed=HELD, start="kernel"),
+        pytest.param(VecchiaClassifier(k=2, k_predict=3), marks=pytest.mark.slow),
         ConditionalNeighborsClassifier(k=3),
     ],
-    ids=["regressor", "classifier", "neighbours"],
+    ids=["regressor", "held classifier", "classifier", "neighbours"],
 )
 def test_estimator_checks(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
@@ -43,13 +55,76 @@ def test_estimator_checks(estimator):
     assert sum(r["status"] == "passed" for r in results) > 40
 
 
-def test_regressor_is_fit_and_predict():
-    rng = np.random.default_rng(0)
-    x, x_new = rng.random((30, WIDTH)), rng.random((5, WIDTH))
-    y = np.sin(4 * x[:, 0]) + 0.1 * rng.normal(size=30)
-    mean, std = VecchiaRegressor(k=2, k_predict=3).fit(x, y).predict(x_new, return_std=True)
-    expected = jc.fit(jc.Matern(), x, y, k=2).predict(x_new, k=3)
-    np.testing.assert_allclose([mean, std**2], expected, rtol=1e-12)
+X, X_NEW = oracles.points(12, WIDTH), oracles.points(3, WIDTH, seed=1)
+Y = np.column_stack([np.sin(4 * X[:, 0]), 500 + 100 * X[:, 1]])
+
+
+def test_regressor_is_fit_and_predict_for_each_target():
+    mean, std = VecchiaRegressor(k=2, k_predict=3).fit(X, Y).predict(X_NEW, return_std=True)
+    assert mean.shape == std.shape == (3, 2)
+    for i, y in enumerate(Y.T):
+        expected = jc.fit(jc.Matern(), X, y, k=2).predict(X_NEW, k=3)
+        assert_allclose([mean[:, i], std[:, i] ** 2], expected, rtol=1e-12)
+
+
+def ordinary_kriging(y, noise):
+    """The mean and covariance at X_NEW, from the system with a multiplier for the constant."""
+    system = np.pad(oracles.covariance(X, noise, **HELD), (0, 1), constant_values=1)
+    system[-1, -1] = 0
+    cross = np.vstack([oracles.matern(X, X_NEW, **HELD), np.ones(3)])
+    weights = np.linalg.solve(system, cross)
+    return weights[:-1].T @ y, oracles.matern(X_NEW, X_NEW, **HELD) - cross.T @ weights
+
+
+def test_covariance_and_draws_are_the_dense_ones_when_nothing_is_dropped():
+    y = np.column_stack([Y[:, 0], np.full(12, 7.0)])  # a held variance leaves a constant uncertain
+    regressor = VecchiaRegressor(k=11, k_predict=14, fixed=HELD | {"noise": 0.1}).fit(X, y)
+    mean, covariance = ordinary_kriging(y, 0.1)
+    found = regressor.predict(X_NEW, return_cov=True)
+    assert_allclose(found[0], mean, rtol=1e-9, strict=True)
+    assert_allclose(found[1], np.dstack([covariance] * 2), rtol=1e-9, strict=True)
+
+    draws = regressor.sample_y(X_NEW, 40_000)
+    assert draws.shape == (3, 2, 40_000)
+    assert_allclose(draws.mean(axis=2), mean, atol=0.04)
+    assert_allclose(np.cov(draws.reshape(6, -1)), np.kron(covariance, np.eye(2)), atol=0.1)
+    assert (regressor.sample_y(X_NEW, 40_000, np.random.RandomState(0)) == draws).all()
+    assert (regressor.sample_y(X_NEW, 40_000, random_state=1) != draws).all()
+
+    regressor.fit(X, y[:, :1])
+    assert_allclose(regressor.predict(X_NEW, return_cov=True)[1], covariance, strict=True)
+    assert regressor.sample_y(X_NEW, 40_000).shape == (3, 40_000)
+
+
+@pytest.mark.parametrize(
+    ("value", "options"),
+    [(0.0, {}), (-3e-9, {"start": "kernel"}), (1e12, {}), (0.1, {"fixed": {"noise": 0.0}})],
+)
+def test_a_constant_is_predicted_without_doubt(value, options):
+    regressor = VecchiaRegressor(k=2, k_predict=3, **options).fit(X, np.full(12, value))
+    mean, std = regressor.predict(X_NEW, return_std=True)
+    assert_allclose(mean, value, rtol=1e-14)
+    assert (std < 1e-15 * (abs(value) or 1)).all()
+    assert "y is constant" in regressor.model_.summary()
+
+
+def test_regressor_refuses_bad_arguments():
+    regressor = VecchiaRegressor(k=2, k_predict=3).fit(X, np.ones(12))
+    with pytest.raises(RuntimeError, match="not both"):
+        regressor.predict(X_NEW, return_std=True, return_cov=True)
+    with pytest.raises(ValueError, match="n_samples must be at least 1"):
+        regressor.sample_y(X_NEW, 0)
+    with pytest.raises(TypeError, match="Sparse data was passed for y"):
+        regressor.fit(X, scipy.sparse.csr_array(Y))
+    with pytest.raises(ValueError, match="fixed names 'range'"):
+        VecchiaRegressor(fixed={"range": 1.0}).fit(X, np.ones(12))
+
+
+def test_pickles_name_the_public_module():
+    stored = pickle.dumps(
+        [VecchiaRegressor(), VecchiaClassifier(), ConditionalNeighborsClassifier()]
+    )
+    assert b"jaxchol.sklearn" in stored and b"jaxchol.sklearn._" not in stored
 
 
 def test_classifier_is_fit_and_predict_response():
@@ -57,7 +132,7 @@ def test_classifier_is_fit_and_predict_response():
     labels = np.where(x[:, 0] > 0.5, "wet", "dry")
     found = VecchiaClassifier(k=2, k_predict=3).fit(x[5:], labels[5:]).predict_proba(x[:5])
     model = jc.fit(jc.Matern(), x[5:], labels[5:] == "wet", k=2, family="bernoulli")
-    np.testing.assert_allclose(found[:, 1], model.predict_response(x[:5], k=3).mean, rtol=1e-9)
+    assert_allclose(found[:, 1], model.predict_response(x[:5], k=3).mean, rtol=1e-9)
 
 
 def test_repeats_of_the_second_nearest_point_do_not_outvote_the_rest():
@@ -75,6 +150,6 @@ def test_dates_may_come_in_another_unit(form):
     noon = days[5:30] + np.timedelta64(12, "h")
     for unit in "h", "s", "ns":
         found = regressor.predict(form(noon.astype(f"M8[{unit}]")))
-        np.testing.assert_allclose(found, np.sin((np.arange(5, 30) + 0.5) / 4), atol=0.01)
+        assert_allclose(found, np.sin((np.arange(5, 30) + 0.5) / 4), atol=0.01)
     with pytest.raises(ValueError, match="NaN"):
         regressor.predict(form(np.array(["NaT"], "M8[s]")))

@@ -1,0 +1,138 @@
+"""Regression, with the methods of scikit-learn's `GaussianProcessRegressor`."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+import jaxchol as jc
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol.sklearn._constant import constant_model
+from jaxchol.sklearn._times import as_numbers, time_units
+
+
+class VecchiaRegressor(RegressorMixin, BaseEstimator):
+    """Gaussian-process regression by `jaxchol.fit`, which estimates a constant mean and the noise.
+
+    Each of several targets is fitted by itself, so they may differ in units and in range. A
+    constant target is predicted as that constant, with no uncertainty unless a variance is held.
+
+    Args:
+        kernel: A jaxchol kernel; by default `Matern(nu=1.5)`.
+        k: Conditioning points for each column in the fit.
+        k_predict: Conditioning points for each point that is predicted.
+        fixed: Values to hold, as in `jaxchol.fit`.
+        reml: Whether to maximise the restricted likelihood.
+        start: Where the search starts, as in `jaxchol.fit`.
+
+    Attributes:
+        model_: The fitted `jaxchol.Model`, or for several targets a list of them.
+
+    >>> x = np.linspace(0, 6, 200)[:, None]
+    >>> regressor = VecchiaRegressor().fit(x, np.hstack([5 + np.sin(x), 100 * np.cos(x)]))
+    >>> regressor.predict([[np.pi]]).round(1).tolist()
+    [[5.0, -100.0]]
+    """
+
+    def __init__(
+        self,
+        kernel: jc.Kernel | None = None,
+        *,
+        k: int = 20,
+        k_predict: int = 40,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        reml: bool = False,
+        start: str = "data",
+    ) -> None:
+        self.kernel = kernel
+        self.k = k
+        self.k_predict = k_predict
+        self.fixed = fixed
+        self.reml = reml
+        self.start = start
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit to points (N, D) and values (N,), or (N, T) for T targets. One column is as (N,)."""
+        self._time_units = time_units(X)
+        X = as_numbers(X, self._time_units)
+        X, y = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, multi_output=True, ensure_min_samples=2
+        )
+        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")  # not sparse
+        models = [self._fitted(X, values) for values in y.reshape(len(y), -1).T]
+        self.model_ = models if len(models) > 1 else models[0]
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False, *, return_cov: bool = False) -> Any:
+        """The mean (M,) of the noise-free value at points (M, D), and if asked its uncertainty.
+
+        With several targets, each result has a further last axis (T,).
+
+        Args:
+            X: The points.
+            return_std: Whether to return the standard deviation (M,) too.
+            return_cov: Whether to return the covariance (M, M) too, for up to 20,000 points. It
+                and the mean are then from `jaxchol.Model.posterior`, in which the points also
+                condition on each other, so both differ a little from those of single points.
+        """
+        if return_std and return_cov:  # the error's type is that of GaussianProcessRegressor
+            raise RuntimeError("Ask for return_std or return_cov, not both.")
+        X = self._checked(X)
+        if return_cov:
+            joints = [model.posterior(X, k=self.k_predict) for model in self._models()]
+            return _by_target([j.mean for j in joints]), _by_target(
+                [j.covariance() for j in joints]
+            )
+        found = [model.predict(X, k=self.k_predict) for model in self._models()]
+        mean = _by_target([each.mean for each in found])
+        return (mean, _by_target([each.variance**0.5 for each in found])) if return_std else mean
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Joint draws of the noise-free value: shape (M, n_samples), or (M, T, n_samples).
+
+        They have the mean and covariance of `predict(X, return_cov=True)`, but need no dense
+        matrix, so M is not limited.
+
+        Args:
+            X: Points, shape (M, D).
+            n_samples: How many draws.
+            random_state: A seed, a `numpy.random.RandomState`, or None for NumPy's global one.
+        """
+        X, count = self._checked(X), checks.count("n_samples", n_samples, least=1)
+        generator, draws = check_random_state(random_state), []
+        for model in self._models():
+            key = jax.random.key(generator.randint(2**31 - 1))
+            draws.append(model.posterior(X, k=self.k_predict).sample(key, count))
+        return _by_target(draws, axis=1)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _fitted(self, X: np.ndarray, y: np.ndarray) -> jc.Model:
+        kernel = jc.Matern() if self.kernel is None else self.kernel
+        options: dict[str, Any] = {"fixed": self.fixed, "reml": self.reml, "start": self.start}
+        try:
+            return jc.fit(kernel, X, y, self.k, progress=False, **options)
+        except ValueError as error:
+            # Only `fit` knows what counts as constant, and by then it has checked the arguments.
+            if not str(error).startswith("y is constant"):
+                raise
+        return constant_model(kernel, X, y, self.k, **options)
+
+    def _checked(self, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, as_numbers(X, self._time_units), dtype=np.float64, reset=False)
+
+    def _models(self) -> list[jc.Model]:
+        return self.model_ if isinstance(self.model_, list) else [self.model_]
+
+
+def _by_target(results: list[ArrayLike], axis: int = -1) -> np.ndarray:
+    return np.stack(results, axis) if len(results) > 1 else results[0]

@@ -1,15 +1,21 @@
 """A NumPyro distribution. It needs the extra: `pip install "jaxchol[numpyro]"`."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import jaxchol as jc
+from jaxchol._src.geometry.maximin import pick_coarsest
+from jaxchol._src.inference.posterior import Regressions, solved
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import checked
+from jaxchol._src.kernels.field import geometry
 from jaxchol._src.patterns.pattern import check_pattern
 
 try:
@@ -24,7 +30,8 @@ __all__ = ["VecchiaNormal"]
 class VecchiaNormal(Distribution):
     """N(loc, inv(L L')) for `L = jaxchol.factor(kernel, x, pattern, noise)`: one event, (N,).
 
-    Build the pattern once, outside the model, with rough parameters.
+    Build the pattern once, outside the model, with rough parameters. For a batch of
+    distributions, return one from `jax.vmap`: the mapped axes become its `batch_shape`.
 
     Args:
         kernel: The covariance function, whose parameters may be sampled.
@@ -33,9 +40,13 @@ class VecchiaNormal(Distribution):
         noise: A variance, shape () or (N,).
         loc: The mean, shape () or (N,).
 
-    >>> x = np.linspace(0, 1, 30)
-    >>> VecchiaNormal(jc.Matern(), x, jc.knn_pattern(x, k=4), noise=0.1).event_shape
-    (30,)
+    >>> x = np.linspace(0, 6, 200)
+    >>> pattern = jc.select_pattern(jc.Matern(), x, k=20, noise=0.1)
+    >>> def normal(length):
+    ...     return VecchiaNormal(jc.Matern(lengthscale=length), x, pattern, noise=0.1)
+    >>> batch = jax.vmap(normal)(np.array([0.5, 1.0, 2.0]))
+    >>> batch.batch_shape, batch.event_shape
+    ((3,), (200,))
     """
 
     support = constraints.real_vector
@@ -63,35 +74,87 @@ class VecchiaNormal(Distribution):
         super().__init__(event_shape=(len(self.x),), validate_args=validate_args)
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that `jax.vmap` has added to every array in it."""
+        return np.shape(self.x)[:-2]
+
+    @property
     def has_rsample(self) -> bool:
         return True
 
     @property
     def mean(self) -> Array:
-        return jnp.broadcast_to(self.loc, self.event_shape)
+        """Shape `batch_shape + (N,)`."""
+        return self._of_each(lambda one: jnp.broadcast_to(one.loc, self.event_shape))
+
+    @property
+    def variance(self) -> Array:
+        """The diagonal of inv(L L'), shape `batch_shape + (N,)`.
+
+        As in `jaxchol.Posterior.variance`, it is exact up to 2,048 points, and within 2% beyond.
+        """
+        return self._of_each(VecchiaNormal._variance)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = self._factor().sample(key, math.prod(sample_shape))
-        return (draws + self.mean[:, None]).T.reshape(self.shape(sample_shape))
+        """Independent draws, shape `sample_shape + batch_shape + (N,)`."""
 
-    @validate_sample
+        def draw(one: Self, key: Any) -> Array:
+            return one._factor().sample(key, math.prod(sample_shape)).T + one.mean[None]
+
+        keys = jax.random.split(key, self.batch_shape) if self.batch_shape else key
+        return jnp.moveaxis(self._of_each(draw, keys), -2, 0).reshape(self.shape(sample_shape))
+
     def log_prob(self, value: ArrayLike) -> Array:
-        shape = jnp.shape(value)
-        if shape[-1:] != self.event_shape:
+        """The log-density of values (..., N), whose leading axes broadcast with `batch_shape`.
+
+        A pandas object's rows count by position, as everywhere in jaxchol.
+        """
+        value = checks.floats("value", value, self.x.dtype)
+        if value.shape[-1:] != self.event_shape:
             raise ValueError(
-                f"value must have shape (..., {len(self.x)}), one entry a point, but has shape "
-                f"{shape}. Put replicates on the first axis."
+                f"value must have shape (..., {self.event_shape[0]}), one entry a point, but has "
+                f"shape {value.shape}. Put replicates on the first axis."
             )
-
-        def density(y: Array) -> Array:
-            return jc.log_likelihood(self.kernel, self.x, y - self.loc, self.pattern, self.noise)
-
-        if len(shape) == 1:
-            return density(jnp.asarray(value))
-        return jax.vmap(density)(jnp.reshape(value, (-1, shape[-1]))).reshape(shape[:-1])
+        return self._log_prob(value)
 
     def entropy(self) -> Array:
-        return (len(self.x) * math.log(2 * math.pi * math.e) + self._factor().logdet()) / 2
+        """In nats, shape `batch_shape`."""
+        logdet = self._of_each(lambda one: one._factor().logdet())
+        return (self.event_shape[0] * math.log(2 * math.pi * math.e) + logdet) / 2
+
+    @validate_sample
+    def _log_prob(self, value: ArrayLike) -> Array:
+        def density(one: Self, y: ArrayLike) -> Array:
+            return jc.log_likelihood(one.kernel, one.x, y - one.loc, one.pattern, one.noise)
+
+        shape = np.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        if not shape:
+            return density(self, value)
+        # Each member is mapped once, and the values that it meets within that, to share its factor.
+        sizes = (1,) * (len(shape) - len(self.batch_shape)) + self.batch_shape
+        shared = [axis for axis, size in enumerate(sizes) if size == 1]
+        last = range(len(shape) - len(shared), len(shape))
+        values = jnp.broadcast_to(value, shape + self.event_shape)
+        values = jnp.moveaxis(values, shared, last)
+        found = self._of_each(
+            lambda one, rows: jax.vmap(density, (None, 0))(one, rows),
+            values.reshape(*self.batch_shape, -1, *self.event_shape),
+        )
+        return jnp.moveaxis(found.reshape(values.shape[:-1]), last, shared)
+
+    def _of_each(self, function: Callable[..., Array], *arrays: Any) -> Array:
+        """`function(member, ...)` over the batch, whose axes lead the arrays and the result."""
+        for _ in self.batch_shape:
+            function = jax.vmap(function)
+        return function(self, *arrays)
 
     def _factor(self) -> jc.Factor:
         return jc.factor(self.kernel, self.x, self.pattern, self.noise)
+
+    def _variance(self) -> Array:
+        """Each column is a regression on later points, so this is a posterior without data."""
+        order, diagonal, rows, values = self._factor()._matrix
+        tree = pick_coarsest(geometry(checked(self.kernel, self.x), self.x), 0)[0]
+        own, scales = np.arange(len(order), dtype=np.int32), 1 / diagonal
+        columns = Regressions(order, rows, -values * scales[None], scales, own, tree.rows)
+        return solved(columns, np.zeros(0, self.x.dtype)).variance()

@@ -1,36 +1,97 @@
-"""The distribution itself. docs/ecosystem.md runs it under NUTS."""
+"""The distribution itself. docs/numpyro.md runs it under NUTS."""
 
 import jax
 import numpy as np
+import numpyro
 import oracles
+import pandas as pd
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
+from numpyro.infer.util import log_density
 from scipy.stats import multivariate_normal
 
 import jaxchol as jc
 from jaxchol.numpyro import VecchiaNormal
 
 X, LOC = oracles.points(5), np.arange(5.0)
-DENSE = multivariate_normal(LOC, oracles.covariance(X, 0.1))
+LENGTHS = np.array([0.3, 0.9])  # as many as coordinates, so that a batch could pass for one kernel
 
 
 def distribution(lengthscale=0.3, loc=LOC):
-    return VecchiaNormal(jc.Matern(lengthscale=lengthscale), X, jc.knn_pattern(X, k=4), 0.1, loc)
+    """It drops some nonzeros, so its covariance is not the kernel's."""
+    return VecchiaNormal(jc.Matern(lengthscale=lengthscale), X, jc.knn_pattern(X, k=2), 0.1, loc)
 
 
-def test_density_is_the_dense_one_when_nothing_is_dropped():
-    values = DENSE.rvs((2, 3), random_state=0)
-    found = jax.jit(VecchiaNormal.log_prob)(distribution(), values)  # it is a pytree
-    assert_allclose(found, DENSE.logpdf(values), strict=True)
-    assert_allclose(distribution().entropy(), DENSE.entropy())
+def dense(lengthscale=0.3, loc=LOC):
+    sets = oracles.conditioning_sets(jc.knn_pattern(X, k=2))
+    lower = oracles.factor(oracles.covariance(X, 0.1, lengthscale), sets)
+    return multivariate_normal(np.broadcast_to(loc, 5), np.linalg.inv(lower @ lower.T))
 
 
-def test_draws_have_its_mean_and_covariance():
-    draws = np.asarray(distribution().sample(jax.random.key(0), (200, 100)))
-    assert draws.shape == (200, 100, 5)
-    assert_allclose(draws.mean(axis=(0, 1)), LOC, atol=0.03)
-    assert_allclose(np.cov(draws.reshape(-1, 5).T), DENSE.cov, atol=0.04)
-    assert jax.eval_shape(distribution().sample, jax.random.key(0)).shape == (5,)
+VALUES = np.random.default_rng(0).normal(size=(3, 2, 5)) + LOC
+
+
+def test_density_entropy_and_variance_are_the_dense_ones():
+    found = jax.jit(VecchiaNormal.log_prob)(distribution(), VALUES)  # it is a pytree
+    assert_allclose(found, dense().logpdf(VALUES), strict=True)
+    assert_allclose(distribution().entropy(), dense().entropy())
+    assert_allclose(distribution().variance, dense().cov.diagonal(), strict=True)
+
+
+def test_a_batch_from_vmap_is_its_members():
+    batch = jax.vmap(lambda length: distribution(length, 2 * length))(LENGTHS)
+    members = [dense(length, 2 * length) for length in LENGTHS]
+    assert (batch.batch_shape, batch.event_shape) == ((2,), (5,))
+    found = jax.jit(lambda b: (b.mean, b.variance, b.entropy(), b.log_prob(VALUES)))(batch)
+    expected = [
+        [one.mean for one in members],
+        [one.cov.diagonal() for one in members],
+        [one.entropy() for one in members],
+        np.transpose([one.logpdf(VALUES[:, i]) for i, one in enumerate(members)]),
+    ]
+    for part, right in zip(found, expected, strict=True):
+        assert_allclose(part, np.array(right), strict=True)
+
+
+def test_values_broadcast_with_a_nested_batch():
+    batch = jax.vmap(jax.vmap(distribution))(LENGTHS[:, None])
+    expected = np.array([dense(length).logpdf(VALUES[:, 0]) for length in LENGTHS])
+    assert_allclose(jax.jit(VecchiaNormal.log_prob)(batch, VALUES[:, 0]), expected, strict=True)
+    assert jax.eval_shape(batch.log_prob, LOC).shape == (2, 1)
+
+
+def test_gradients_pass_through_a_batch():
+    def total(lengths):
+        batch = jax.vmap(distribution)(lengths)
+        return (batch.variance @ LOC + batch.log_prob(VALUES[0, 0])).sum()
+
+    def exact(length):
+        return dense(length).cov.diagonal() @ LOC + dense(length).logpdf(VALUES[0, 0])
+
+    expected = [oracles.slope(exact, length, 1.0) for length in LENGTHS]
+    assert_allclose(jax.jit(jax.grad(total))(LENGTHS), expected, rtol=1e-7)
+
+
+def test_draws_have_each_members_mean_and_covariance_and_are_independent():
+    batch, key = jax.vmap(distribution)(LENGTHS), jax.random.key(0)
+    draws = np.asarray(batch.sample(key, (200, 100)))
+    assert draws.shape == (200, 100, 2, 5)
+    assert_allclose(draws.mean(axis=(0, 1)), [LOC, LOC], atol=0.03)
+    expected = scipy.linalg.block_diag(*(dense(length).cov for length in LENGTHS))
+    assert_allclose(np.cov(draws.reshape(-1, 10).T), expected, atol=0.04)
+    assert jax.eval_shape(distribution().sample, key).shape == (5,)
+
+
+def test_a_series_counts_by_position():
+    y, loc = (pd.Series(values, index=[9, 7, 5, 3, 1]) for values in (VALUES[0, 0], LOC))
+
+    def model():
+        numpyro.sample("y", distribution(loc=loc), obs=y)
+
+    assert_allclose(log_density(model, (), {}, {})[0], dense().logpdf(VALUES[0, 0]))
+    with pytest.raises(ValueError, match="value must be finite, but row 2"):
+        distribution().log_prob(y.mask(y.index == 5))
 
 
 def test_bad_shapes():

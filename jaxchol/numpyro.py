@@ -28,10 +28,11 @@ __all__ = ["VecchiaNormal"]
 
 
 class VecchiaNormal(Distribution):
-    """N(loc, inv(L L')) for `L = jaxchol.factor(kernel, x, pattern, noise)`: one event, (N,).
+    r"""The normal distribution $N(\text{loc}, (L L^\top)^{-1})$, with one event of shape (N,).
 
-    Build the pattern once, outside the model, with rough parameters. For a batch of
-    distributions, return one from `jax.vmap`: the mapped axes become its `batch_shape`.
+    $L$ is `jaxchol.factor(kernel, x, pattern, noise)`. Build the pattern once, outside the model,
+    with rough parameters. For a batch of distributions, return one from `jax.vmap`: the mapped axes
+    become its `batch_shape`.
 
     Args:
         kernel: The covariance function, whose parameters may be sampled.
@@ -89,7 +90,7 @@ class VecchiaNormal(Distribution):
 
     @property
     def variance(self) -> Array:
-        """The diagonal of inv(L L'), shape `batch_shape + (N,)`.
+        r"""The diagonal of $(L L^\top)^{-1}$, shape `batch_shape + (N,)`.
 
         As in `jaxchol.Posterior.variance`, it is exact up to 2,048 points, and within 2% beyond.
         """

@@ -76,9 +76,9 @@ def prediction_map(
 def picks(candidates: ArrayLike, targets: ArrayLike, selection: jc.Selection) -> Figure:
     """The candidates (C, 2) around the targets (2,) or (m, 2), with the picks numbered in order.
 
-    >>> candidates = np.random.default_rng(0).random((30, 2))
-    >>> selection = jc.select(jc.Matern(), candidates, [0.5, 0.5], k=3)
-    >>> [text.get_text() for text in picks(candidates, [0.5, 0.5], selection).axes[0].texts]
+    >>> candidates = np.random.default_rng(0).random((200, 2))
+    >>> selection = jc.select(jc.Matern(), candidates, [0.5, 0.5], k=20)
+    >>> [text.get_text() for text in picks(candidates, [0.5, 0.5], selection).axes[0].texts][:3]
     ['1', '2', '3']
     """
     points, targets = _planar("candidates", candidates), _planar("targets", np.atleast_2d(targets))

@@ -22,12 +22,12 @@ _TILE_ROWS, _TILE_COLUMNS = 16, 512
 
 
 class Solution(NamedTuple):
-    """The result of `conjugate_gradient`.
+    r"""The result of `conjugate_gradient`.
 
     Attributes:
         x: The last iterate, shape (N,).
         iterations: How many were made.
-        residuals: Shape (max_iterations + 1,): |b - A x| / |b| at the start and after each
+        residuals: Shape (max_iterations + 1,): $\|b - A x\| / \|b\|$ at the start and after each
             iteration, by the recurrence, and NaN after the last.
         converged: Whether the tolerance was met.
     """
@@ -46,17 +46,17 @@ def conjugate_gradient(
     rtol: float = 1e-8,
     max_iterations: int = 1000,
 ) -> Solution:
-    """Solve A x = b for a positive-definite A, starting from zero. It works under `jit`.
+    r"""Solve $A x = b$ for a positive-definite $A$, starting from zero. It works under `jit`.
 
     Args:
-        matvec: A JAX function from v (N,) to A v.
+        matvec: A JAX function from v (N,) to $A v$.
         b: Shape (N,). Use `vmap` for several.
-        preconditioner: A function from v to about inv(A) v, such as `L.solve`.
-        rtol: Stop once |b - A x| <= rtol |b|.
+        preconditioner: A function from v to about $A^{-1} v$, such as `L.solve`.
+        rtol: Stop once $\|b - A x\| / \|b\|$ is at most this.
         max_iterations: Stop then in any case. A direction of no positive curvature also stops it.
 
     >>> kernel, x = jc.Matern(nu=0.5), np.random.default_rng(0).random((300, 2))
-    >>> L = jc.factor(kernel, x, jc.select_pattern(kernel, x, k=10))
+    >>> L = jc.factor(kernel, x, jc.select_pattern(kernel, x, k=20))
     >>> solution = jc.conjugate_gradient(lambda v: jc.kernel_matvec(kernel, x, v), x[:, 0], L.solve)
     >>> bool(solution.converged), bool(solution.iterations < 15)
     (True, True)
@@ -105,7 +105,7 @@ def conjugate_gradient(
 def kernel_matvec(
     kernel: Kernel, x: ArrayLike, v: ArrayLike, noise: ArrayLike = 0.0, *, mesh: Mesh | None = None
 ) -> Array:
-    """The exact product `(kernel(x, x) + noise) @ v`, in O(N^2) time and O(N) memory.
+    """The exact product `(kernel(x, x) + noise) @ v`, in $O(N^2)$ time and $O(N)$ memory.
 
     Args:
         kernel: The covariance function.

@@ -27,12 +27,12 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Factor:
-    """A sparse L with L L' close to inv(K), where K includes the noise. See `factor`.
+    r"""A sparse $L$ with $L L^\top \approx K^{-1}$, where $K$ includes the noise. See `factor`.
 
     Methods take and return arrays of shape (N,) or (N, r) in the caller's row order.
 
-    >>> x = np.linspace(0, 1, 30)
-    >>> L = jc.factor(jc.Matern(), x, jc.knn_pattern(x, k=4), noise=0.1)
+    >>> x = np.linspace(0, 6, 200)
+    >>> L = jc.factor(jc.Matern(), x, jc.select_pattern(jc.Matern(), x, k=20), noise=0.1)
     >>> y = L.sample(jax.random.key(0))
     >>> bool(np.allclose(L.unwhiten(L.whiten(y)), y))
     True
@@ -47,29 +47,29 @@ class Factor:
 
     @property
     def solve(self) -> "_Inverse":
-        """`L.solve(b)` is L L' b, close to inv(K) b. It is an `M` for JAX's and SciPy's solvers."""
+        r"""`L.solve(b)` is $L L^\top b \approx K^{-1} b$, an `M` for JAX's and SciPy's solvers."""
         return _Inverse(self)
 
     def logdet(self) -> Array:
-        """-2 sum(log(diag(L))): the approximate log-determinant of K, never below the true one."""
+        r"""$-2 \sum_i \log L_{ii}$, which approximates $\log \det K$ and is never below it."""
         return -2 * jnp.log(self._matrix.diagonal).sum()
 
     def whiten(self, y: ArrayLike) -> Array:
-        """L' y, which is standard normal if y follows the approximation."""
+        r"""$L^\top y$, which is standard normal if y follows the approximation."""
         return triangular.multiply_transposed(self._matrix, self._checked("y", y))
 
     def unwhiten(self, z: ArrayLike) -> Array:
-        """inv(L') z, the inverse of `whiten`."""
+        r"""$L^{-\top} z$, the inverse of `whiten`."""
         depths = triangular.levels(self._matrix)
         return triangular.solve_transposed(self._matrix, depths, self._checked("z", z))
 
     def sample(self, key: Array, count: int | None = None) -> Array:
-        """A draw (N,) from N(0, inv(L L')), or `count` of them, shape (N, count)."""
+        r"""A draw (N,) from $N(0, (L L^\top)^{-1})$, or `count` of them, shape (N, count)."""
         shape = self.order.shape + (() if count is None else (checks.count("count", count, 1),))
         return self.unwhiten(jax.random.normal(key, shape, self._matrix.diagonal.dtype))
 
     def kl_divergence(self, covariance: ArrayLike) -> Array:
-        """KL(N(0, covariance) || N(0, inv(L L'))) for a dense matrix (N, N), in O(N^3).
+        r"""$\mathrm{KL}(N(0, K) \,\|\, N(0, (L L^\top)^{-1}))$ for a dense $K$ (N, N), in $O(N^3)$.
 
         For the matrix that L was made from, this equals `(L.logdet() - logdet(K)) / 2`, so
         differences of `logdet` compare patterns at any N.
@@ -135,10 +135,13 @@ def factor(
     *,
     mesh: Mesh | None = None,
 ) -> Factor:
-    """The L with the nonzeros of `pattern` that minimises KL(N(0, K) || N(0, inv(L L'))).
+    r"""The $L$ on `pattern` that minimises $\mathrm{KL}(N(0, K) \,\|\, N(0, (L L^\top)^{-1}))$.
 
-    K is `kernel(x, x)` plus the noise. Column i, on its rows s with i first, is
-    inv(K[s, s]) e_1 / sqrt(e_1' inv(K[s, s]) e_1). A supernode's columns share one factorization.
+    $K$ is `kernel(x, x)` plus the noise. Column $i$, on its rows $s$ with $i$ first, is
+
+    $$L_{s,i} = \frac{K_{ss}^{-1} e_1}{\sqrt{e_1^\top K_{ss}^{-1} e_1}}.$$
+
+    A supernode's columns share one factorization.
 
     Args:
         kernel: The covariance function.

@@ -25,9 +25,9 @@ def factor_matrix(
     rule: str = "conditional",
     mesh: Mesh | None = None,
 ) -> Factor:
-    """A sparse L with L L' close to inv(matrix), each column selected among all later rows.
+    r"""A sparse $L$ with $L L^\top$ near the matrix's inverse, selected among all later rows.
 
-    It takes O(N^2 k^2). For fewer candidates, use `thin` with a `MatrixKernel` and a
+    It takes $O(N^2 k^2)$. For fewer candidates, use `thin` with a `MatrixKernel` and a
     `custom_pattern`.
 
     Args:

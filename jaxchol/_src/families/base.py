@@ -45,7 +45,7 @@ class Family(Module):
 
     @abc.abstractmethod
     def log_density(self, y: Array, eta: Array) -> Array:
-        """log p(y | eta) for two numbers. JAX must be able to differentiate it thrice in eta."""
+        r"""$\log p(y \mid \eta)$ for two numbers. JAX must differentiate it thrice in eta."""
 
     def moments(self, eta: Array) -> tuple[Array, Array]:
         """The mean and the variance of y, for a number eta."""

@@ -16,7 +16,7 @@ _LOG_PROBABILITY: dict[str, Callable] = {"logit": jax.nn.log_sigmoid, "probit": 
 
 
 class Bernoulli(Family):
-    """Presence or absence: y is 1 with probability 1 / (1 + exp(-eta)), or Phi(eta) by "probit".
+    r"""Presence: y is 1 with probability $1 / (1 + e^{-\eta})$, or $\Phi(\eta)$ by "probit".
 
     >>> jc.families.Bernoulli("probit").moments(0.0)[0].item()
     0.5

@@ -39,7 +39,7 @@ def _counts(y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
 
 
 class Poisson(_LogLink):
-    """Counts with mean and variance exp(eta).
+    r"""Counts with mean and variance $e^\eta$.
 
     >>> jc.families.Poisson().log_density(0.0, 0.0).item()
     -1.0
@@ -56,7 +56,7 @@ class Poisson(_LogLink):
 
 
 class NegativeBinomial(_LogLink):
-    """Counts with mean m = exp(eta) and variance m + m^2 / concentration.
+    r"""Counts with mean $m = e^\eta$ and variance $m + m^2 / \text{concentration}$.
 
     >>> jc.families.NegativeBinomial(concentration=2.0).moments(0.0)[1].item()
     1.5
@@ -80,7 +80,7 @@ class NegativeBinomial(_LogLink):
 
 
 class Gamma(_LogLink):
-    """Positive amounts with mean m = exp(eta) and variance m^2 / concentration.
+    r"""Positive amounts with mean $m = e^\eta$ and variance $m^2 / \text{concentration}$.
 
     >>> jc.families.Gamma(concentration=4.0).moments(0.0)[1].item()
     0.25
@@ -103,9 +103,10 @@ class Gamma(_LogLink):
 
 
 class Tweedie(_LogLink):
-    """Amounts that may be zero, with mean m = exp(eta) and variance dispersion * m^power.
+    r"""Amounts that may be zero, with mean $m = e^\eta$ and variance $\phi m^p$.
 
-    It is a Poisson number of gamma amounts, for a power between 1 and 2.
+    It is a Poisson number of gamma amounts, for a `power` $p$ between 1 and 2 and a
+    `dispersion` $\phi$.
 
     >>> jc.families.Tweedie(power=1.5, dispersion=1.0).log_density(0.0, 0.0).item()
     -2.0

@@ -31,10 +31,10 @@ class Posterior:
     _by_place: Array  # (M,): the targets, with near ones together
 
     def variance(self, *, exact: bool = False) -> Array:
-        """The marginal variances (M,), in O(M k) memory.
+        """The marginal variances (M,), in $O(M k)$ memory.
 
         Beyond 2,048 targets, terms too small to matter are dropped: the error is well under 2%,
-        and the time near-linear in M. `exact` ones, and all derivatives, take O(M^2 k).
+        and the time near-linear in M. `exact` ones, and all derivatives, take $O(M^2 k)$.
         """
         arguments = self._unit, self._depths, self._scales
         found = (

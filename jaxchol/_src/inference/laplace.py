@@ -51,12 +51,16 @@ def laplace(
     *,
     mesh: Mesh | None = None,
 ) -> Laplace:
-    """Integrate out a latent field f, where each y[i] follows `family` given mean[i] + f[i].
+    r"""Integrate out a latent field f, where each y[i] follows `family` given mean[i] + f[i].
 
-    With Q = L L' from the kernel without noise, the mode f and the curvature W of log p(y | f),
-    the value is log p(y | f) - f' Q f / 2 - logdet(I + inv(Q) W) / 2. The determinant is from an
-    incomplete Cholesky factor of Q + W on the pattern. The value and the mode are differentiable in
-    `kernel`, `x`, `family` and `mean`, in O(N k^3) time and O(N k^2) bytes.
+    With $Q = L L^\top$ from the kernel without noise, the mode $f$ and the curvature $W$ of
+    $\log p(y \mid f)$, the value is
+
+    $$\log p(y \mid f) - \frac12 f^\top Q f - \frac12 \log \det (I + Q^{-1} W).$$
+
+    The determinant is from an incomplete Cholesky factor of $Q + W$ on the pattern. The value and
+    the mode are differentiable in `kernel`, `x`, `family` and `mean`, in $O(N k^3)$ time and
+    $O(N k^2)$ bytes.
 
     Args:
         kernel: The field's covariance function.
@@ -67,9 +71,10 @@ def laplace(
         mean: On the link scale, with any offset: one number, or shape (N,).
         mesh: Devices to spread the prior's columns over; by default all local ones.
 
-    >>> x, counts = np.linspace(0, 1, 40), np.full(40, 20)
-    >>> fitted = jc.laplace(jc.Matern(), x, counts, jc.knn_pattern(x, k=5), "poisson")
-    >>> bool(fitted.converged), round(np.exp(fitted.mode[20]).item())
+    >>> x, counts = np.linspace(0, 6, 200), np.full(200, 20)
+    >>> pattern = jc.select_pattern(jc.Matern(), x, k=20)
+    >>> fitted = jc.laplace(jc.Matern(), x, counts, pattern, "poisson")
+    >>> bool(fitted.converged), round(np.exp(fitted.mode[100]).item())
     (True, 20)
     """
     x, family = checks.sites(x), family_of(family)

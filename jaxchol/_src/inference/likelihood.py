@@ -36,11 +36,13 @@ def log_likelihood(
     reml: bool = False,
     mesh: Mesh | None = None,
 ) -> Array:
-    """The sum over rows i of log p(y[i] | y at the points that i conditions on).
+    r"""The Vecchia log-likelihood, in which each row $i$ conditions on its points $s_i$.
 
-    This is the log-density of N(0, inv(L L')) for `L = factor(kernel, x, pattern, noise)`. It is
-    differentiable in `kernel`, `x`, `y`, `noise` and `design`, in either mode and to second
-    order, in O(N k^3) time and O(N k) memory.
+    $$\log p(y) = \sum_{i=1}^N \log p(y_i \mid y_{s_i})$$
+
+    This is the density of $N(0, (L L^\top)^{-1})$ for `L = factor(kernel, x, pattern, noise)`. It
+    is differentiable in `kernel`, `x`, `y`, `noise` and `design`, in either mode and to second
+    order, in $O(N k^3)$ time and $O(N k)$ memory.
 
     Args:
         kernel: The covariance function.
@@ -50,15 +52,15 @@ def log_likelihood(
         noise: A variance, or one for each row, shape (N,).
         columns: Rows (B,) whose terms are summed and scaled by N / B. If they are drawn
             uniformly, the value and its gradient are unbiased. Under `jit` the time is then
-            O(B k^3), whatever N.
+            $O(B k^3)$, whatever N.
         design: A matrix X (N, p), to which no constant column is added. The mean is then X b,
             with the generalised least-squares b of each replicate.
-        reml: Whether to integrate b out, which adds (p log(2 pi) - logdet(X' L L' X)) / 2 for
-            each replicate.
+        reml: Whether to integrate b out, which adds
+            $(p \log 2 \pi - \log \det X^\top L L^\top X) / 2$ for each replicate.
         mesh: Devices to spread the columns over; by default all local ones.
 
-    >>> x, y = np.linspace(0, 1, 50), np.zeros(50)
-    >>> pattern = jc.knn_pattern(x, k=5)
+    >>> x, y = np.linspace(0, 6, 200), np.zeros(200)
+    >>> pattern = jc.select_pattern(jc.Matern(), x, k=20, noise=0.1)
     >>> def loss(noise):
     ...     return -jc.log_likelihood(jc.Matern(), x, y, pattern, noise)
     >>> bool(jax.grad(loss)(0.1) > 0)  # zeros need no noise to explain them

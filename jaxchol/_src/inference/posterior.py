@@ -75,11 +75,15 @@ def posterior(
     pattern: Pattern | None = None,
     mesh: Mesh | None = None,
 ) -> Posterior:
-    """The joint distribution of a zero-mean field at the targets, given the data.
+    r"""The joint distribution of a zero-mean field at the targets, given the data.
 
-    Each target conditions on k selected data points and coarser targets. With L the factor of
-    the joint covariance, split into targets t and data d, the mean is -inv(L[t, t]') L[d, t]' y
-    and the covariance is inv(L[t, t] L[t, t]'). It works under `jit`, `vmap` and `grad`.
+    Each target conditions on k selected data points and coarser targets. With $L$ the factor of
+    the joint covariance, split into targets $t$ and data $d$,
+
+    $$\text{mean} = -L_{tt}^{-\top} L_{dt}^\top y, \qquad
+    \text{covariance} = (L_{tt} L_{tt}^\top)^{-1}.$$
+
+    It works under `jit`, `vmap` and `grad`.
 
     Args:
         kernel: The covariance function.
@@ -94,11 +98,11 @@ def posterior(
             targets first in its order, as from `joint_order`. Its targets must be distinct.
         mesh: Devices to spread the targets over; by default all local ones.
 
-    >>> x = np.linspace(0, 6, 50)
-    >>> joint = jc.posterior(jc.Matern(), x, np.sin(x), [1.0, 1.5, 1.5], k=10, noise=0.01)
-    >>> draws = joint.sample(jax.random.key(0), 100)
+    >>> x = np.linspace(0, 6, 200)
+    >>> joint = jc.posterior(jc.Matern(), x, np.sin(x), [1.0, 1.5, 1.5], noise=0.01)
+    >>> draws = joint.sample(jax.random.key(0), 1000)
     >>> draws.shape, bool((draws[1] == draws[2]).all())
-    ((3, 100), True)
+    ((3, 1000), True)
     """
     field = Field.checked(kernel, x, noise)
     y = checks.per_row("y", y, len(field.x), field.x.dtype)

@@ -81,10 +81,10 @@ def predictor(
     candidates: int | None = None,
     mesh: Mesh | None = None,
 ) -> Predictor:
-    """Prepare the data once, for a function of targets (M, D) that gives what `predict` would.
+    r"""Prepare the data once, for a function of targets (M, D) that gives what `predict` would.
 
     The result is a pytree: pass it to a jitted function as an argument. A call then takes
-    O(k^3 + log N) a target, also under `vmap`, `grad` and `scan`. Derivatives hold the selected
+    $O(k^3 + \log N)$ a target, also under `vmap`, `grad` and `scan`. Derivatives hold the selected
     points fixed. The arguments are those of `predict`.
 
     >>> x = np.linspace(0, 6, 200)
@@ -139,11 +139,13 @@ def predict(
     candidates: int | None = None,
     mesh: Mesh | None = None,
 ) -> Prediction:
-    """Predict a zero-mean field at each target from k points s selected for it.
+    r"""Predict a zero-mean field at each target $t$ from k points $s$ selected for it.
 
-    The mean is K[t, s] inv(K[s, s] + noise) y[s], and the variance is K[t, t] less the same with
-    K[s, t] for y[s]. Targets go in batches, so memory is bounded. To predict more than once,
-    see `predictor`, and for the targets' joint distribution, `posterior`.
+    $$\text{mean} = K_{ts} (K_{ss} + \Sigma_s)^{-1} y_s, \qquad
+    \text{variance} = K_{tt} - K_{ts} (K_{ss} + \Sigma_s)^{-1} K_{st},$$
+
+    where $\Sigma_s$ is the noise. Targets go in batches, so memory is bounded. To predict more than
+    once, see `predictor`, and for the targets' joint distribution, `posterior`.
 
     Args:
         kernel: The covariance function.
@@ -157,7 +159,7 @@ def predict(
         mesh: Devices to spread the targets over; by default all local ones.
 
     >>> x = np.linspace(0, 6, 200)
-    >>> prediction = jc.predict(jc.Matern(nu=2.5), x, np.sin(x), [np.pi / 2], k=10)
+    >>> prediction = jc.predict(jc.Matern(nu=2.5), x, np.sin(x), [np.pi / 2])
     >>> round(prediction.mean.item(), 3)
     1.0
     """

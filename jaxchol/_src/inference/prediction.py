@@ -22,7 +22,7 @@ class Prediction(NamedTuple):
     variance: Any
 
     def interval(self, level: float = 0.95, noise: ArrayLike = 0.0) -> tuple[Any, Any]:
-        """The bounds `mean -+ z sqrt(variance + noise)` that hold probability `level`.
+        r"""The bounds $\text{mean} \mp z \sqrt{\text{variance} + \text{noise}}$ that hold `level`.
 
         Without `noise` this covers the field. With its variance, () or (M,), it covers a new
         observation.

@@ -18,9 +18,9 @@ from jaxchol._src.kernels.wrapper import Warp, parameter
 
 
 class Anisotropic(Warp):
-    """Geometric anisotropy: `kernel` with a range that depends on the direction.
+    r"""Geometric anisotropy: `kernel` with a range that depends on the direction.
 
-    It is `kernel(A a, A b)` with A = exp(-S), where S is symmetric with trace zero. A keeps
+    It is `kernel(A a, A b)` with $A = \exp(-S)$, where $S$ is symmetric with trace zero. $A$ keeps
     volume, so the lengthscale of `kernel` is the geometric mean of the ranges along the axes.
 
     Args:

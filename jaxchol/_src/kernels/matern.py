@@ -24,12 +24,15 @@ _POLYNOMIALS = {
 
 
 class Matern(Stationary):
-    """The Matérn kernel, in scikit-learn's convention.
+    r"""The Matérn kernel, in scikit-learn's convention.
 
-    With s = sqrt(2 nu) |(a - b) / lengthscale|, it is
-    `variance * 2^(1 - nu) s^nu K_nu(s) / Gamma(nu)`. A held nu of 1/2, 3/2, 5/2 or 7/2 is
-    fastest: that is `variance * exp(-s)` times 1, 1 + s, 1 + s + s^2 / 3 or
-    1 + s + 2 s^2 / 5 + s^3 / 15.
+    With the variance $\sigma^2$ and the lengthscale $\ell$, it is
+
+    $$\sigma^2 \frac{2^{1 - \nu}}{\Gamma(\nu)} s^\nu K_\nu(s), \qquad
+    s = \sqrt{2 \nu} \, \|(a - b) / \ell\|.$$
+
+    A held nu of 1/2, 3/2, 5/2 or 7/2 is fastest: that is $\sigma^2 e^{-s}$ times 1, $1 + s$,
+    $1 + s + s^2 / 3$ or $1 + s + 2 s^2 / 5 + s^3 / 15$.
 
     Args:
         nu: The smoothness, above 0 and at most 100.

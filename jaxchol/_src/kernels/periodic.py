@@ -13,7 +13,9 @@ from jaxchol._src.kernels.wrapper import floating
 
 
 class Periodic(Kernel):
-    """`variance * exp(-2 sum(sin(pi (a - b) / period)^2) / lengthscale^2)`, over the coordinates.
+    r"""A kernel that repeats: with the variance $\sigma^2$, period $p$ and lengthscale $\ell$,
+
+    $$\sigma^2 \exp \Big( -\frac{2}{\ell^2} \sum_d \sin^2 \frac{\pi (a_d - b_d)}{p_d} \Big).$$
 
     Args:
         period: One, or one for each coordinate, shape (D,). `fit` starts from it.

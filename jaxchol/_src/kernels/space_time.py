@@ -13,10 +13,10 @@ from jaxchol._src.kernels.wrapper import Wrapper, floating
 
 
 class SpaceTime(Wrapper):
-    """`kernel` in space and time, for points whose last column is time.
+    r"""`kernel` in space and time, for points whose last column is time.
 
-    The scaled distance r becomes sqrt(r^2 + (dt / timescale)^2), where r is that of `kernel` on
-    the other columns.
+    The scaled distance becomes $\sqrt{r^2 + (\Delta t / \text{timescale})^2}$, where $r$ is that of
+    `kernel` on the other columns.
 
     Args:
         kernel: `Matern` or `SquaredExponential`, alone or inside `Anisotropic`, `Sphere` or

@@ -8,7 +8,7 @@ from jaxchol._src.kernels.stationary import Stationary
 
 
 class SquaredExponential(Stationary):
-    """The kernel `variance * exp(-r^2 / 2)`, where r = |(a - b) / lengthscale|.
+    r"""$\text{variance} \cdot e^{-r^2 / 2}$, where $r = \|(a - b) / \text{lengthscale}\|$.
 
     `lengthscale` is one length or has shape (D,). So smooth a kernel needs noise on dense data.
 

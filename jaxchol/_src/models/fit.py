@@ -76,7 +76,7 @@ def fit(
 
     >>> rng = np.random.default_rng(0)
     >>> x = rng.uniform(0, 10, 200)
-    >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x) + 0.1 * rng.normal(size=200), k=10)
+    >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x) + 0.1 * rng.normal(size=200))
     >>> model.converged, round(model.noise**0.5, 1), model.predict([np.pi / 2]).mean.round().item()
     (True, 0.1, 6.0)
     """

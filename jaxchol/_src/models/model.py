@@ -102,10 +102,10 @@ class Model(Estimates):
         or (M,), and are needed if the fit had them for each row. `k` is as in `predict`.
 
         >>> x = np.linspace(0, 6, 200)
-        >>> counts = np.random.default_rng(0).poisson(np.exp(3 + np.sin(x)))
-        >>> model = jc.fit(jc.Matern(), x, counts, k=10, family="poisson")
-        >>> model.predict_response([np.pi]).mean.round(-1).item()
-        20.0
+        >>> present = np.random.default_rng(0).logistic(3 * np.sin(x)) > 0
+        >>> model = jc.fit(jc.Matern(), x, present, family="bernoulli")
+        >>> model.predict_response([1.5, 4.5]).mean.round().tolist()
+        [1.0, 0.0]
         """
         remedy = "Use model.predictor() and model.family.moments there."
         with at_once("predict_response", remedy, x_new, covariates, offset), jax.enable_x64(True):
@@ -154,7 +154,7 @@ class Model(Estimates):
         the last one, so that its search index is built once.
 
         >>> x = np.linspace(0, 6, 200)
-        >>> sine = jc.fit(jc.Matern(), x, 5 + np.sin(x), k=10).predictor()
+        >>> sine = jc.fit(jc.Matern(), x, 5 + np.sin(x)).predictor()
         >>> round(jax.grad(lambda target: sine(target[None]).mean[0])(np.pi).item(), 2)
         -1.0
         """
@@ -187,7 +187,7 @@ class Model(Estimates):
         `limit`, if each row had its own.
 
         >>> x = np.linspace(0, 6, 200)
-        >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x), k=10).update([9.0], [7.0])
+        >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x)).update([9.0], [7.0])
         >>> len(model.x), model.predict([9.0]).mean.round(3).item()
         (201, 7.0)
         """
@@ -273,12 +273,13 @@ class Model(Estimates):
         return prediction.interval(level, self.noise + own)
 
     def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
-        """Predict each row of the data from all the others. The residuals are `y - mean`.
+        r"""Predict each row of the data from all the others. The residuals are `y - mean`.
 
         The mean and coefficients are estimated without the row; the kernel and noise are not. The
-        result is exact for the approximation L L' to inv(K) that has k selected points a column,
-        by default as many as in the fit, and costs one selection and one factor. The variance is
-        of the noise-free value, as in `predict`. A row that alone determines a coefficient is NaN.
+        result is exact for the approximation $L L^\top \approx K^{-1}$ that has k selected points a
+        column, by default as many as in the fit, and costs one selection and one factor. The
+        variance is of the noise-free value, as in `predict`. A row that alone determines a
+        coefficient is NaN.
 
         On the latent route, each row's curvature is taken out of the Gaussian approximation.
         Like `predict`, the result is on the link scale and without the offset.

@@ -22,7 +22,7 @@ class Scores(NamedTuple):
     Attributes:
         mae: The mean absolute error.
         rmse: The root mean squared error.
-        crps: The continuous ranked probability score, E|Y - y| - E|Y - Y'| / 2.
+        crps: The continuous ranked probability score, $E|Y - y| - E|Y - Y'| / 2$.
         interval_score: The interval's width, plus 2 / (1 - level) times the distance outside it.
         coverage: The share of values inside the interval, which should be near `level`.
     """

@@ -33,8 +33,8 @@ def knn_pattern(
         p: The p of the maximin ordering.
         order: A permutation (N,) or an `Ordering`, in place of `maximin(x, p)`.
 
-    >>> jc.knn_pattern(np.arange(100), k=2).nnz
-    297
+    >>> jc.knn_pattern(np.linspace(0, 6, 200), k=20).nnz
+    3990
     """
     x = checks.sites(x)
     k = min(checks.count("k", k), len(x) - 1)

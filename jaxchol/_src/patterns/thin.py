@@ -50,7 +50,7 @@ def select_pattern(
         mesh: Devices to spread the columns over; by default all local ones.
 
     >>> kernel, x = jc.Matern(lengthscale=0.3), np.random.default_rng(0).random((200, 2))
-    >>> patterns = jc.select_pattern(kernel, x, k=5), jc.knn_pattern(x, k=5)
+    >>> patterns = jc.select_pattern(kernel, x, k=20), jc.knn_pattern(x, k=20)
     >>> selected, nearest = (jc.factor(kernel, x, p).kl_divergence(kernel(x)) for p in patterns)
     >>> bool(selected < 0.7 * nearest)
     True
@@ -107,11 +107,11 @@ def thin(
     rule: str = "conditional",
     mesh: Mesh | None = None,
 ) -> Pattern:
-    """Keep the most informative nonzeros of a wider pattern, by greedy conditional selection.
+    r"""Keep the most informative nonzeros of a wider pattern, by greedy conditional selection.
 
     Each pick most lowers the factor's KL divergence: half the sum over columns of
-    log Var(y[i] | its picks), plus a constant. With `k`, even allocation and candidates that have
-    no supernodes, this works under `jit` and `vmap`.
+    $\log \mathrm{Var}(y_i \mid \text{its picks})$, plus a constant. With `k`, even allocation and
+    candidates that have no supernodes, this works under `jit` and `vmap`.
 
     Args:
         kernel: The covariance function.

@@ -26,11 +26,15 @@ def select(
     mask: ArrayLike | None = None,
     method: str = "cholesky",
 ) -> Selection:
-    """Greedily pick the k candidates that say most about the targets.
+    r"""Greedily pick the k candidates that say most about the targets.
 
-    Each pick most lowers logdet Cov(targets | picks); for one target it maximises
-    Cov(target, c | picks)^2 / Var(c | picks). Selection stops when what is left is numerically
-    redundant. It takes O(C k^2 + C m^2 + m^3), and works under `jit` and `vmap`.
+    Each pick most lowers the log-determinant of the targets' covariance, given the picks $s$. For
+    one target $t$, that is the candidate $c$ with the largest
+
+    $$\frac{\mathrm{Cov}(y_t, y_c \mid y_s)^2}{\mathrm{Var}(y_c \mid y_s)}.$$
+
+    Selection stops when what is left is numerically redundant. It takes $O(C k^2 + C m^2 + m^3)$,
+    and works under `jit` and `vmap`.
 
     Args:
         kernel: The covariance function.
@@ -39,8 +43,8 @@ def select(
         k: The budget.
         noise: The candidates' noise variance, shape () or (C,).
         mask: Booleans (C,), false for padding that must not be picked.
-        method: "cholesky" stores O(C (k + m)) numbers. "precision" picks the same points in
-            O(C + (k + m)^2), but is slower and loses more digits to smooth kernels.
+        method: "cholesky" stores $O(C (k + m))$ numbers. "precision" picks the same points in
+            $O(C + (k + m)^2)$, but is slower and loses more digits to smooth kernels.
             "correlation" is a baseline for one target, which ignores earlier picks.
 
     The second pick here is the far side of the target, not the second nearest point:
@@ -69,7 +73,7 @@ def select_partial(
     """Greedy selection where candidate c conditions only the first `reach[c]` targets.
 
     The targets are in elimination order, so each also conditions on the targets after it. Each
-    pick most lowers the sum of their conditional log-variances, in O(C (k + m)^2) in all.
+    pick most lowers the sum of their conditional log-variances, in $O(C (k + m)^2)$ in all.
 
     Args:
         kernel: The covariance function.

@@ -32,6 +32,7 @@ def prediction_map(
     x: ArrayLike | None = None,
     labels: Sequence[str] = ("", ""),
     title: str = "Prediction",
+    lonlat: bool = False,
 ) -> Figure:
     """Maps of the mean and the standard deviation. Targets on a grid, holes allowed, are cells.
 
@@ -41,6 +42,8 @@ def prediction_map(
         x: The data's points (N, 2), to mark on the map of the standard deviation.
         labels: Of the two axes.
         title: Of the map of the mean.
+        lonlat: Whether the points are longitude and latitude in degrees. A degree east is then
+            drawn cos(latitude) times as long as one north, at the map's middle latitude.
 
     >>> x_new = np.random.default_rng(0).random((50, 2))
     >>> figure = prediction_map(x_new, jc.Prediction(x_new[:, 0], x_new[:, 1]))
@@ -56,14 +59,17 @@ def prediction_map(
     if len(labels) != 2:
         raise ValueError(f"labels must name the two axes, but is {labels!r}.")
     width, height = np.ptp(targets, axis=0)
+    aspect = _north_over_east(targets[:, 1]) if lonlat else 1.0
+    width /= aspect
     to_scale = width / _MOST_ELONGATION < height < width * _MOST_ELONGATION
+    to_scale |= lonlat and min(width, height) > 0
     shape = float(np.clip(height / width, 0.3, 1.5)) if to_scale else 1.0
     figure = Figure(figsize=(11, 0.9 + 4.2 * shape), layout="compressed")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
     panels = (left, mean, title, "viridis"), (right, variance**0.5, "Standard deviation", "magma")
     for axes, values, heading, colours in panels:
         figure.colorbar(_paint(axes, targets, values, colours), ax=axes)
-        axes.set(title=heading, xlabel=labels[0], aspect="equal" if to_scale else "auto")
+        axes.set(title=heading, xlabel=labels[0], aspect=aspect if to_scale else "auto")
     left.set_ylabel(labels[1])
     if x is not None:
         sites = _planar("x", x)
@@ -126,6 +132,12 @@ def sparsity(factor: jc.Factor | jc.Pattern) -> Figure:
         figure.colorbar(image, label=f"nonzeros in a block of {block} by {block}")
     axes.set(title=f"{matrix.nnz:,} nonzeros in {n:,} columns", xlabel="column", ylabel="row")
     return figure
+
+
+def _north_over_east(latitudes: np.ndarray) -> float:
+    advice = "With lonlat, x_new holds longitude, then latitude, in degrees."
+    checks.refuse("latitude", latitudes, np.abs(latitudes) > 90, "must be within ±90", advice)
+    return 1 / np.cos(np.radians(latitudes.min() + latitudes.max()) / 2)
 
 
 def _planar(name: str, x: ArrayLike) -> np.ndarray:

@@ -34,6 +34,16 @@ def test_scattered_targets_are_drawn_as_points():
     assert_array_equal(sites.get_offsets(), X[:5])
 
 
+@pytest.mark.parametrize("width", [2, 60])
+def test_a_lonlat_map_has_its_true_aspect(width):
+    corners = np.array([[0, 50], [width, 50], [0, 52], [width, 52]])
+    figure = plot.prediction_map(corners, jc.Prediction(X[:4, 0], X[:4, 1]), lonlat=True)
+    figure.draw_without_rendering()
+    for axes in figure.axes[:2]:
+        east, north = np.ptp(axes.transData.transform([[0, 50], [1, 51]]), axis=0)
+        assert east / north == pytest.approx(0.6293, rel=1e-3)  # cos(51 degrees)
+
+
 def test_picks_are_numbered_in_order_without_padding():
     selection = jc.select(jc.Matern(), X, [0.5, 0.5], k=3, mask=np.arange(30) < 2)
     labels = plot.picks(X, [0.5, 0.5], selection).axes[0].texts
@@ -55,6 +65,7 @@ def test_sparsity_counts_every_nonzero(pixels, block, monkeypatch):
         (lambda: plot.prediction_map(X[:, 0], PREDICTION), "x_new must have two columns"),
         (lambda: plot.prediction_map(X[:5], PREDICTION), "one value a row of x_new"),
         (lambda: plot.prediction_map(X, jc.Prediction(X, X[:, 0])), "For replicate i"),
+        (lambda: plot.prediction_map(X + 90, PREDICTION, lonlat=True), "within ±90"),
         (lambda: plot.picks(X, X[0], [1, 2]), "selection must come from select"),
         (lambda: plot.sparsity(np.eye(3)), "must be a Factor or Pattern"),
     ],

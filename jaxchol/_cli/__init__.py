@@ -41,5 +41,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _stop(message: str, status: int = _FAILED) -> int:
-    messages.note(f"jaxchol: error: {message}")
+    for line in message.split("\n"):  # a table's problems come a line each
+        messages.note(f"jaxchol: error: {line}")
     return status

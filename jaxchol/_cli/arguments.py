@@ -18,6 +18,7 @@ FAMILIES = [
     "tweedie", "student-t", "censored",
 ]  # fmt: skip
 _LOG_LINKS = ("poisson", "negative-binomial", "gamma", "tweedie")
+_RASTER_SUFFIXES = (".tif", ".tiff", ".nc")
 
 _EXAMPLES = """\
 examples:
@@ -34,6 +35,7 @@ _FIT_EXAMPLES = f"""\
 examples:
   jaxchol fit wells.csv --coords east north --value depth -o model.npz
   jaxchol fit soil.xlsx --coords x y --value zinc --covariates elev --holdout 0.2
+  jaxchol fit rain.csv --coords x y --value mm --anisotropic --holdout 0.2 --block-size 5000
   jaxchol fit wind.csv.gz --coords lon lat --lonlat --time date --value speed -o wind.npz
   jaxchol fit soil.csv --coords x y --value cadmium nickel zinc -o soil.npz
   jaxchol fit sets.csv --coords x y --value catch --family poisson --exposure hooks
@@ -51,6 +53,7 @@ examples:
   jaxchol predict model.npz sites.csv -o predictions.csv
   jaxchol predict model.npz --grid 300 -o grid.csv --plot map.png
   jaxchol predict wind.npz --grid 200 --at date=2020-03-04 -o wind.csv
+  jaxchol predict model.npz --grid 300 -o depth.tif --crs EPSG:25832
 
 limits: {_FILE_LIMITS}, k up to {limits.K},
 {limits.GRID_POINTS:,} grid points"""
@@ -96,9 +99,22 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             )
             options.table, options.value = table, value or options.value
         _check_fit(options)
-    if options.command == "predict" and (options.sites is None) == (options.grid is None):
-        raise UsageError("give a table of sites straight after the model, or --grid N; not both.")
+    if options.command == "predict":
+        _check_predict(options)
     return options
+
+
+def is_raster(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in _RASTER_SUFFIXES
+
+
+def _check_predict(options: argparse.Namespace) -> None:
+    if (options.sites is None) == (options.grid is None):
+        raise UsageError("give a table of sites straight after the model, or --grid N; not both.")
+    if is_raster(options.output) and options.grid is None:
+        raise UsageError(f"{options.output} needs --grid N. For a table of sites, write .csv.")
+    if options.crs is not None and not is_raster(options.output):
+        raise UsageError(f"--crs is for an -o that ends in {', '.join(_RASTER_SUFFIXES)}.")
 
 
 def _check_fit(options: argparse.Namespace) -> None:
@@ -121,11 +137,25 @@ def _check_fit(options: argparse.Namespace) -> None:
             )
     if options.lonlat and len(options.coords) != 2:
         raise UsageError("--lonlat needs two --coords: longitude, then latitude.")
-    for name, family in ("trials", "binomial"), ("limit", "censored"):
-        if bool(getattr(options, name)) != (options.family == family):
-            raise UsageError(f"--{name} and --family {family} go together. Give both.")
-    if options.family != "gaussian" and (options.error_sd or options.latent):
-        raise UsageError("--error-sd and --latent are for --family gaussian alone.")
+    if options.anisotropic and options.separate_lengths:
+        raise UsageError("--anisotropic already has a length along each axis. Give one of the two.")
+    if options.anisotropic and len(options.coords) < 2:
+        raise UsageError("--anisotropic needs at least two --coords.")
+    if options.lonlat and (options.anisotropic or options.separate_lengths):
+        raise UsageError(
+            "--anisotropic and --separate-lengths need flat coordinates. For a region, leave out "
+            "--lonlat: the lengths, in degrees, then allow for the shorter degree of longitude."
+        )
+    if options.block_size and not options.holdout:
+        raise UsageError("--block-size needs --holdout, as in --holdout 0.2.")
+    if bool(options.trials) != (options.family == "binomial"):
+        raise UsageError("--trials and --family binomial go together. Give both.")
+    if options.limit and options.family != "censored":
+        raise UsageError("--limit needs --family censored.")
+    if options.family != "gaussian" and (options.error_sd or options.latent or options.reml):
+        raise UsageError("--error-sd, --latent and --reml are for --family gaussian alone.")
+    if options.reml and options.latent == "yes":
+        raise UsageError("--reml does not go with --latent yes.")
     if options.exposure and (options.offset or options.family not in _LOG_LINKS):
         raise UsageError(f"--exposure replaces --offset, for --family {', '.join(_LOG_LINKS)}.")
 
@@ -189,6 +219,12 @@ def _fraction(text: str) -> float:
     return float(text)
 
 
+def _length(text: str) -> float:
+    if not (re.fullmatch(r"\d*\.?\d+(e[-+]?\d\d?)?", text) and 0 < float(text) < float("inf")):
+        raise argparse.ArgumentTypeError(f"must be a positive number without a unit, not {text!r}")
+    return float(text)
+
+
 def _encoding(name: str) -> str:
     try:
         "".encode(name)
@@ -239,7 +275,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="TABLE",
-        help="delimited text, GSLIB or .xlsx; may be gzipped",
+        help="delimited text, GSLIB or .xlsx; may be packed as .gz, .bz2, .xz or .zip",
     )
     add("-o", "--output", type=Path, metavar="MODEL", help="where to save the model")
     add("--config", type=Path, metavar="TOML", help="a file of options; the command line wins")
@@ -260,7 +296,11 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--offset", metavar="COLUMN", help="a known part of the mean, on the link scale")
     add("--exposure", metavar="COLUMN", help="effort or area, whose logarithm is the offset")
     add("--trials", metavar="COLUMN", help="for --family binomial, the number of trials")
-    add("--limit", metavar="COLUMN", help="for --family censored, the detection limit")
+    add(
+        "--limit",
+        metavar="COLUMN",
+        help="for --family censored, the detection limit, unless cells say it as in <0.5",
+    )
 
     add = parser.add_argument_group("model").add_argument
     add(
@@ -283,12 +323,25 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="exponential, matern32 (default), matern52, matern (which estimates the smoothness) "
         "or squared-exponential",
     )
+    add(
+        "--anisotropic",
+        action="store_true",
+        help="estimate the directions of the longest and shortest length, and a length for each",
+    )
+    add("--separate-lengths", action="store_true", help="a length for each coordinate, unrotated")
+    add("--reml", action="store_true", help="maximise the restricted likelihood")
     add("-k", "--k", type=_whole_number(1, limits.K), default=20, help=_K_HELP)
     add(
         "--holdout",
         type=_fraction,
         metavar="FRACTION",
-        help="first score a fit without this random part of the rows",
+        help="also score a fit without this part of the rows, taken as whole sites at random",
+    )
+    add(
+        "--block-size",
+        type=_length,
+        metavar="LENGTH",
+        help="hold out whole blocks of this side, in the coordinates' unit or in km for --lonlat",
     )
     add("--seed", type=_whole_number(0, 2**32 - 1), default=0, help="for --holdout (default: 0)")
     _add_reading_options(parser)
@@ -301,7 +354,14 @@ def _add_predict_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a file from `jaxchol fit`")
     add("sites", type=Path, nargs="?", metavar="SITES", help="a table with the model's columns")
-    add("-o", "--output", type=Path, metavar="CSV", help="the table to write (default: print it)")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="CSV, or for a grid also GeoTIFF (.tif) or NetCDF (.nc) (default: print CSV)",
+    )
+    add("--crs", metavar="CODE", help="for .tif and .nc, the coordinates' system, as in EPSG:28992")
     add("--plot", type=Path, metavar="IMAGE", help="also draw a map: .png, .pdf or .svg")
     add("--value", metavar="COLUMN", help="of several values, the one to plot (default: the first)")
     add(

@@ -7,6 +7,7 @@ import csv
 import gzip
 import io
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -14,16 +15,21 @@ import sysconfig
 from datetime import date, timedelta
 from importlib.metadata import entry_points, version
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import rasterio
+from matplotlib.figure import Figure
 from matplotlib.image import imread
+from scipy.io import netcdf_file
 
 import jaxchol as jc
-from jaxchol._cli.commands import runtime
+from jaxchol._cli.commands import holdout, runtime
+from jaxchol._cli.tables import rasters, writing
 
 COMMAND = shutil.which("jaxchol", path=sysconfig.get_path("scripts"))
 main = entry_points(group="console_scripts")["jaxchol"].load()
@@ -83,6 +89,7 @@ FORMS = {
     "extra text column": text(names=[*NAMES, "note"], rows=[[*row, '"a, b"'] for row in ROWS]),
     "gzip": gzip.compress(text().encode()),
     "xlsx": xlsx(),
+    "row of units": text(rows=[["", "m", "m", "m", "UTC", "m"], *ROWS]),
     "gslib": "Wells\n6\n" + "\n".join(NAMES) + "\n" + text(" ").partition("\n")[2],
 }
 
@@ -286,7 +293,7 @@ def test_grid_and_map(run, model):
     assert imread("map.png").std() > 0.1
 
 
-def test_space_and_time_across_the_date_line(run):
+def test_space_and_time_across_the_date_line(run, monkeypatch):
     lon, lat = (X[:, 0] - 400_000) / 100 + 175, (X[:, 1] - 5_757_000) / 100
     table = pd.DataFrame(ROWS, columns=NAMES).assign(lon=(lon + 180) % 360 - 180, lat=lat)
     table.to_csv("sea.csv", index=False)
@@ -302,6 +309,17 @@ def test_space_and_time_across_the_date_line(run):
     day = np.full(16, np.datetime64("2020-03-05").astype(int))
     points = np.column_stack([grid["lon"], grid["lat"], day])
     np.testing.assert_allclose(grid["mean"], model.predict(points, covariates=grid[["lat"]]).mean)
+
+    on_grid = "predict", "sea.npz", "--grid", "4", "--at", "date=2020-03-05", "-o", "sea.tif"
+    assert_refused(run(*on_grid, "--crs", "EPSG:3857"), "does not convert")
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda self, path: (figures.append(self), path.touch()))
+    assert run(*on_grid, "--plot", "sea.png").status == 0
+    middle = np.radians(lat.min() + lat.max()) / 2
+    assert figures[0].axes[0].get_aspect() == pytest.approx(1 / np.cos(middle))
+    with rasterio.open("sea.tif") as raster:
+        assert (raster.crs.to_epsg(), raster.tags()["at"]) == (4326, "date=2020-03-05")
+        np.testing.assert_allclose([cell[0] for cell in raster.sample(points[:, :2])], grid["mean"])
 
 
 def test_copied_columns_are_respelled_only_if_plainly_decimal(run, model):
@@ -333,10 +351,21 @@ def test_carried_text_cannot_become_a_formula(run, model):
         ("fit wells.csv FIT --value East", "given twice"),
         ("fit wells.csv FIT --covariates well", "line 2, column 'well': 'Düren-0' is not a number"),
         ("fit wells.csv FIT --value sigma --error-sd depth", "is negative"),
-        ("fit wells.csv FIT --lonlat", "beyond 360 degrees"),
+        ("fit wells.csv FIT --lonlat", "beyond 90 degrees"),
         ("fit wells.csv FIT -o ./wells.csv", "also an input"),
         ("fit wells.csv FIT -o nowhere/m.npz", "no folder"),
         ("fit wells.csv FIT -o .", "is a folder"),
+        ("fit wells.csv FIT --family censored", "needs cells such as <0.5"),
+        ("fit wells.csv FIT --family gamma --reml", "for --family gaussian alone"),
+        ("fit wells.csv FIT --anisotropic --lonlat", "need flat coordinates"),
+        ("fit wells.csv FIT --anisotropic --separate-lengths", "one of the two"),
+        ("fit wells.csv FIT --block-size 100", "needs --holdout"),
+        ("fit wells.csv FIT --holdout 0.2 --block-size 5km", "without a unit"),
+        ("fit wells.csv FIT --holdout 0.2 --block-size 5000", "smaller --block-size"),
+        ("predict model.npz wells.csv -o out.tif", "needs --grid"),
+        ("predict model.npz --grid 5 --crs EPSG:25832", "ends in .tif"),
+        ("predict model.npz --grid 5 -o out.nc --crs Mars", "not a coordinate reference system"),
+        ("predict model.npz --grid 5 -o out.nc --at east=1", "the grid spans 1"),
         ("predict model.npz", "or --grid"),
         ("predict wells.csv model.npz", "wells.csv"),
         ("predict model.npz wells.csv -o model.npz", "also an input"),
@@ -370,14 +399,14 @@ def test_a_model_saved_from_python_has_no_column_names(run, model):
 
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, 130), (OSError("disk"), 1)])
 def test_a_broken_off_run_leaves_earlier_output_whole(run, model, monkeypatch, error, status):
-    def write_half(self, path, **options):
+    def write_half(path, names, columns):
         path.write_text("east,nor")
         raise error
 
     write("out.csv", "earlier")
     write("map.png", "earlier")
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    monkeypatch.setattr(pd.DataFrame, "to_csv", write_half)
+    monkeypatch.setattr(writing, "write_csv", write_half)
     result = run("predict", "model.npz", "wells.csv", "-o", "out.csv", "--plot", "map.png")
     assert result.status == status
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
@@ -427,3 +456,203 @@ def test_several_values_with_gaps(run):
     np.testing.assert_allclose(found["depth_mean"], Y, atol=0.3)
     expected = jc.load("model.npz").predict(np.column_stack([X, np.ones(40)]))
     np.testing.assert_allclose(found["salt_sd"] ** 2, expected.variance, rtol=1e-4)
+
+
+def test_wild_values_are_reported_with_their_lines(run, fit_calls):
+    assert "warning" not in run("fit", "wells.csv", *FIT, "--time", "date").err
+    rows = [list(row) for row in ROWS]
+    rows[3][3], rows[8][3], rows[20][3] = 88888, 88888, -450.5
+    rows[5][1], rows[6][4] = 40_100, date(2002, 3, 1)
+    result = run("fit", write("t", text(rows=rows)), *FIT, "--time", "date")
+    east, depth, day = sorted(result.err.splitlines()[:3], key=lambda line: "east" not in line)
+    assert "line 7, column 'east': '40100' is far from the other values" in east
+    assert "line 5, column 'depth': '88888' is far from the other values" in depth
+    assert "'88888' (line 10), '-450.5' (line 22)" in depth
+    assert "line 8, column 'date': '2002-03-01' is far" in day
+    assert fit_calls[1]["y"][3] == 88888
+
+
+def test_all_problems_are_reported_in_one_run(run):
+    rows = [list(row) for row in ROWS] + [["Total", 1, 2, 3, "", ""]]
+    rows[1][3], rows[2][3], rows[3][3], rows[4][3] = "dry", "1.2.3", ">50", 88888
+    rows[5][1], rows[6][2], rows[7][4], rows[8][5] = "?", "<5", "2020-02-30", -0.1
+    rows[9], rows[10], rows[11] = rows[9][:4], rows[10][:5], [*rows[11], "extra"]
+    options = "--time", "date", "--error-sd", "sigma"
+    result = run("fit", write("t", text(rows=rows)), *FIT, *options)
+    assert (result.status, result.out) == (1, "")
+    warning, *errors = result.err.splitlines()
+    assert "line 6, column 'depth': '88888'" in warning
+    assert all(error.startswith("jaxchol: error: t, line ") for error in errors)
+    lines = re.findall(r"line (\d+)", "".join(errors))
+    assert sorted(map(int, lines)) == [3, 4, 5, 7, 8, 9, 10, 11, 12, 13, 42]
+
+
+CENSORED = [[*row[:3], row[3] if row[3] > -1 else "< -1", *row[4:]] for row in ROWS]
+
+
+def test_cells_below_a_limit_are_fitted_as_censored(run, fit_calls):
+    result = run("fit", write("low.csv", text(rows=CENSORED)), *FIT)
+    assert f"{(Y <= -1).sum()} of 40 rows are below a detection limit" in result.err
+    (call,) = fit_calls
+    np.testing.assert_array_equal(call["y"], np.maximum(Y, -1))
+    np.testing.assert_array_equal(call["y"] <= call["family"].limit, Y <= -1)
+
+
+@pytest.mark.slow
+def test_a_censored_fit_is_the_librarys(run):
+    write("low.csv", text(rows=CENSORED))
+    result = run("fit", "low.csv", *FIT, "-o", "low.npz")
+    expected = jc.fit(jc.Matern(), X, np.maximum(Y, -1), 5, family=jc.families.Censored(-1.0))
+    assert result.out == expected.summary() + "\n"
+    assert run("predict", "low.npz", "low.csv").table()["mean"][Y < -2].max() < -1
+
+
+def test_each_censored_cell_has_its_own_limit(run, fit_calls):
+    write("t", "east,north,depth,lod\n0,0,<6,\n0,1,0,-1\n1,0,<0.5,9\n1,1,2,3\n")
+    for options, below in ([], [1, 0, 1, 0]), (["--limit", "lod"], [1, 0, 1, 1]):
+        assert run("fit", "t", *FIT, "--family", "censored", *options).status == 0
+        y, limit = fit_calls[-1]["y"], fit_calls[-1]["family"].limit
+        assert y.tolist() == [6, 0, 0.5, 2] and (y <= limit).tolist() == below
+        assert limit[::2].tolist() == [6, 0.5]
+
+
+def test_censoring_that_cannot_be_fitted_names_the_cause(run, fit_calls):
+    write("low.csv", text(rows=CENSORED))
+    for option in "--reml", "--error-sd=sigma", "--family=student-t":
+        result = run("fit", "low.csv", *FIT, option)
+        assert_refused(result, "detection limit", "--family censored", option.partition("=")[0])
+        assert "--missing" not in result.err
+    assert "biases the fit upwards" in run("fit", "low.csv", *FIT, "--missing", "< -1").err
+
+
+def held_out(fit_calls):
+    """The points that the last fit saw, and the others."""
+    everything, training = (call["x"] for call in fit_calls[-2:])
+    is_seen = (everything[:, None] == training).all(axis=2).any(axis=1)
+    return training, everything[~is_seen]
+
+
+@pytest.fixture
+def unscored(monkeypatch):
+    monkeypatch.setattr(holdout, "_scores", lambda *arguments: {})
+
+
+def test_holdout_takes_whole_sites(run, fit_calls, unscored):
+    visits = [[*row[:4], date(2020, month, 1), 1] for month in (1, 2, 3) for row in ROWS]
+    result = run("fit", write("t", text(rows=visits)), *FIT, "--time", "date", "--holdout", "0.25")
+    assert "30 held-out rows at 10 of 40 sites" in result.out
+    training, others = held_out(fit_calls)
+    assert len(others) == 30 and not np.isin(others[:, 0], training[:, 0]).any()
+
+
+def test_holdout_knows_a_site_by_either_longitude(run, fit_calls, unscored):
+    rows = [[lon + turn, 51, lon] for lon in (-0.1, -1.3, -2.7, -3.9) for turn in (0, 360)]
+    write("t", text(names=NAMES[1:4], rows=rows))
+    assert (
+        "2 held-out rows at 1 of 4 sites" in run("fit", "t", *FIT, "--lonlat", "--holdout=.25").out
+    )
+
+
+def test_holdout_of_one_station_takes_whole_times(run, fit_calls, unscored):
+    write("t", text(rows=[["a", 1, 2, *row[3:]] for row in ROWS]))
+    assert "at 5 of 20 times" in run("fit", "t", *FIT, "--time=date", "--holdout=0.25").out
+
+
+def test_holdout_takes_whole_blocks(run, fit_calls, unscored):
+    result = run("fit", "wells.csv", *FIT, "--holdout", "0.25", "--block-size", "350")
+    training, others = ({*map(tuple, (x - X.min(axis=0)) // 350)} for x in held_out(fit_calls))
+    assert others and not others & training
+    assert f"in {len(others)} of {len(others | training)} blocks" in result.out
+
+
+def test_blocks_on_the_sphere_are_in_km(run, fit_calls, unscored):
+    # At 60 degrees north, 8 degrees east are 445 km.
+    write("t", text(names=NAMES[1:4], rows=[[lon, 60, lon] for lon in np.arange(0, 8, 0.1)]))
+    result = run("fit", "t", *FIT, "--lonlat", "--holdout=0.2", "--block-size=100")
+    assert "in 1 of 5 blocks" in result.out
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_separator_cuts_a_formula_out_of_text(tmp_path, separator):
+    notes = ["a\r=1+1", "a;=1+1;", "a\t@b", "a\n+b", 'a; "=1+1"', "a,=1+1", "a;b", "a\rb", "1;-2"]
+    cells = pd.DataFrame({0: [1.5] * 9, 1: pd.Series(notes, dtype=object), 2: np.nan})
+    writing.write_csv(tmp_path / "t", ["x", "n;=1", "y"], cells)
+    with (tmp_path / "t").open(newline="") as file:
+        rows = list(csv.reader(file, delimiter=separator))
+    assert not [cell for row in rows for cell in row if re.match(r'[ "]*[=+@]', cell)]
+    if separator == ",":
+        assert [row[1].replace("'", "") for row in rows] == ["n;=1", *notes]
+        assert rows[-3:] == [["1.5", note, ""] for note in notes[-3:]]
+        assert ',"a;b",' in (tmp_path / "t").read_text()
+
+
+@pytest.mark.parametrize("suffix", ["gz", "bz2", "xz"])
+def test_output_is_packed_as_its_name_says(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(writing, "_ROWS_PER_WRITE", 7)
+    writing.write_csv(path := tmp_path / f"t.csv.{suffix}", ["x", "y"], pd.DataFrame(X / 3))
+    np.testing.assert_array_equal(np.loadtxt(path, delimiter=",", skiprows=1), X / 3)
+
+
+def test_anisotropy_finds_the_direction_of_ridges(run):
+    along, across = [[0.8, 0.6], [-0.6, 0.8]] @ (X - X.mean(axis=0)).T
+    ridges = np.sin(across / 100) + np.sin(along / 500) + Y / 100
+    write("t", text(names=NAMES[1:4], rows=np.column_stack([X, ridges])))
+    result = run("fit", "t", *FIT, "--anisotropic", "--reml", "-o", "m.npz")
+    assert "by restricted maximum likelihood" in result.out
+    found = re.findall(r"^  (\S+) +\((\S+), (\S+)\)$", result.out, re.MULTILINE)
+    lengths, directions = np.hsplit(np.array(found, float), [1])
+    np.testing.assert_allclose(directions, [[0.8, 0.6], [-0.6, 0.8]], atol=0.1)
+    assert lengths[0] > 3 * lengths[1]
+    kernel = jc.load("m.npz").kernel
+    correlations = kernel(np.zeros((1, 2)), lengths * directions)[0] / kernel.kernel.variance
+    np.testing.assert_allclose(correlations, (1 + 3**0.5) * np.exp(-(3**0.5)), rtol=5e-3)
+
+
+def test_a_length_for_each_coordinate(run, model, monkeypatch):
+    def fit(kernel, x, y, **options):
+        assert np.shape(kernel.lengthscale) == (2,) and not options["reml"]
+        fitted = jc.Matern(lengthscale=np.array([250.0, 40.0]))
+        return SimpleNamespace(kernel=fitted, summary=model.summary)
+
+    monkeypatch.setattr(jc, "fit", fit)
+    result = run("fit", "wells.csv", *FIT, "--separate-lengths")
+    assert "Lengths: 250 along east, 40 along north." in result.out
+
+
+def test_a_grid_as_geotiff_and_netcdf(run, model):
+    on_grid = "predict", "model.npz", "--grid", "6"
+    grid, results = run(*on_grid).table(), ("mean", "sd", "lower", "upper")
+    points = grid[["east", "north"]].to_numpy()
+    for name in "map.tif", "map.nc":
+        assert run(*on_grid, "-o", name, "--crs", "EPSG:25832").status == 0
+    with rasterio.open("map.tif") as raster:
+        assert (raster.crs.to_epsg(), raster.descriptions) == (25832, results)
+        np.testing.assert_allclose(list(raster.sample(points)), grid[list(results)])
+        np.testing.assert_allclose(raster.xy(0, 0), [X[:, 0].min(), X[:, 1].max()], rtol=1e-12)
+    with netcdf_file("map.nc", mmap=False) as file:
+        east, north = np.meshgrid(file.variables["x"][:], file.variables["y"][::-1])
+        np.testing.assert_allclose(np.column_stack([east.ravel(), north.ravel()]), points, 1e-12)
+        np.testing.assert_allclose(file.variables["sd"][::-1].ravel(), grid["sd"])
+        mapping = file.variables[file.variables["sd"].grid_mapping.decode()]
+        assert b"UTM zone 32N" in mapping.crs_wkt
+    assert "Without --crs" in run(*on_grid, "-o", "map.tif").err
+
+
+def test_netcdf_takes_any_names_and_western_longitudes(tmp_path):
+    ticks = {"Länge": np.array([250.0, 251.0]), "Breite": np.array([40.0, 41.0])}
+    layers = {
+        name: np.full(4, i) for i, name in enumerate(["NO3 mg/L", "NO3 mg L", "深_sd", "2_sd"])
+    }
+    crs = rasters.reference_system(None, lonlat=True)
+    rasters.write_raster(tmp_path / "t.nc", ticks, layers, crs, {"title": "深"})
+    with netcdf_file(tmp_path / "t.nc", mmap=False) as file:
+        assert file.variables["x"][:].tolist() == [-110, -109]
+        found = {
+            v.long_name.decode(): v[0, 0] for v in file.variables.values() if len(v.shape) == 2
+        }
+    assert found == {name: values[0] for name, values in layers.items()}
+
+
+def test_a_raster_without_its_library_names_the_extra(run, model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rioxarray", None)
+    assert_refused(run("predict", "model.npz", "--grid", "6", "-o", "map.tif"), "gis extra")

@@ -1,7 +1,14 @@
 """How the command line reads tables, numbers and dates. No model is involved."""
 
+import bz2
 import gzip
+import io
+import lzma
+import re
+import tarfile
 import zipfile
+from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import openpyxl
@@ -10,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxchol._cli import limits
-from jaxchol._cli.tables import dates
+from jaxchol._cli.tables import dates, suspects
 from jaxchol._cli.tables.numbers import read_numbers
 from jaxchol._cli.tables.reading import read_table
 
@@ -22,7 +29,9 @@ def table(tmp_path):
     def read(content, wanted=("x", "v"), **options):
         path = tmp_path / "table"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, wanted, **options)
+        found = read_table(path, wanted, **options)
+        found.stop_at_problems()
+        return found
 
     return read
 
@@ -53,7 +62,34 @@ def workbook(tmp_path):
 
 
 def values(table, name="v", **options):
-    return read_numbers(table, ["x", name], **options)[name].values
+    table = replace(table, problems=[])
+    found = read_numbers(table, ["x", name], **options)[name].values
+    table.stop_at_problems()
+    return found
+
+
+def days(table, **options):
+    table = replace(table, problems=[])
+    found = dates.read_days(table, "v", **options)
+    table.stop_at_problems()
+    return found
+
+
+def zipped(files):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return data.getvalue()
+
+
+def edited(workbook, replacements):
+    """A workbook's bytes, with its XML as another program would have written it."""
+    with zipfile.ZipFile(workbook) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    for old, new in replacements.items():
+        assert any(re.search(old, part) for part in parts.values()), old
+        parts = {name: re.sub(old, new, part) for name, part in parts.items()}
+    return zipped(parts)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +157,20 @@ def test_contradictory_decimal_marks_are_refused(column):
 
 @pytest.mark.parametrize(
     "cell",
-    ["<0.5", "1-2", "inf", "1e999", "1_000", "12 m", "10²", "1,23,4", "(8)", "1\x002", '"1\n2"'],
+    [
+        "<",
+        "<1-2",
+        "1-2",
+        "inf",
+        "1e999",
+        "1_000",
+        "12 m",
+        "10²",
+        "1,23,4",
+        "(8)",
+        "1\x002",
+        '"1\n2"',
+    ],
 )
 def test_text_is_never_taken_for_a_number(column, cell):
     with pytest.raises(ValueError, match=r"line 3, column 'v': .* is not a number"):
@@ -146,7 +195,8 @@ def test_declared_codes_match_by_value_or_by_text(column, capsys):
     ],
 )
 def test_likely_codes_are_pointed_out(column, capsys, cells, advice):
-    values(column(*cells))
+    table = column(*cells)
+    suspects.warn_of_codes(table, "v", values(table))
     warning = capsys.readouterr().err
     assert advice in warning if advice else warning == ""
 
@@ -169,7 +219,11 @@ def test_dates_become_days(column, cells):
     table = column(*cells, "NA")
     march_4 = np.datetime64("2020-03-04").astype(int)
     assert dates.holds_dates(table, "v")
-    np.testing.assert_array_equal(dates.read_days(table, "v"), [march_4, march_4 + 21, NAN])
+    np.testing.assert_array_equal(days(table), [march_4, march_4 + 21, NAN])
+
+
+def test_a_stray_first_cell_does_not_hide_dates(column):
+    assert dates.holds_dates(column("unknown", "2020-03-04", "2020-03-05"), "v")
 
 
 def test_numbers_are_not_dates(column):
@@ -179,9 +233,9 @@ def test_numbers_are_not_dates(column):
 def test_an_ambiguous_date_names_its_cell_and_the_option(column):
     table = column("01/01/1970", "03/04/1970")
     with pytest.raises(ValueError, match=r"line 3, column 'v': '03/04/1970'.*--date-order"):
-        dates.read_days(table, "v")
-    assert dates.read_days(table, "v", order="dmy")[1] == 31 + 28 + 31 + 2
-    assert dates.read_days(table, "v", order="mdy")[1] == 31 + 28 + 3
+        days(table)
+    assert days(table, order="dmy")[1] == 31 + 28 + 31 + 2
+    assert days(table, order="mdy")[1] == 31 + 28 + 3
 
 
 @pytest.mark.parametrize(
@@ -191,7 +245,7 @@ def test_an_ambiguous_date_names_its_cell_and_the_option(column):
 )
 def test_bad_dates_are_refused(column, first, second):
     with pytest.raises(ValueError, match=f"line 3, column 'v': '{second}'"):
-        dates.read_days(column(first, second), "v")
+        days(column(first, second))
 
 
 def test_line_numbers_count_titles_blanks_comments_and_broken_cells(table, capsys):
@@ -214,6 +268,8 @@ def test_line_numbers_count_titles_blanks_comments_and_broken_cells(table, capsy
         "x v\n2\nx in metres\nv, ppm\n1 2\n3\t4\n",
         "x,v\r\r\n1,2\r\r\n3,4\r\r\n\x1a",
         "x,V,v\n1,0,2\n3,0,4\n",
+        "x, v\n1, 2,\n3, 4,\n",
+        "x,v\n1,5 2,0\n3,5 4,0\n",
     ],
 )
 def test_awkward_layouts(table, text):
@@ -230,7 +286,7 @@ def test_one_column_of_decimal_commas(table):
         ("", "is empty"),
         ("x,v\n", "no rows"),
         ("Title\nx;depth;note\n1;2;a\n", "no column 'v'. Its columns are 'x', 'depth', 'note'"),
-        ("Title, long\na b c\n1 2 3\n", "no column 'x'. Its columns are 'a', 'b', 'c'"),
+        ("Title, long\na b c\n1 2 3\n", "no column 'x' or 'v'. Its columns are 'a', 'b', 'c'"),
         ("x,v,v\n1,2,3\n", "could be column 2 or column 3"),
         ("x v w\n1 2 3\n4 6\n", "line 3 has 2 cells, but the header has 3"),
         ("x,v\n1,2,5\n3,4,5\n", "line 2 has 3 cells"),
@@ -240,6 +296,12 @@ def test_one_column_of_decimal_commas(table):
         ("id,x,v\na,1,2\nb,3,4\nTotal,4,6\n", "line 4 looks like a row of totals"),
         ("x,v,note\n1,2,äöü\n3,4,".encode() + b"\xe9\n", "line 3: byte 0xe9.*--encoding"),
         (gzip.compress(b"x,v\n1,2\n")[:-6], "damaged gzip"),
+        (bz2.compress(b"x,v\n1,2\n")[:-6], "damaged bzip2"),
+        (lzma.compress(b"x,v\n1,2\n")[:-6], "damaged xz"),
+        (zipped({"a.csv": "x,v\n1,2\n", "b.csv": ""}), "zip of 2 files.*'a.csv', 'b.csv'"),
+        (zipped({"mimetype": "", "content.xml": ""}), "OpenDocument"),
+        (gzip.compress(tarfile.TarInfo("a.csv").tobuf()), "packed with tar"),
+        ("# a, b, c\n1 2 3\n", "no column 'x' or 'v'. Its columns are 'a', 'b', 'c'"),
         (b"PK\x03\x04 cut short", "not a whole .xlsx"),
         (b"\xd0\xcf\x11\xe0", "old or locked workbook"),
         (bytes(range(256)), "not a text table"),
@@ -286,12 +348,12 @@ def test_two_fitting_sheets_need_a_choice(workbook):
     assert values(read_table(path, ["x", "v"], sheet="june")) == [6]
 
 
-def test_size_limits_apply_after_unpacking(table, tmp_path, monkeypatch):
+def test_size_limits_apply_after_unpacking(table, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 10_000)
     text = b"x,v\n" + b"1,2\n" * 5_000
-    with zipfile.ZipFile(tmp_path / "packed", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", text)
-    for content in (text, gzip.compress(text), (tmp_path / "packed").read_bytes()):
+    book = zipped({"[Content_Types].xml": "", "xl/worksheets/sheet1.xml": text})
+    packed = gzip.compress(text), bz2.compress(text), lzma.compress(text), zipped({"a": text})
+    for content in (text, book, *packed):
         with pytest.raises(ValueError, match="limit of 10,000 bytes"):
             table(content)
 
@@ -303,3 +365,125 @@ def test_row_limit(table, workbook, monkeypatch):
         table("x,v\n" + "1,2\n" * 4)
     with pytest.raises(ValueError, match="limit of 3 rows"):
         read_table(workbook(data=[["x", "v"]] + [[1, 2]] * 4), ["x", "v"])
+
+
+@pytest.mark.parametrize("header", ["x, y, v", "x,y,v", "x y v", "x;y;v", "x\ty\tv"])
+@pytest.mark.parametrize("delimiter", [" ", ",", ", ", "\t", ";"])
+def test_savetxt_with_any_header_and_delimiter(table, header, delimiter):
+    numbers = np.array([[1.5, 2, np.nan], [-4, 5e-9, 6.25]])
+    np.savetxt(file := io.BytesIO(), numbers, header=header, delimiter=delimiter)
+    found = read_numbers(table(file.getvalue(), wanted=["x", "y", "v"]), ["x", "y", "v"])
+    np.testing.assert_array_equal([found[name].values for name in "xyv"], numbers.T)
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        bz2.compress,
+        lzma.compress,
+        lambda data: zipped({"data/": "", "data/t": data, "__MACOSX/data/._t": "\0"}),
+        lambda data: zipped({"t.gz": gzip.compress(data)}),
+    ],
+)
+def test_packed_text_and_workbooks(table, workbook, pack):
+    for content in b"x,v\n1,2\n", workbook(data=[["x", "v"], [1, 2]]).read_bytes():
+        assert values(table(pack(content))).tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    "units", ["m,mg/L,", "[m],[m3/s],-", ",1/s,", "degrees_east,°C,1e-3", "5s,14n,10s", "m,m"]
+)
+def test_a_row_of_units_is_skipped_with_a_note(table, workbook, capsys, units):
+    book = workbook(data=[["x", "v", "w"], units.split(","), [1, 2, 3]]).read_bytes()
+    for content in f"x,v,w\n{units}\n1,2,3\n", book:
+        found = table(content)
+        assert (values(found).tolist(), found.lines.tolist()) == ([2], [3])
+        assert "skipped line 2, which looks like units" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("row", ["1,abc,a", "?,?,17", "NA,NA,a", "n.d.,n.d.,a", "4 m,<5,a"])
+def test_a_first_row_of_data_is_not_taken_for_units(table, row):
+    assert table(f"x,v,w\n{row}\n1,2,3\n", codes=["n.d."]).lines.tolist() == [2, 3]
+
+
+def test_cells_below_a_limit(column):
+    table = column("< 6", "<0,5", "7,5", "\u22642", "<=1e-2", "<-3", "NA", "<99", "99")
+    found = read_numbers(table, ["v"], codes=["99"])["v"]
+    np.testing.assert_array_equal(found.values, [6, 0.5, 7.5, 2, 0.01, -3, NAN, 99, NAN])
+    assert found.below.tolist() == [1, 1, 0, 1, 1, 1, 0, 1, 0] and not table.problems
+
+
+@pytest.mark.parametrize(
+    ("cell", "cause"),
+    [(">200", "above a limit"), ("<LOD", "limit that it does not give"), ("ND", "not detected")],
+)
+def test_other_censored_cells_name_the_cause(column, cell, cause):
+    with pytest.raises(ValueError, match=f"line 3, column 'v': '{cell}' .*{cause}.*censored"):
+        values(column("1", cell))
+
+
+NEAR_22 = np.random.default_rng(0).normal(22, 1, 100)
+
+
+@pytest.mark.parametrize(
+    ("usual", "wild"),
+    [
+        (NEAR_22, [88888]),
+        (NEAR_22[:4], [88888]),
+        (NEAR_22, [220, -7777, 0]),
+        (NEAR_22, [88888] * 60),
+        (NEAR_22, 40 * 2.0 ** np.arange(1, 12)),
+        (NEAR_22 + 5_757_000, [0]),
+        ([0, 1] * 20, [88888]),
+        (NEAR_22, []),
+        (np.exp(NEAR_22), []),
+        ([0] * 90 + [0.1, 3, 4, 9, 20, 50, 60, 200], []),
+        ([0] * 99 + [1], []),
+        ([*NEAR_22, *NEAR_22[:60] + 500], []),
+    ],
+)
+def test_wild_values_are_told_from_skewed_and_clustered_ones(usual, wild):
+    numbers = np.array([NAN, *usual, *wild])
+    np.testing.assert_array_equal(numbers[suspects.wild(numbers, most_share=0.5)], wild)
+
+
+def test_far_values_are_wild_even_without_a_gap():
+    numbers = np.array([*np.tile(NEAR_22, 10), *22 + 2.0 ** np.arange(2, 17)])
+    assert suspects.wild(numbers, most_share=0.5)[-8:].all()
+
+
+FORMULAS = [["x", "v", "w"], [1, "=A2*2", 0], [3, 4, "=A3&B3"]]
+NO_VALUE = r"<v ?/>|<v></v>"
+
+
+@pytest.mark.parametrize("stored", ["<v/>", "", "<v>0</v>"])  # the last is XlsxWriter's
+def test_a_formula_without_a_value_is_never_empty_or_zero(table, workbook, capsys, stored):
+    content = edited(workbook(data=FORMULAS), {NO_VALUE: stored})
+    with pytest.raises(ValueError, match=r"line 2, column 'v': '=A2\*2' is a formula with no"):
+        table(content)
+    assert table(content, wanted=["x"]).column("w").tolist() == [0, "=A3&B3"]
+    assert "column 'w' has formulas with no stored value (line 3)" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("result", [0, 2])
+def test_a_computed_formula_is_its_value(table, workbook, capsys, result):
+    as_saved_by_excel = {
+        ' fullCalcOnLoad="1"': "",
+        rf"(?<=A2\*2</f>)({NO_VALUE})": f"<v>{result}</v>",
+        '<c r="C3"': '<c r="C3" t="str"',
+    }
+    found = table(edited(workbook(data=FORMULAS), as_saved_by_excel))
+    assert (values(found).tolist(), found.column("w").tolist()) == ([result, 4], [0, ""])
+    assert capsys.readouterr().err == ""
+
+
+def test_a_strict_workbook(table, workbook):
+    strict = {
+        r"schemas.openxmlformats.org/(spreadsheetml|officeDocument|drawingml)/2006/": (
+            r"purl.oclc.org/ooxml/\1/"
+        ),
+        "<workbook ": '<workbook conformance="strict" ',
+        r't="n"><v>43894</v>': 't="d"><v>2020-03-04</v>',
+    }
+    found = table(edited(workbook(data=[["x", "v", "day"], [1, 2.5, date(2020, 3, 4)]]), strict))
+    assert found.cells.to_numpy().tolist() == [[1, 2.5, "2020-03-04"]]

@@ -1,41 +1,111 @@
-"""The distribution that the options give the values."""
+"""The distribution that the options and the cells give the values."""
 
 import argparse
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxchol as jc
+from jaxchol._cli import messages
+from jaxchol._cli.tables.numbers import Numbers
 from jaxchol._cli.tables.table import Table
 
 _MOST_OFFSET = 50
 
 
-def chosen(options: argparse.Namespace, values: dict[str, np.ndarray], rows: np.ndarray) -> Any:
-    if options.trials:
-        return jc.families.Binomial(values[options.trials][rows])
-    if options.limit:
-        return jc.families.Censored(values[options.limit][rows])
-    return jc.families.Bernoulli("probit") if options.family == "probit" else options.family
+class Distribution(NamedTuple):
+    name: str
+    known: dict[str, np.ndarray]  # "trials" or "limit", for every row of the table
+
+    def known_at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: column[rows] for name, column in self.known.items()}
+
+    def family(self, rows: np.ndarray) -> Any:
+        """As `jaxchol.fit` takes it."""
+        if self.name == "binomial":
+            return jc.families.Binomial(self.known["trials"][rows])
+        if self.name == "censored":
+            return jc.families.Censored(self.known["limit"][rows])
+        return jc.families.Bernoulli("probit") if self.name == "probit" else self.name
 
 
-def check_range(
-    table: Table, values: dict[str, np.ndarray], rows: np.ndarray, options: argparse.Namespace
+def chosen(table: Table, found: dict[str, Numbers], options: argparse.Namespace) -> Distribution:
+    """That of --family, except that cells such as <0.5 make a Gaussian one censored."""
+    if dropped := [code for code in options.missing if code.strip().startswith("<")]:
+        messages.warn(
+            f"--missing {messages.quoted(dropped[0])} leaves out the lowest values, which biases "
+            "the fit upwards. Without it, they are fitted as censored."
+        )
+    obstacle = _obstacle_to_censoring(options)
+    for name, numbers in found.items():
+        if name in options.value and obstacle:
+            complaint = (
+                f"is below a detection limit. That needs --family censored, which does not go "
+                f"with {obstacle}. Leaving such rows out would bias the fit."
+            )
+            table.flag(name, numbers.below, complaint)
+        elif name in (options.error_sd, options.trials):
+            table.flag(name, numbers.below, "gives only a limit. Write a number.")
+    y = found[options.value[0]]
+    if options.family == "censored" or (y.below.any() and not obstacle):
+        # A detected value needs a limit too, and any below it will do.
+        given = found[options.limit].values if options.limit else y.values - np.abs(y.values) - 1
+        return Distribution("censored", {"limit": np.where(y.below, y.values, given)})
+    known = {"trials": found[options.trials].values} if options.trials else {}
+    return Distribution(options.family, known)
+
+
+def _obstacle_to_censoring(options: argparse.Namespace) -> str | None:
+    obstacles = {
+        f"--family {options.family}": options.family not in ("gaussian", "censored"),
+        "several --value columns": len(options.value) > 1,
+        "--error-sd": options.error_sd,
+        "--reml": options.reml,
+        "--latent no": options.latent == "no",
+    }
+    return " or ".join(name for name, is_given in obstacles.items() if is_given) or None
+
+
+def check_censoring(
+    distribution: Distribution, y: np.ndarray, used: np.ndarray, options: argparse.Namespace
+) -> None:
+    """Say how many of the rows that the mask `used` marks are censored."""
+    count, name = (y <= distribution.known["limit"])[used].sum(), options.value[0]
+    if count == 0 and not options.limit:
+        raise ValueError(
+            f"--family censored needs cells such as <0.5 in column {name!r}, or --limit COLUMN."
+        )
+    if 0 < count == used.sum():
+        raise ValueError(
+            f"every value of {name!r} is below its limit, which leaves nothing to fit."
+        )
+    messages.note(
+        f"In column {name!r}, {count:,} of {messages.counted(used.sum(), 'row')} "
+        "are below a detection limit: fitting them as censored (--family censored)."
+    )
+
+
+def flag_range(
+    table: Table,
+    distribution: Distribution,
+    values: dict[str, np.ndarray],
+    used: np.ndarray,
+    options: argparse.Namespace,
 ) -> None:
     """Here, since the library knows rows and not lines."""
-    if options.family == "gaussian":
+    if distribution.name == "gaussian" or not used.any():
         return
     from jaxchol._src.families.names import family_of  # it loads JAX
 
-    family = family_of(chosen(options, values, rows))
-    for bad, rule, _ in family._rules(values[options.value[0]][rows]):
-        if bad.any():
-            cell = table.cell(options.value[0], rows[bad.argmax()])
-            raise ValueError(f"{cell} {rule} for --family {options.family}.")
+    family = family_of(distribution.family(used))
+    for bad, rule, _ in family._rules(values[options.value[0]][used]):
+        rows = np.zeros_like(used)
+        rows[used] = bad
+        table.flag(options.value[0], rows, f"{rule} for --family {options.family}.")
     if options.offset and not family._is_additive:
-        is_wild = np.abs(values[options.offset][rows]) > _MOST_OFFSET
-        if is_wild.any():
-            raise ValueError(
-                f"{table.cell(options.offset, rows[is_wild.argmax()])} is too large for an offset, "
-                "which is on the link scale. For effort or area, use --exposure."
-            )
+        table.flag(
+            options.offset,
+            used & (np.abs(values[options.offset]) > _MOST_OFFSET),
+            "is too large for an offset, which is on the link scale. "
+            "For effort or area, use --exposure.",
+        )

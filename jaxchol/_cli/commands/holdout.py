@@ -1,15 +1,17 @@
-"""Score a fit on rows that it has not seen."""
+"""Score a fit on sites that it has not seen."""
 
 import argparse
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import jaxchol as jc
 from jaxchol._cli import messages
-from jaxchol._cli.tables.columns import Columns, stacked
+from jaxchol._cli.commands.measurements import FEWEST_ROWS, Measurements
+from jaxchol._cli.tables.columns import stacked
 
-FEWEST_ROWS = 3
+_KM_PER_DEGREE = 111.195
 _LEVEL = 0.95
 _NAMES = {
     "log_score": "Log score",
@@ -19,30 +21,65 @@ _NAMES = {
 }
 
 
-def split(rows: np.ndarray, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    count = round(fraction * len(rows))
-    if not 1 <= count <= len(rows) - FEWEST_ROWS:
+class Split(NamedTuple):
+    training: np.ndarray
+    held_out: np.ndarray
+    extent: str  # such as "at 12 sites"
+
+
+def split(data: Measurements, options: argparse.Namespace) -> Split:
+    """Whole sites or blocks at random, until they hold as near the fraction of the rows as can be.
+
+    A site's other rows would give away its held-out ones, and the scores would flatter the map.
+    """
+    keys, noun = _groups(data, options.block_size)
+    groups = pd.DataFrame(keys + 0.0).groupby(list(range(keys.shape[1])), sort=False).ngroup()
+    sizes = np.bincount(groups)
+    if len(sizes) == 1:
+        advice = "Use a smaller --block-size." if options.block_size else "Check --coords."
+        raise ValueError(f"--holdout takes whole {noun}s, but all rows share one. {advice}")
+    shuffled = np.random.default_rng(options.seed).permutation(len(sizes))
+    wanted = round(options.holdout * len(groups))
+    count = np.abs(np.cumsum(sizes[shuffled]) - wanted).argmin() + 1 if wanted else 0
+    if wanted < len(groups):
+        count = min(count, len(sizes) - 1)
+    is_held = np.isin(groups, shuffled[:count])
+    if not 1 <= is_held.sum() <= len(groups) - FEWEST_ROWS:
         raise ValueError(
-            f"--holdout {fraction} holds out {count} of {len(rows)} rows. "
-            f"It must take at least 1 and leave at least {FEWEST_ROWS}."
+            f"--holdout {options.holdout} holds out {is_held.sum()} of {len(groups)} rows, as "
+            f"whole {noun}s. It must take at least 1 and leave at least {FEWEST_ROWS}."
         )
-    shuffled = np.random.default_rng(seed).permutation(rows)
-    return np.sort(shuffled[count:]), np.sort(shuffled[:count])
+    extent = f"{'in' if options.block_size else 'at'} {count:,} of {len(sizes):,} {noun}s"
+    return Split(data.rows[~is_held], data.rows[is_held], extent)
 
 
-def report(
-    model: Any,
-    columns: Columns,
-    values: dict[str, np.ndarray],
-    rows: np.ndarray,
-    options: argparse.Namespace,
-) -> list[str]:
-    lines = [f"Scores on {messages.counted(len(rows), 'held-out row')}, from a fit without them"]
+def _groups(data: Measurements, block_size: float | None) -> tuple[np.ndarray, str]:
+    """For each row, numbers that it shares with the rows of its group; and what a group is."""
+    columns = data.columns
+    places = np.column_stack([data.values[name][data.rows] for name in columns.coords])
+    if columns.lonlat:  # one place has several longitudes, and a pole has them all
+        places[:, 0] = np.round(places[:, 0] % 360, 9) % 360 * (np.abs(places[:, 1]) < 90)
+    if block_size and columns.lonlat:
+        step = block_size / _KM_PER_DEGREE
+        band = places[:, 1] // step
+        shrinking = np.cos(np.radians(np.clip((band + 0.5) * step, -90, 90)))
+        return np.column_stack([places[:, 0] * shrinking // step, band]), "block"
+    if block_size:
+        return (places - places.min(axis=0)) // block_size, "block"
+    if columns.time and (places == places[0]).all():
+        return data.values[columns.time][data.rows, None], "time"
+    return places, "site"
+
+
+def report(model: Any, data: Measurements, split: Split, options: argparse.Namespace) -> list[str]:
+    columns, values, rows = data.columns, data.values, split.held_out
+    held_out = f"{messages.counted(len(rows), 'held-out row')} {split.extent}"
+    lines = [f"Scores on {held_out}, from a fit without them"]
     for output, name in enumerate(columns.values):
         own = rows[~np.isnan(values[name][rows])]
         if columns.further_values:
             lines.append(f"{name}, in {messages.counted(len(own), 'row')}")
-        found = _scores(model, columns, values, own, output, options) if len(own) else {}
+        found = _scores(model, data, own, output, options) if len(own) else {}
         for score, value in found.items():
             text = f"{value:.3f}" if score == "coverage" else f"{value:.5g}"
             lines.append(f"  {_NAMES.get(score, score.upper()):<20}{text}")
@@ -50,22 +87,17 @@ def report(
 
 
 def _scores(
-    model: Any,
-    columns: Columns,
-    values: dict[str, np.ndarray],
-    rows: np.ndarray,
-    output: int,
-    options: argparse.Namespace,
+    model: Any, data: Measurements, rows: np.ndarray, output: int, options: argparse.Namespace
 ) -> dict[str, float]:
+    columns, values = data.columns, data.values
     points, covariates = (
         columns.points(values, rows, output),
         stacked(values, columns.covariates, rows),
     )
     prediction = model.predict(points, covariates=covariates)
     y, offset = values[columns.values[output]][rows], columns.offsets(values, rows)
-    if options.family != "gaussian":
-        known = {n: values[c][rows] for n in ("trials", "limit") if (c := getattr(options, n))}
-        return model.scores(prediction, y, offset, **known)
+    if data.distribution.name != "gaussian":
+        return model.scores(prediction, y, offset, **data.distribution.known_at(rows))
     noise = np.ravel(model.noise)[output]
     noise += values[options.error_sd][rows] ** 2 if options.error_sd else 0.0
     return jc.scores(prediction, y if offset is None else y - offset, noise, _LEVEL)._asdict()

@@ -1,4 +1,4 @@
-"""`jaxchol predict`: from a model to a table of predictions, and a map."""
+"""`jaxchol predict`: from a model to a table or raster of predictions, and a map."""
 
 import argparse
 import contextlib
@@ -10,8 +10,9 @@ from tqdm import tqdm
 
 import jaxchol as jc
 from jaxchol._cli import messages
+from jaxchol._cli.arguments import is_raster
 from jaxchol._cli.commands import runtime, sites
-from jaxchol._cli.tables import writing
+from jaxchol._cli.tables import rasters, writing
 from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
 from jaxchol._cli.tables.table import Header, count_found
 
@@ -24,6 +25,8 @@ def run(options: argparse.Namespace) -> None:
     writing.check_outputs([options.output, options.plot], [options.model, options.sites])
     writing.check_table(options.output)
     writing.check_image(options.plot)
+    if is_raster(options.output):
+        rasters.require_library(options.output)
     options.model.stat()  # a mistyped name need not wait for JAX
     runtime.start()
     model = jc.load(options.model)
@@ -35,13 +38,14 @@ def run(options: argparse.Namespace) -> None:
     rows = np.flatnonzero(complete_rows(targets.values))
     map_axes = _map_axes(columns, targets, rows) if options.plot else []
     plotted = Header("--value: the model", columns.values).position(options.value or columns.value)
+    if is_raster(options.output):
+        ticks = _raster_ticks(targets, options)
+        crs = rasters.reference_system(options.crs, columns.lonlat)
 
     outputs = range(len(columns.values))
     results = [_predictions(model, columns, targets, rows, i, options) for i in outputs]
     prefixes = [f"{name}_" for name in columns.values] if columns.further_values else [""]
     added = [prefix + result for prefix in prefixes for result in _RESULTS]
-    names = targets.names + _unused(added, targets.names)
-    table = pd.concat([targets.cells, *map(pd.DataFrame, results)], axis=1, ignore_index=True)
     # Both drafts are finished before either replaces an earlier output.
     with contextlib.ExitStack() as drafts:
         if options.plot:
@@ -49,7 +53,12 @@ def run(options: argparse.Namespace) -> None:
             figure = _map(model, columns, plotted, map_axes, points, results[plotted][rows])
             figure.savefig(drafts.enter_context(writing.replacing(options.plot)))
         draft = options.output and drafts.enter_context(writing.replacing(options.output))
-        writing.write_csv(draft, names, table)
+        if is_raster(options.output):
+            layers = dict(zip(added, np.hstack(results).T, strict=True))
+            rasters.write_raster(draft, ticks, layers, crs, _raster_notes(columns, options))
+        else:
+            table = pd.concat([targets.cells, *map(pd.DataFrame, results)], axis=1)
+            writing.write_csv(draft, targets.names + _unused(added, targets.names), table)
     for path in filter(None, [options.output, options.plot]):
         messages.note(f"Wrote {path}.")
 
@@ -112,6 +121,25 @@ def _unused(names: list[str], taken: list[str]) -> list[str]:
     return _unused([f"predicted_{name}" for name in names], taken)
 
 
+def _raster_ticks(targets: sites.Sites, options: argparse.Namespace) -> dict[str, np.ndarray]:
+    ticks = targets.ticks or {}
+    if len(ticks) != 2:
+        raise ValueError(
+            f"{options.output} holds a map of two coordinates, but the grid spans {len(ticks)}. "
+            "Fix all but two with --at, or write CSV."
+        )
+    for name, along in ticks.items():
+        if along[0] == along[-1]:
+            raise ValueError(f"the data all have one {name!r}, so the cells would have no size.")
+    return ticks
+
+
+def _raster_notes(columns: Columns, options: argparse.Namespace) -> dict[str, str]:
+    """What a table would show in its columns, or the command in its options."""
+    notes = {"title": ", ".join(columns.values), "interval": f"{options.interval}, {options.level}"}
+    return notes | ({"at": ", ".join(map("=".join, options.at))} if options.at else {})
+
+
 def _map_axes(columns: Columns, targets: sites.Sites, rows: np.ndarray) -> list[str]:
     if len(rows) == 0:
         raise ValueError("--plot has nothing to draw: every row lacks a value.")
@@ -135,12 +163,15 @@ def _map(
     own = model.x[model.x[:, -1] == output] if columns.further_values else model.x
     data = own[:, [columns.coords.index(name) for name in axes]]
     if columns.lonlat:  # mark the data in the longitude convention of the map
+        points[:, 0] = sites.unwrapped(points[:, 0])
         west = (points[:, 0].min() + points[:, 0].max()) / 2 - 180
         data[:, 0] = (data[:, 0] - west) % 360 + west
     # matplotlib would read text between dollar signs as mathematics.
     title, *labels = (name.replace("$", r"\$") for name in [columns.values[output], *axes])
     prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
     marked = data if len(data) <= _MOST_MARKED_POINTS else None
-    figure = plot.prediction_map(points, prediction, x=marked, labels=labels, title=title)
+    figure = plot.prediction_map(
+        points, prediction, x=marked, labels=labels, title=title, lonlat=columns.lonlat
+    )
     figure.axes[0].locator_params(axis="x", nbins=5)  # national-grid numbers are long
     return figure

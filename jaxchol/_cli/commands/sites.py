@@ -17,6 +17,7 @@ class Sites(NamedTuple):
     names: list[str]
     cells: pd.DataFrame  # what goes into the output, with columns labelled by position
     values: dict[str, np.ndarray]  # the model's inputs by name, NaN where missing
+    ticks: dict[str, np.ndarray] | None = None  # of a grid, along each coordinate that it spans
 
 
 def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
@@ -24,11 +25,14 @@ def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
     wanted = [name for name in columns.inputs if name not in fixed.values]
     if not wanted:
         raise ValueError("--at fixes every column, which leaves nothing to read from the table.")
-    table = read_table(options.sites, wanted, options.encoding, options.sheet)
+    table = read_table(
+        options.sites, wanted, options.encoding, options.sheet, columns.codes(options)
+    )
     for name in fixed.names:
         if table.header.matches(name):
             raise ValueError(f"{options.sites} has a column {name!r}, so --at cannot set it.")
     found = columns.read(table, wanted, options)
+    table.stop_at_problems()
     values = {name: numbers.values for name, numbers in found.items()}
     if (incomplete := ~complete_rows(values)).any():
         messages.warn(
@@ -70,16 +74,16 @@ def on_grid(columns: Columns, x: np.ndarray, options: argparse.Namespace) -> Sit
     ticks = []
     for name in names:
         index = columns.coords.index(name)
-        data = _unwrapped(x[:, index]) if columns.lonlat and index == 0 else x[:, index]
+        data = unwrapped(x[:, index]) if columns.lonlat and index == 0 else x[:, index]
         ticks.append(np.linspace(data.min(), data.max(), options.grid))
     points = [axis.ravel(order="F") for axis in np.meshgrid(*ticks, indexing="ij")]
     grid = Sites(
         names, pd.DataFrame(dict(enumerate(points))), dict(zip(names, points, strict=True))
     )
-    return _joined(grid, fixed)
+    return _joined(grid, fixed)._replace(ticks=dict(zip(names, ticks, strict=True)))
 
 
-def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+def unwrapped(longitudes: np.ndarray) -> np.ndarray:
     """Regional data that straddle the seam, moved to the convention that has its seam elsewhere."""
     conventions = [longitudes % 360, (longitudes + 180) % 360 - 180]
     narrowest = min(conventions, key=np.ptp)
@@ -93,6 +97,7 @@ def _fixed(columns: Columns, options: argparse.Namespace) -> Sites:
     names = list(given)
     table = Table(Header("--at", names), pd.DataFrame([given.values()], dtype=object), lines=None)
     found = columns.read(table, names, options)
+    table.stop_at_problems()
     for name in names:
         if np.isnan(found[name].values[0]):
             raise ValueError(f"{table.cell(name, 0)} is a missing value.")

@@ -8,12 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxchol._cli.tables import dates
+from jaxchol._cli.tables import dates, suspects
 from jaxchol._cli.tables.numbers import Numbers, read_numbers
 from jaxchol._cli.tables.table import Table
 
 # Saved models must open in every later release: a new layout gets a new key, and this one stays.
 _METADATA_KEY = "command_line_v1"
+# Far-off rows are wild up to this share. More places or times than that are a second survey.
+_WILD_AXIS_SHARE, _WILD_SHARE = 0.1, 0.5
 
 
 @dataclass(frozen=True)
@@ -69,29 +71,46 @@ class Columns:
                 "jaxchol. Use jaxchol.load in Python, or fit again with `jaxchol fit`."
             ) from None
 
+    def codes(self, options: argparse.Namespace) -> list[str]:
+        """What marks a missing value."""
+        return options.missing or self.missing
+
     def read(
         self, table: Table, names: list[str], options: argparse.Namespace
     ) -> dict[str, Numbers]:
-        """The named columns of a table, as numbers."""
-        codes = options.missing or self.missing
+        """The named columns of a table, as numbers. What is wrong joins the table's problems."""
+        codes = self.codes(options)
         dated = [name for name in names if name == self.time and self.time_is_dates]
         undated = [name for name in names if name not in dated]
         found = read_numbers(table, undated, codes, options.decimal)
         for name in dated:
             days = dates.read_days(table, name, codes, options.date_order)
             found[name] = Numbers(days, table.column(name))
-        name = str(self.offset)
-        if self.is_exposure and name in found and (empty := found[name].values <= 0).any():
-            cell = table.cell(name, int(np.argmax(empty)))
-            raise ValueError(f"{cell} is not positive, as an exposure must be.")
-        if self.lonlat:
-            for name, most in zip(self.coords, (360, 90), strict=True):
-                if name in found and (beyond := np.abs(found[name].values) > most).any():
-                    raise ValueError(
-                        f"{table.cell(name, int(np.argmax(beyond)))} lies beyond {most} degrees. "
-                        "--lonlat takes longitude, then latitude, in degrees."
-                    )
+        for name, numbers in found.items():
+            values = self._in_range(table, name, numbers)
+            if name not in dated:
+                values = np.where(suspects.warn_of_codes(table, name, values), np.nan, values)
+            share = _WILD_AXIS_SHARE if name in self.axes else _WILD_SHARE
+            suspects.warn_of_wild(table, name, values, share)
         return found
+
+    def _in_range(self, table: Table, name: str, numbers: Numbers) -> np.ndarray:
+        """The values, without those that it flags for not suiting the column's role."""
+        values, rules = numbers.values, {}
+        if name in self.inputs:
+            rules["gives only a limit, and only --value can be censored. Write a number."] = (
+                numbers.below
+            )
+        if self.is_exposure and name == self.offset:
+            rules["is not positive, as an exposure must be."] = values <= 0
+        if self.lonlat and name in self.coords:
+            most = (360, 90)[self.coords.index(name)]
+            advice = "--lonlat takes longitude, then latitude, in degrees."
+            rules[f"lies beyond {most} degrees. {advice}"] = np.abs(values) > most
+        for complaint, rows in rules.items():
+            table.flag(name, rows, complaint)
+            values = np.where(rows, np.nan, values)
+        return values
 
 
 def stacked(values: dict[str, np.ndarray], names: list[str], rows: np.ndarray) -> np.ndarray | None:

@@ -16,6 +16,7 @@ _YEAR_FIRST = re.compile(r"\d{4}(-\d\d$|[-/.]\d\d?[-/.]\d|\d{4}($|T))")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})\b(.*)")
 _MONTH_NAMED = re.compile(rf"(\d\d?)[ -]({'|'.join(_MONTHS)})[a-z]*[ -](\d{{4}})\b(.*)", re.I)
 _ZONED = re.compile(r"[T ]\d.*[-+Z]")
+_CELLS_TO_JUDGE = 100
 
 
 def holds_dates(table: Table, name: str, codes: Sequence[str] = ()) -> bool:
@@ -23,40 +24,39 @@ def holds_dates(table: Table, name: str, codes: Sequence[str] = ()) -> bool:
     cells = cells[cells != ""]
     if len(cells) == 0:
         return False
+    sample = cells[:_CELLS_TO_JUDGE]
     # As numbers, 20200131 and 20200201 would lie 70 days apart.
-    return bool(_LIKE_A_DATE.match(cells[0])) or all(map(_COMPACT.fullmatch, cells))
+    is_compact = all(map(_COMPACT.fullmatch, cells))
+    return is_compact or 2 * sum(bool(_LIKE_A_DATE.match(cell)) for cell in sample) >= len(sample)
 
 
 def read_days(
     table: Table, name: str, codes: Sequence[str] = (), order: str | None = None
 ) -> np.ndarray:
-    """NaN where missing. `order` is "dmy", "mdy", or None to go by days above 12."""
+    """NaN where missing or flagged. `order` is "dmy", "mdy", or None to go by days above 12."""
     which, distinct = pd.factorize(missing.stripped(table.column(name), codes))
-
-    def cell(index: np.integer | int) -> str:
-        return table.cell(name, int(np.argmax(which == index)))
-
     year_last = {i: match for i, text in enumerate(distinct) if (match := _YEAR_LAST.match(text))}
     order = order or _evident_order(list(year_last.values()))
     two_ways = next((i for i, match in year_last.items() if int(match[1]) != int(match[2])), None)
     if order is None and two_ways is not None:
-        raise ValueError(
-            f"{cell(two_ways)} could have the day or the month first. "
-            "Pass --date-order dmy or --date-order mdy."
+        table.flag(
+            name,
+            np.arange(len(which)) == np.argmax(which == two_ways),
+            "could have the day or the month first. Pass --date-order dmy or --date-order mdy.",
         )
     texts = [_as_iso(text, order) for text in distinct]
     times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-    present = distinct != ""
-    if (unread := times.isna() & present).any():
-        raise ValueError(
-            f"{cell(np.argmax(unread))} is not a date{f' in {order} order' if order else ''}. "
-            "Write it like 2020-03-04 or 2020-03-04T15:30, or pass it to --missing."
-        )
+    is_read = ~times.isna()
+    table.flag(
+        name,
+        (~is_read & (distinct != ""))[which],
+        f"is not a date{f' in {order} order' if order else ''}. "
+        "Write it like 2020-03-04 or 2020-03-04T15:30, or pass it to --missing.",
+    )
     zoned = np.array([bool(_ZONED.search(text)) for text in texts])
-    if zoned.any() and (unzoned := present & ~zoned).any():
-        raise ValueError(
-            f"{cell(np.argmax(unzoned))} has no time zone, but other rows do. Add one, such as Z."
-        )
+    if (zoned & is_read).any():
+        complaint = "has no time zone, but other rows do. Add one, such as Z."
+        table.flag(name, (is_read & ~zoned)[which], complaint)
     days = (times.as_unit("us") - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
     return days.to_numpy()[which]
 

@@ -1,18 +1,14 @@
-"""From a file to its bytes, and from bytes to text."""
+"""From bytes to text."""
 
 import codecs
-import gzip
 import re
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 import charset_normalizer
 
-from jaxchol._cli import limits, messages
+from jaxchol._cli import messages
 
-_GZIP_MAGIC = b"\x1f\x8b"
-_BLOCK_BYTES = 2**24
 _BYTE_ORDER_MARKS = {  # UTF-32's mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -23,30 +19,6 @@ _BYTE_ORDER_MARKS = {  # UTF-32's mark starts with UTF-16's, so it comes first
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 949, 950, 874)]
 _CODE_PAGES.append("gb18030")
 _SAMPLE_BYTES = 2**18
-
-
-def refuse_size(path: Path, size: int) -> None:
-    if size > limits.UNPACKED_BYTES:
-        raise ValueError(
-            f"{path} holds more than the limit of {limits.UNPACKED_BYTES:,} bytes once unpacked. "
-            "Drop unused columns, or split it."
-        )
-
-
-def unpacked(path: Path) -> bytes:
-    refuse_size(path, path.stat().st_size)
-    blocks: list[bytes] = []
-    size = 0
-    with path.open("rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP_MAGIC) else file
-        try:
-            while block := stream.read(_BLOCK_BYTES):
-                size += len(block)
-                refuse_size(path, size)
-                blocks.append(block)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
-    return b"".join(blocks)
 
 
 def decoded(path: Path, data: bytes, encoding: str | None, names: Sequence[str]) -> str:

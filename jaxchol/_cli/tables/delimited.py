@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxchol._cli import limits, messages
+from jaxchol._cli.tables import units
 from jaxchol._cli.tables.layout import SPACES, WIDE_SPACES, Layout, find_layout, with_delimiter
-from jaxchol._cli.tables.table import Table, refuse_shape
+from jaxchol._cli.tables.table import Table, line_list, refuse_shape
 
 _LONGEST_START = 2**20  # characters searched for the header
 
 
-def read_delimited(source: str, text: str, wanted: Sequence[str]) -> Table:
+def read_delimited(source: str, text: str, wanted: Sequence[str], codes: Sequence[str]) -> Table:
     if not text or text.isspace():
         raise ValueError(f"{source} is empty.")
     refuse_shape(source, text.count("\n") - limits.LINES_ABOVE_HEADER - 1)
@@ -23,17 +24,23 @@ def read_delimited(source: str, text: str, wanted: Sequence[str]) -> Table:
     if not any(map(str.strip, start)):
         raise ValueError(f"{source} has no header in its first {len(start):,} lines.")
     layout = find_layout(source, start, wanted)
-    for name in wanted:
-        layout.header.position(name)
+    layout.header.require(wanted)
 
     body = text[sum(len(line) + 1 for line in start[: layout.lines_above_data]) :]
     body, delimiter = with_delimiter(body, layout.separator)
     data = body.encode(errors="replace")
-    lines, widths, skipped = _survey(data, delimiter, layout)
+    lines, widths, skipped = _survey(data, delimiter, layout, wanted, codes)
     refuse_shape(source, len(lines), len(layout.header.names))
     if len(lines) == 0:
         raise ValueError(f"{source} has a header but no rows.")
-    _refuse_ragged(layout, lines, widths)
+    ragged = widths != _usual_width(layout, widths)
+    problems = _ragged(layout, lines[ragged], widths[ragged])
+    if ragged.all():
+        raise ValueError("\n".join(problems))
+    starts = np.append(lines - layout.lines_above_data - 1, data.count(b"\n") + 1)
+    for row in np.flatnonzero(ragged):
+        skipped.update(range(starts[row], starts[row + 1]))
+    lines = lines[~ragged]
     try:
         cells = pd.read_csv(
             io.BytesIO(_without_lines(data, skipped)),
@@ -47,19 +54,28 @@ def read_delimited(source: str, text: str, wanted: Sequence[str]) -> Table:
     except pd.errors.ParserError:
         cells = None
     if cells is None or len(cells) != len(lines):
-        raise ValueError(f'{source}, line {lines[-1]} or above: a quote (") is never closed.')
-    return Table(layout.header, _under_header(layout, cells, lines), lines, layout.separator)
+        problems.append(f'{source}, line {lines[-1]} or above: a quote (") is never closed.')
+        raise ValueError("\n".join(problems))
+    width = len(layout.header.names)
+    overflowing = lines[(cells.iloc[:, width:] != "").any(axis=1).to_numpy()]
+    if len(overflowing):  # then no row's cells can be trusted to lie under their names
+        problems += _ragged(layout, overflowing, np.full(len(overflowing), cells.shape[1]))
+        raise ValueError("\n".join(problems))
+    return Table(layout.header, cells.iloc[:, :width], lines, layout.separator, problems)
 
 
-def _survey(data: bytes, delimiter: str, layout: Layout) -> tuple[np.ndarray, np.ndarray, set[int]]:
-    """Each row's line number and number of cells, and the offsets of empty and comment lines.
+def _survey(
+    data: bytes, delimiter: str, layout: Layout, wanted: Sequence[str], codes: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray, set[int]]:
+    """Each row's line number and number of cells, and the offsets of the lines that are no rows.
 
     pandas reports neither, and pads a short row as if its last cells were the missing ones.
     """
     stream = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     first_line, width = layout.lines_above_data + 1, len(layout.header.names)
-    lines, widths, comments = [], [], []
+    lines: list[int] = []
+    widths, comments = [], []
     skipped: set[int] = set()
     start = 0
     for row in reader:
@@ -67,6 +83,12 @@ def _survey(data: bytes, delimiter: str, layout: Layout) -> tuple[np.ndarray, np
         if not lead or (lead[0] == "#" and _is_comment(row, width)):
             skipped.update(range(start, reader.line_num))
             comments += [first_line + start] * bool(lead)
+        elif (
+            not lines
+            and reader.line_num <= units.MOST_ROWS
+            and units.skips(row, first_line + start, layout.header, wanted, codes)
+        ):
+            skipped.update(range(start, reader.line_num))
         else:
             lines.append(first_line + start)
             widths.append(len(row))
@@ -104,33 +126,31 @@ def _without_lines(data: bytes, offsets: set[int]) -> bytes:
     return b"".join(line for i, line in enumerate(io.BytesIO(data)) if i not in offsets)
 
 
-def _refuse_ragged(layout: Layout, lines: np.ndarray, widths: np.ndarray) -> None:
+def _usual_width(layout: Layout, widths: np.ndarray) -> int:
+    """Every row may end with a separator that the header lacks, or the other way round."""
     names = layout.header.names
     named = max(i for i, name in enumerate(names) if name) + 1
-    # Every row may end with a separator that the header lacks, or the other way round.
-    usual = widths[0] if widths[0] >= named and (widths == widths[0]).all() else len(names)
-    if (widths != usual).any():
-        row = np.argmax(widths != usual)
-        raise _ragged(layout, lines[row], widths[row])
+    commonest = int(np.bincount(widths).argmax())
+    is_clear = commonest >= named and len(names) not in widths
+    return commonest if is_clear else len(names)
 
 
-def _under_header(layout: Layout, cells: pd.DataFrame, lines: np.ndarray) -> pd.DataFrame:
-    width = len(layout.header.names)
-    overflows = (cells.iloc[:, width:] != "").any(axis=1).to_numpy()
-    if overflows.any():
-        raise _ragged(layout, lines[np.argmax(overflows)], cells.shape[1])
-    return cells.iloc[:, :width]
-
-
-def _ragged(layout: Layout, line: int, width: int) -> ValueError:
+def _ragged(layout: Layout, lines: np.ndarray, widths: np.ndarray) -> list[str]:
+    """A problem for the rows that are too long, and one for those that are too short."""
     expected = len(layout.header.names)
-    if width > expected:
-        advice = "Put quotes around cells that contain the separator."
-    elif layout.separator in (SPACES, WIDE_SPACES):
-        advice = "Write NA for a missing value, or start a comment with #."
+    if layout.separator in (SPACES, WIDE_SPACES):
+        for_short = "Write NA for a missing value, or start a comment with #."
     else:
-        advice = "Give each column a cell, even if empty, or start a comment with #."
-    return ValueError(
-        f"{layout.header.source}, line {line} has {messages.counted(width, 'cell')}, "
-        f"but the header has {expected}. {advice}"
-    )
+        for_short = "Give each column a cell, even if empty, or start a comment with #."
+    for_long = "Put quotes around cells that contain the separator."
+    problems = []
+    for rows, advice in (widths > expected, for_long), (widths <= expected, for_short):
+        if rows.any():
+            others = lines[rows][1:]
+            problems.append(
+                f"{layout.header.source}, line {lines[rows][0]} has "
+                f"{messages.counted(widths[rows][0], 'cell')}, but the header has {expected}. "
+                + advice
+                + f" Likewise {line_list(others)}." * (len(others) > 0)
+            )
+    return problems

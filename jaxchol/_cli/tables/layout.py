@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jaxchol._cli.tables.table import Header, count_found
 
@@ -13,6 +13,7 @@ WIDE_SPACES = "  "
 _SEPARATORS = (",", ";", "\t", "|", SPACES, WIDE_SPACES)
 _ROWS_TO_COMPARE = 50
 _NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[-+\d.,eE]*\s*")
+_ONE_DATUM = re.compile(r"[<>]?[-+.:/\w]*,?\d[-+.:/\w]*")  # a number or date, and no separator
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,31 @@ def _agreement(layout: Layout, lines: list[str]) -> int:
     return sum(len(_split(line, layout.separator)) == len(layout.header.names) for line in below)
 
 
+def _with_row_separator(layout: Layout, lines: list[str], columns: Sequence[int]) -> Layout:
+    """The rows may have another separator than the header, which numpy.savetxt takes as typed."""
+    below = lines[layout.lines_above_data :][:_ROWS_TO_COMPARE]
+
+    def gives_data(separator: str) -> bool:
+        # Under the header's own separator, a row of another width is reported later as ragged.
+        is_own, width = separator == layout.separator, len(layout.header.names)
+        return any(
+            (is_own or len(cells) == width)
+            and all(i < len(cells) and _ONE_DATUM.fullmatch(cells[i]) for i in columns)
+            for cells in (_split(line, separator) for line in below)
+        )
+
+    if len(layout.header.names) < 2:
+        return layout
+    separators = filter(gives_data, dict.fromkeys([layout.separator, *_SEPARATORS]))
+    return replace(layout, separator=next(separators, layout.separator))
+
+
 def _naming(source: str, lines: list[str], wanted: Sequence[str]) -> Layout | None:
     """The last line above the data with every wanted name; a title may mention them too."""
     found = None
     for index, line in enumerate(lines):
         readings = [
-            layout
+            _with_row_separator(layout, lines, _positions(layout, wanted))
             for layout in _readings(source, lines, index)
             if count_found(wanted, layout.header.names) == len(wanted)
         ]
@@ -86,18 +106,25 @@ def _naming(source: str, lines: list[str], wanted: Sequence[str]) -> Layout | No
             found = max(readings, key=lambda layout: _agreement(layout, lines))
         elif found:
             cells = _split(line, found.separator)
-            columns = [i for name in wanted for i in found.header.matches(name)]
+            columns = _positions(found, wanted)
             if all(i < len(cells) and re.search(r"\d", cells[i]) for i in columns):
                 break
     return found
 
 
+def _positions(layout: Layout, wanted: Sequence[str]) -> list[int]:
+    return [i for name in wanted for i in layout.header.matches(name)]
+
+
 def _likeliest(source: str, lines: list[str], wanted: Sequence[str]) -> Layout:
-    def merit(layout: Layout) -> tuple[bool, int, int, int]:
+    def merit(layout: Layout) -> tuple[bool, int, int, int, bool]:
         names = layout.header.names
         words = sum(bool(name) and not _NUMBER.fullmatch(name) for name in names)
+        if words == len(names):
+            layout = _with_row_separator(layout, lines, range(len(names)))
         is_tabular = len(names) > 1 and _agreement(layout, lines) > 0
-        return is_tabular, count_found(wanted, names), words, -layout.lines_above_data
+        is_bare = not "".join(names).startswith("#")
+        return is_tabular, count_found(wanted, names), words, -layout.lines_above_data, is_bare
 
     starts = [i for i, line in enumerate(lines) if line.strip()][:_ROWS_TO_COMPARE]
     return max((layout for i in starts for layout in _readings(source, lines, i)), key=merit)

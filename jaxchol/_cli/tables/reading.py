@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxchol._cli.tables import decoding
+import numpy as np
+
+from jaxchol._cli.tables import decoding, unpacking
 from jaxchol._cli.tables.delimited import read_delimited
 from jaxchol._cli.tables.table import Table
 
@@ -16,32 +18,39 @@ _SUMMARY_ROWS = 3
 
 
 def read_table(
-    path: Path, wanted: Sequence[str], encoding: str | None = None, sheet: str | None = None
+    path: Path,
+    wanted: Sequence[str],
+    encoding: str | None = None,
+    sheet: str | None = None,
+    codes: Sequence[str] = (),
 ) -> Table:
-    """The table whose header names the `wanted` columns."""
-    data = decoding.unpacked(path)
-    if data.startswith(b"PK\x03\x04"):
+    """The table whose header names the `wanted` columns. The caller must stop at its problems."""
+    data = unpacking.unpacked(path)
+    if unpacking.is_zip(data):
         from jaxchol._cli.tables.workbook import read_workbook
 
-        table = read_workbook(path, data, wanted, sheet)
+        table = read_workbook(path, data, wanted, sheet, codes)
     else:
-        table = read_delimited(str(path), decoding.decoded(path, data, encoding, wanted), wanted)
-    _refuse_totals(table)
-    return _without_blank_columns(table)
+        text = decoding.decoded(path, data, encoding, wanted)
+        table = read_delimited(str(path), text, wanted, codes)
+    return _without_blank_columns(_without_totals(table))
 
 
-def _refuse_totals(table: Table) -> None:
-    """A spreadsheet's row of totals would pass for a measurement far from the rest."""
+def _without_totals(table: Table) -> Table:
+    """A spreadsheet's row of totals would pass for a measurement, so it is a problem."""
+    assert table.lines is not None
     first = max(len(table.cells) - _SUMMARY_ROWS, 1)
+    kept = np.ones(len(table.cells), bool)
     for position, column in table.cells.items():
         for row, cell in enumerate(column.iloc[first:], start=first):
             # A label that other rows share, such as "total" beside "dissolved", is data.
-            if _TOTAL.fullmatch(str(cell).strip()) and (column == cell).sum() == 1:
-                assert table.lines is not None
-                raise ValueError(
+            if kept[row] and _TOTAL.fullmatch(str(cell).strip()) and (column == cell).sum() == 1:
+                kept[row] = False
+                table.problems.append(
                     f"{table.header.source}, line {table.lines[row]} looks like a row of totals: "
                     f"column {position + 1} says {cell!r}. Delete the row, or reword that cell."
                 )
+    return table if kept.all() else replace(table, cells=table.cells[kept], lines=table.lines[kept])
 
 
 def _without_blank_columns(table: Table) -> Table:

@@ -2,13 +2,15 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from jaxchol._cli import limits
-from jaxchol._cli.messages import first_few, quoted
+from jaxchol._cli.messages import counted, first_few, quoted
+
+MOST_LISTED = 20  # lines or different cells, in one message
 
 
 def folded(name: str) -> str:
@@ -48,11 +50,14 @@ class Header:
             found.append([i for i, word in enumerate(words) if word == folded(name)])
         return next(filter(None, found), [])
 
-    def position(self, name: str) -> int:
-        found = self.matches(name)
-        if not found:
+    def require(self, wanted: Sequence[str]) -> None:
+        if absent := " or ".join(repr(name) for name in wanted if not self.matches(name)):
             columns = first_few(map(quoted, filter(None, self.names)), most=100)
-            raise ValueError(f"{self.source} has no column {name!r}. Its columns are {columns}.")
+            raise ValueError(f"{self.source} has no column {absent}. Its columns are {columns}.")
+
+    def position(self, name: str) -> int:
+        self.require([name])
+        found = self.matches(name)
         if len(found) > 1:
             raise ValueError(
                 f"{self.source}: {name!r} could be column {found[0] + 1} or column {found[1] + 1}. "
@@ -69,6 +74,8 @@ class Table:
     # The line of the file on which each row starts, from 1. None if the cells are not from a file.
     lines: np.ndarray | None
     separator: str | None = None
+    # Reading goes on past a bad row or cell, so that one run reports them all.
+    problems: list[str] = field(default_factory=list)
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[self.header.position(name)].to_numpy(dtype=object)
@@ -80,8 +87,35 @@ class Table:
 
     def lines_of(self, rows: np.ndarray) -> str:
         """The first lines among those that the mask `rows` marks."""
-        lines = (np.arange(len(rows)) + 1 if self.lines is None else self.lines)[rows]
-        return f"line{'s' * (len(lines) > 1)} {first_few(lines)}"
+        return line_list((np.arange(len(rows)) + 1 if self.lines is None else self.lines)[rows])
+
+    def remark(self, name: str, rows: np.ndarray, complaint: str) -> str:
+        """A complaint about the first cell that the mask marks, and then the others."""
+        first, *others = np.flatnonzero(rows).tolist()
+        if not others or self.lines is None:
+            return f"{self.cell(name, first)} {complaint}"
+        if rows.all():
+            return f"{self.cell(name, first)} {complaint} Likewise in every other row."
+        which, cells = pd.factorize(self.column(name)[others])
+        lines = self.lines[others]
+        listed = (f"{quoted(c)} ({line_list(lines[which == i])})" for i, c in enumerate(cells))
+        return (
+            f"{self.cell(name, first)} {complaint} Likewise in {counted(len(others), 'more row')}: "
+            f"{first_few(listed, MOST_LISTED)}."
+        )
+
+    def flag(self, name: str, rows: np.ndarray, complaint: str) -> None:
+        """Record a problem with the cells that the mask marks, if there are any."""
+        if rows.any():
+            self.problems.append(self.remark(name, rows, complaint))
+
+    def stop_at_problems(self) -> None:
+        if self.problems:
+            raise ValueError("\n".join(self.problems))
+
+
+def line_list(lines: np.ndarray) -> str:
+    return f"line{'s' * (len(lines) > 1)} {first_few(lines, MOST_LISTED)}"
 
 
 def refuse_shape(source: str, rows: int, columns: int = 1) -> None:

@@ -1,9 +1,7 @@
 """Read a table from an .xlsx workbook."""
 
 import contextlib
-import io
 import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -13,9 +11,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 
-from jaxchol._cli import limits
+from jaxchol._cli import limits, messages
 from jaxchol._cli.messages import first_few, quoted
-from jaxchol._cli.tables.decoding import refuse_size
+from jaxchol._cli.tables import ooxml, units
 from jaxchol._cli.tables.table import Header, Table, count_found, folded, refuse_shape
 
 
@@ -33,20 +31,21 @@ def _unpacking() -> Iterator[None]:
         raise _Damaged from error
 
 
-def read_workbook(path: Path, data: bytes, wanted: Sequence[str], sheet_name: str | None) -> Table:
+def read_workbook(
+    path: Path, data: bytes, wanted: Sequence[str], sheet_name: str | None, codes: Sequence[str]
+) -> Table:
     try:
-        with _unpacking():
-            members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        refuse_size(path, sum(member.file_size for member in members))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             with _unpacking():
-                book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            return _read_sheet(*_chosen(path, book.worksheets, wanted, sheet_name))
+                book = openpyxl.load_workbook(ooxml.readable(data), read_only=True, data_only=True)
+            table = _read_sheet(*_chosen(path, book.worksheets, wanted, sheet_name), wanted, codes)
     except _Damaged:
         raise ValueError(
             f"{path} is a zip file but not a whole .xlsx workbook. Save the table as .xlsx or CSV."
         ) from None
+    _report_formulas(table, wanted)
+    return table
 
 
 def _chosen(
@@ -68,8 +67,7 @@ def _chosen(
             f"{path} has these columns in the sheets {first_few(complete)}. Pick one with --sheet."
         )
     sheet, header, line = options[np.argmax(found)]
-    for column in wanted:
-        header.position(column)
+    header.require(wanted)
     return sheet, header, line
 
 
@@ -84,7 +82,7 @@ def _with_header(path: Path, sheet: Any, wanted: Sequence[str]) -> tuple[Any, He
         return None
     complete = (numbered for numbered in start if merit(numbered)[0] == len(wanted))
     line, row = next(complete, None) or max(start, key=merit)
-    names = [str(cell).strip() for cell in row]
+    names = [str(cell).strip().removeprefix(ooxml.UNCOMPUTED) for cell in row]
     return sheet, Header(f"{path}, sheet {sheet.title!r}", names), line
 
 
@@ -111,10 +109,20 @@ def _cell(value: Any) -> str | float:
     return "" if value is None else str(value).removesuffix(" 00:00:00")
 
 
-def _read_sheet(sheet: Any, header: Header, header_line: int) -> Table:
-    lines, rows = [], []
+def _read_sheet(
+    sheet: Any, header: Header, header_line: int, wanted: Sequence[str], codes: Sequence[str]
+) -> Table:
+    lines: list[int] = []
+    rows = []
     width = len(header.names)
     for line, row in _rows(sheet, after=header_line):
+        is_at_top = not lines and line <= header_line + units.MOST_ROWS
+        if (
+            is_at_top
+            and not any(map(_is_uncomputed, row))
+            and units.skips(row, line, header, wanted, codes)
+        ):
+            continue
         lines.append(line)
         rows.append(row)
         width = max(width, len(row))
@@ -124,3 +132,26 @@ def _read_sheet(sheet: Any, header: Header, header_line: int) -> Table:
     cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
     names = header.names + [""] * (width - len(header.names))
     return Table(Header(header.source, names), cells, np.array(lines))
+
+
+def _is_uncomputed(cell: object) -> bool:
+    return isinstance(cell, str) and cell.startswith(ooxml.UNCOMPUTED)
+
+
+def _report_formulas(table: Table, wanted: Sequence[str]) -> None:
+    """A formula without a result is a problem in a wanted column, and elsewhere stays as text."""
+    used = {table.header.position(name): name for name in wanted}
+    for position, name in enumerate(table.header.names):
+        rows = table.cells[position].map(_is_uncomputed).to_numpy(dtype=bool)
+        if not rows.any():
+            continue
+        table.cells.loc[rows, position] = [cell[1:] for cell in table.cells[position][rows]]
+        advice = "Open the workbook in a spreadsheet program, recalculate it and save it."
+        if position in used:
+            table.flag(used[position], rows, f"is a formula with no stored value. {advice}")
+            table.cells.loc[rows, position] = ""
+        else:
+            messages.warn(
+                f"{table.header.source}, column {quoted(name or position + 1)} has formulas with "
+                f"no stored value ({table.lines_of(rows)}), which were read as text. {advice}"
+            )

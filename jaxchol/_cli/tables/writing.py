@@ -1,18 +1,28 @@
 """Write results so that nothing is lost: not an input, an earlier output or a cell's text."""
 
+import bz2
 import contextlib
+import gzip
+import lzma
+import math
 import os
 import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
-_FORMULA_START = re.compile(r"[-=+@\uff1d]")
+_PACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_ROWS_PER_WRITE = 2**16
+# A spreadsheet set to another separator ignores the quotes, and starts a cell after any of these.
+_BREAKS = ";\t\r\n"
+_NEEDS_QUOTES = re.compile(f'[,"{_BREAKS}]')
+_FORMULA = re.compile(rf'((?:^|[{_BREAKS}])(?:[^\S{_BREAKS}]|")*)([-=+@\uff1d][^{_BREAKS}]*)')
 _SIGNED_NUMBER = re.compile(r"[-+]([.,]?\d[\d.,'\s]*([eE][-+]?\d+)?)?")
 
 
@@ -41,8 +51,10 @@ def check_image(path: Path | None) -> None:
 
 
 def check_table(path: Path | None) -> None:
-    if path and path.suffix.lower() in (".xlsx", ".xls", ".ods", ".npz", *_IMAGE_SUFFIXES):
-        raise ValueError(f"-o writes CSV, which {path} would hide. Name it .csv or .csv.gz.")
+    if path and path.suffix.lower() in (".xlsx", ".xls", ".ods", ".npz", ".zip", *_IMAGE_SUFFIXES):
+        raise ValueError(
+            f"-o writes CSV, which {path} would hide. Name it .csv, or a grid also .tif or .nc."
+        )
 
 
 def _same_file(a: Path, b: Path) -> bool:
@@ -75,20 +87,34 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_csv(path: Path | None, names: Sequence[str], columns: pd.DataFrame) -> None:
-    """UTF-8 with commas and decimal points, gzipped if `path` says so; printed without a path."""
-    safe = columns.apply(lambda column: column.map(_inert) if column.dtype == object else column)
-    safe.to_csv(
-        path or sys.stdout,
-        header=[_inert(name) for name in names],
-        index=False,
-        lineterminator="\n",
-        compression="gzip" if path and path.suffix.lower() == ".gz" else None,
-    )
+    """UTF-8 with commas and decimal points, packed if `path` says so; printed without a path.
+
+    The csv module, and so pandas, cannot be told to quote a semicolon or a carriage return.
+    """
+    with contextlib.ExitStack() as stack:
+        file = sys.stdout
+        if path:
+            opened = _PACKERS.get(path.suffix.lower(), open)
+            file = stack.enter_context(opened(path, "wt", encoding="utf-8", newline=""))
+        file.write(",".join(map(_as_text, names)) + "\n")
+        for start in range(0, len(columns), _ROWS_PER_WRITE):
+            part = columns.iloc[start : start + _ROWS_PER_WRITE]
+            cells = [_spelled(column) for _, column in part.items()]
+            file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)))
 
 
-def _inert(cell: object) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe; -3.5 is left a number."""
-    text = str(cell).strip()
-    if _FORMULA_START.match(text) and not _SIGNED_NUMBER.fullmatch(text):
-        return "'" + text
-    return text
+def _spelled(column: pd.Series) -> list[str]:
+    if column.dtype == float:
+        return ["" if math.isnan(value) else repr(value) for value in column.tolist()]
+    return list(map(_as_text, column.tolist()))
+
+
+def _as_text(cell: object) -> str:
+    """A cell that a spreadsheet neither splits nor runs."""
+    text = _FORMULA.sub(_inert, str(cell).strip())
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _inert(formula: re.Match[str]) -> str:
+    """What could start a formula gets an apostrophe; -3.5 is left a number."""
+    return formula[0] if _SIGNED_NUMBER.fullmatch(formula[2]) else f"{formula[1]}'{formula[2]}"

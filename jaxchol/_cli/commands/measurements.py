@@ -1,0 +1,96 @@
+"""The rows to fit: read from a table, and checked against the options."""
+
+import argparse
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxchol._cli import messages
+from jaxchol._cli.commands import family
+from jaxchol._cli.tables import dates
+from jaxchol._cli.tables.columns import Columns, complete_rows
+from jaxchol._cli.tables.reading import read_table
+from jaxchol._cli.tables.table import Table
+
+FEWEST_ROWS = 3
+
+
+class Measurements(NamedTuple):
+    columns: Columns
+    values: dict[str, np.ndarray]  # by name, for every row of the table
+    rows: np.ndarray  # those that have what a fit needs
+    distribution: family.Distribution
+
+
+def read(options: argparse.Namespace) -> Measurements:
+    roles = [*options.coords, *filter(None, [options.time, *options.value, options.error_sd])]
+    offset = options.offset or options.exposure
+    others = [*filter(None, [offset, options.trials, options.limit]), *options.covariates]
+    names = list(dict.fromkeys(roles + others))
+    table = read_table(options.table, names, options.encoding, options.sheet, options.missing)
+    _refuse_repeats(table, roles)
+    _refuse_repeats(table, [*options.value, *options.covariates])
+    for name in others:
+        _refuse_repeats(table, [*options.value, name])
+    # One spelling for each column, so that a covariate can be told to be a coordinate.
+    spelling = {table.header.position(name): name for name in reversed(names)}
+    columns = Columns(
+        coords=options.coords,
+        value=options.value[0],
+        further_values=options.value[1:],
+        lonlat=options.lonlat,
+        time=options.time,
+        time_is_dates=bool(options.time)
+        and dates.holds_dates(table, options.time, options.missing),
+        covariates=[spelling[table.header.position(name)] for name in options.covariates],
+        missing=options.missing,
+        offset=offset and spelling[table.header.position(offset)],
+        is_exposure=bool(options.exposure),
+    )
+    found = columns.read(table, list(spelling.values())[::-1], options)
+    found |= {name: found[spelling[table.header.position(name)]] for name in others}
+    values = {name: numbers.values for name, numbers in found.items()}
+    if options.error_sd:
+        complaint = "is negative, but --error-sd takes standard deviations."
+        table.flag(options.error_sd, values[options.error_sd] < 0, complaint)
+    distribution = family.chosen(table, found, options)
+    if options.limit:  # a cell such as <0.5 needs no limit beside it
+        values[options.limit] = distribution.known["limit"]
+    needed = _needed(values, options.value)
+    family.flag_range(table, distribution, values, complete_rows(needed), options)
+    table.stop_at_problems()
+    if distribution.name == "censored":
+        family.check_censoring(distribution, values[columns.value], complete_rows(needed), options)
+    for name in options.value[len(options.value) == 1 :]:
+        if np.isnan(values[name]).all():
+            raise ValueError(f"{table.header.source}: column {name!r} has no values.")
+    return Measurements(columns, values, _usable_rows(table, needed), distribution)
+
+
+def _refuse_repeats(table: Table, names: list[str]) -> None:
+    positions = [table.header.position(name) for name in names]
+    for index, position in enumerate(positions):
+        if position in positions[:index]:
+            raise ValueError(f"column {names[index]!r} is given twice. Give each column one role.")
+
+
+def _needed(values: dict[str, np.ndarray], measured: list[str]) -> dict[str, np.ndarray]:
+    """The columns that a row must have. Of several measured ones, one is enough."""
+    either = np.fmax.reduce([values[name] for name in measured])
+    return {name: either if name in measured else column for name, column in values.items()}
+
+
+def _usable_rows(table: Table, needed: dict[str, np.ndarray]) -> np.ndarray:
+    complete = complete_rows(needed)
+    if not complete.all():
+        gappy = ", ".join(repr(name) for name, column in needed.items() if np.isnan(column).any())
+        messages.warn(
+            f"left out {(~complete).sum():,} of {messages.counted(len(complete), 'row')} for a "
+            f"missing value in {gappy}: {table.lines_of(~complete)}."
+        )
+    if complete.sum() < FEWEST_ROWS:
+        raise ValueError(
+            f"{table.header.source} has {messages.counted(complete.sum(), 'complete row')}, "
+            f"but a fit needs at least {FEWEST_ROWS}."
+        )
+    return np.flatnonzero(complete)

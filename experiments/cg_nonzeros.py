@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-import jaxchol as jc
 from experiments._running.base import Case, Count, Positive, Row
-from experiments._tools import dense
 from experiments._tools.methods import Method
 from experiments._tools.plots import SIZE, Axis, chart
-from experiments._tools.system import Preconditioning, System
+from experiments._tools.system import Preconditioning, System, preconditioner
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,8 +24,8 @@ class Experiment(Preconditioning):
     iterations: Count = 50
 
     def cases(self) -> Iterator[Case]:
-        dense.require_memory(max(self.sizes), 3, "sizes")
         for n in self.sizes:
+            self.require_memory(n, "sizes")
             system = System(self, n)
             for method in self.methods:
                 key = {"n": n, "method": method}
@@ -38,11 +36,9 @@ class Experiment(Preconditioning):
 
         @functools.cache
         def trial(rho: float) -> tuple[float, float]:
-            pattern = self.builder(method, system.x, system.order.value, rho)()
-            solution = system.solve(jc.factor(self.kernel, system.x, pattern)).value
-            return pattern.nnz / system.n, int(
-                solution.iterations
-            ) if solution.converged else np.inf
+            factor, _, row = system.patterns.factor(method, rho)
+            progress = system.solve(preconditioner(factor))
+            return row["nnz_per_column"], progress.iterations if progress.converged else np.inf
 
         rhos = sorted(rho for rho, allowed in self.pairs(self.rhos) if allowed == method)
         place = bisect.bisect_left(rhos, True, key=lambda rho: trial(rho)[1] <= self.iterations)
@@ -53,6 +49,7 @@ class Experiment(Preconditioning):
         needed = np.exp(np.interp(np.log(self.iterations), np.log(steps), np.log(nonzeros)))
         return {
             "nnz_per_column": needed,
+            "product_error": system.product_error,
             "bracket_rho": bracket,
             "bracket_nnz_per_column": nonzeros,
             "bracket_iterations": steps,

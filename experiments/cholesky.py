@@ -3,19 +3,25 @@
 import dataclasses
 import functools
 import itertools
+import sys
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 import jaxchol as jc
 from experiments._running.base import Case, Count, Natural, NonNegative, Positive, Row
 from experiments._tools import dense
-from experiments._tools.methods import Comparison, Method
+from experiments._tools.logdet import blockwise_logdet
+from experiments._tools.methods import Comparison, Method, Patterns
+from experiments._tools.norms import Norms, symmetric_norms
 from experiments._tools.plots import DENSITY, SECONDS, SIZE, Axis, chart
 from experiments._tools.points import perturbed_grid
-from experiments._tools.timing import time_columns, timed
+from experiments._tools.products import Product, kernel_product, product_error
+from experiments._tools.timing import time_columns
 
 _KL = Axis("kl", "KL divergence")
 _NORMS = Axis("frobenius", "Frobenius norm of K - inv(L L')"), Axis("operator", "operator norm")
@@ -23,18 +29,17 @@ _NORMS = Axis("frobenius", "Frobenius norm of K - inv(L L')"), Axis("operator", 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Comparison):
-    grid = ("sizes", "rhos", "methods", "aggregated_limit")
+    grid = ("sizes", "rhos", "methods", "aggregated_limit", "limits")
 
     sizes: tuple[Count, ...]
     rhos: tuple[Positive, ...]
     jitter: NonNegative
     dense_limit: Natural
-    norms_limit: Natural
     reference_k: Count
+    norms_limit: Natural = sys.maxsize
 
     def cases(self) -> Iterator[Case]:
         dense.require_memory(min(max(self.sizes), self.dense_limit), 1, "dense_limit")
-        dense.require_memory(min(max(self.sizes), self.norms_limit), 5, "norms_limit")
         for n in self.sizes:
             problem = _Problem(self, perturbed_grid(n, self.jitter / n**0.5, self.seed))
             for rho, method in self.pairs(self.rhos):
@@ -59,27 +64,45 @@ class _Problem:
 
     def __init__(self, settings: Experiment, x: np.ndarray) -> None:
         self._settings, self._x = settings, x
-        self._order = functools.cache(lambda: timed(lambda: jc.maximin(x, settings.p)))
+        self._patterns = Patterns(settings, x)
 
     def measure(self, rho: float, method: Method) -> Row:
-        factor, stages, row = self._settings.timed_factor(method, self._x, self._order(), rho)
+        factor, stages, row = self._patterns.factor(method, rho)
         reference, logdet = self._reference
         row |= {"kl": (factor.logdet() - logdet) / 2, "kl_reference": reference}
         if len(self._x) <= self._settings.norms_limit:
-            row |= self._norms(factor)
+            product, error = self._product
+            row |= error_norms(product, factor, self._settings.seed)._asdict()
+            row["product_error"] = error
         return row | time_columns(stages)
 
     @functools.cached_property
     def _reference(self) -> tuple[str, float]:
-        """logdet(K). A far denser factor's is a little too high, by the same for every method."""
+        """logdet(K). The blockwise one is a little too high, by the same for every method."""
         kernel, x, k = self._settings.kernel, self._x, self._settings.reference_k
         if len(x) <= self._settings.dense_limit:
             return "dense", dense.logdet(dense.cholesky(kernel, x))
-        pattern = jc.knn_pattern(x, k, order=self._order().value)
-        return f"{k} neighbours", float(jc.factor(kernel, x, pattern).logdet())
+        order = np.asarray(self._patterns.order.value.order)
+        return f"blocks of {k}", blockwise_logdet(kernel, x, order, k)
 
-    def _norms(self, factor: jc.Factor) -> Row:
-        error = dense.covariance(self._settings.kernel, self._x[np.asarray(factor.order)])
-        error -= dense.inverse(factor.to_scipy().toarray())
-        operator = dense.operator_norm(len(error), error.dot, error.dot)
-        return {"frobenius": np.linalg.norm(error), "operator": operator}
+    @functools.cached_property
+    def _product(self) -> tuple[Product, float]:
+        """With K, and its error."""
+        product = kernel_product(self._settings.kernel, self._x)
+        return product, product_error(product, self._settings.kernel, self._x, self._settings.seed)
+
+
+def error_norms(product: Product, factor: jc.Factor, seed: int) -> Norms:
+    """Of K - inv(L L'), given the product with K."""
+    order, root = np.asarray(factor.order), factor.to_scipy()
+    scales = 1 / root.diagonal()
+    unit = (root @ sparse.diags_array(scales)).sorted_indices()
+    solve = functools.partial(spsolve_triangular, unit_diagonal=True)
+
+    def error(vectors: np.ndarray) -> np.ndarray:
+        halfway = solve(unit, vectors[order]) * scales[:, None] ** 2
+        image = product(vectors)
+        image[order] -= solve(unit.T, halfway, lower=False)
+        return image
+
+    return symmetric_norms(len(order), error, seed)

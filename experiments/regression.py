@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from matplotlib.figure import Figure
-from scipy import special
+from scipy import linalg, special
 
 import jaxchol as jc
 from experiments._running.base import Case, Count, Fraction, Positive, Row, Stop
 from experiments._tools import dense
 from experiments._tools.data import read_locations
-from experiments._tools.methods import Comparison, Method, density
+from experiments._tools.methods import Comparison, Method, Patterns, density
 from experiments._tools.plots import DENSITY, SECONDS, Axis, chart, panels
-from experiments._tools.timing import Timed, time_columns, timed
+from experiments._tools.timing import time_columns, timed
 
 _HALF_WIDTH = special.ndtri(0.95)  # of a 90% interval, in standard deviations
 _SCORES = (
@@ -31,12 +31,13 @@ _SCORES = (
 class _Draws(NamedTuple):
     y: np.ndarray  # (N, realisations)
     truth: np.ndarray  # (M, realisations)
+    mean: np.ndarray  # (M, realisations), of the exact posterior
     exact: Row  # the scores of the exact posterior
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Comparison):
-    grid = ("rhos", "methods", "aggregated_limit")
+    grid = ("rhos", "methods", "aggregated_limit", "limits")
 
     file: str
     size: Count
@@ -68,20 +69,23 @@ class Experiment(Comparison):
         """With the targets last, the joint Cholesky factor holds the exact posterior too."""
         n, root = len(self._split[0]), dense.cholesky(self.kernel, np.concatenate(self._split))
         white = np.random.default_rng([self.seed, 1]).normal(size=(len(root), self.realisations))
-        values, posterior = root @ white, root[n:, n:]
-        exact = _scores(posterior @ white[n:], (posterior**2).sum(axis=1), dense.logdet(posterior))
-        return _Draws(values[:n], values[n:], exact)
+        values, posterior = linalg.blas.dtrmm(1, root, white, lower=True), root[n:, n:]
+        errors = posterior @ white[n:]
+        exact = _scores(errors, (posterior**2).sum(axis=1), dense.logdet(posterior))
+        return _Draws(np.ascontiguousarray(values[:n]), values[n:], values[n:] - errors, exact)
 
     @functools.cached_property
-    def _order(self) -> Timed[jc.Ordering]:
-        return timed(lambda: jc.joint_order(*self._split, self.p))
+    def _patterns(self) -> Patterns:
+        x, targets = self._split
+        joint = np.concatenate([targets, x])
+        return Patterns(self, joint, lambda: jc.joint_order(x, targets, self.p))
 
     def _measure(self, rho: float, method: Method) -> Row:
-        (x, targets), (y, truth, exact) = self._split, self._draws
-        pattern = timed(self.builder(method, np.concatenate([targets, x]), self._order.value, rho))
+        (x, targets), (y, truth, exact_mean, exact) = self._split, self._draws
+        pattern, stages = self._patterns.pattern(method, rho)
 
         def condition() -> tuple[Array, Array, Array]:
-            posterior = jc.posterior(self.kernel, x, y, targets, pattern=pattern.value)
+            posterior = jc.posterior(self.kernel, x, y, targets, pattern=pattern)
             return posterior.mean, posterior.variance(), posterior.logdet()
 
         posterior = timed(condition)
@@ -89,10 +93,11 @@ class Experiment(Comparison):
         scores = _scores(truth - mean, variance, float(logdet))
         return (
             {"n": len(x), "targets": len(targets)}
-            | density(pattern.value)
+            | density(pattern)
             | scores
             | {f"excess_{name}": scores[name] - exact[name] for name in scores}
-            | time_columns({"order": self._order, "pattern": pattern, "posterior": posterior})
+            | {"excess_rmse": _excess_rmse(truth - exact_mean, exact_mean - mean)}
+            | time_columns(stages | {"posterior": posterior})
         )
 
     def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
@@ -103,6 +108,12 @@ class Experiment(Comparison):
         geometry.legend(loc="outside right upper", frameon=False, markerscale=4)
         scores = chart(table, list(itertools.product((DENSITY, SECONDS), _SCORES)))
         return {"regression": scores, "geometry": geometry}
+
+
+def _excess_rmse(exact_errors: np.ndarray, gaps: np.ndarray) -> float:
+    """The two are independent. Their products average zero, and would drown a small excess."""
+    least, added = (exact_errors**2).mean(axis=0), (gaps**2).mean(axis=0)
+    return (added / (np.sqrt(least + added) + np.sqrt(least))).mean()
 
 
 def _scores(errors: np.ndarray, variance: np.ndarray, logdet: float) -> Row:

@@ -51,7 +51,7 @@ class Base:
     """An experiment. The fields of a subclass are the keys of its configs, checked by their types.
 
     Types may be `bool`, `int`, `float`, `str`, a `Literal`, the bounded numbers above, or a
-    non-empty `tuple[T, ...]` of these.
+    non-empty `tuple[T, ...]` or a `dict` of these.
 
     Attributes:
         grid: The keys that only list the cases. Rows already done outlive a change to them.

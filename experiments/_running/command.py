@@ -16,7 +16,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     out = options.out or Path("results", options.config.stem + ("-quick" if options.quick else ""))
     jc.setup()
     try:
-        table = run(read_config(options.config, options.data, options.quick), out, options.restart)
+        experiment = read_config(options.config, options.data, options.quick)
+        table = run(experiment, out, options.restart, options.draw)
     except (Stop, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -41,5 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="results (default: results/NAME or NAME-quick)"
     )
-    parser.add_argument("--restart", action="store_true", help="discard the rows already there")
+    rows = parser.add_mutually_exclusive_group()
+    rows.add_argument("--restart", action="store_true", help="discard the rows already there")
+    rows.add_argument("--draw", action="store_true", help="only draw the rows already there")
     return parser

@@ -49,7 +49,8 @@ def _experiment(config: dict[str, Any], data: Path, quick: bool) -> Base:
         _checked_table(overrides, types, "quick."),
     )
     for field in dataclasses.fields(kind):
-        if field.name in types.keys() - values.keys() and field.default is dataclasses.MISSING:
+        is_required = field.default is field.default_factory is dataclasses.MISSING
+        if is_required and field.name in types.keys() - values.keys():
             raise Stop(f"the key {field.name} is missing. It belongs above [quick].")
     if quick and not overrides:
         raise Stop("--quick needs a [quick] table, with smaller values for some keys.")
@@ -86,6 +87,10 @@ def _checked(key: str, value: Any, kind: Any) -> Any:
     if origin is tuple:
         require(isinstance(value, list) and len(value) > 0, "a list in brackets, and not empty")
         return tuple(_checked(f"each of {key}", entry, arguments[0]) for entry in value)
+    if origin is dict:
+        require(isinstance(value, dict), 'a table such as { "name" = 1 }')
+        names = (_checked(f"each name in {key}", name, arguments[0]) for name in value)
+        return {name: _checked(f"{key}.{name}", value[name], arguments[1]) for name in names}
     if origin is Annotated:
         value = _checked(key, value, arguments[0])
         require(arguments[1].holds(value), arguments[1].wording)

@@ -1,5 +1,6 @@
 """Run the cases of an experiment that a folder still lacks, then draw the figures."""
 
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ from experiments._running.results import Results
 _DOTS_PER_INCH = 90
 
 
-def run(experiment: Base, out: Path, restart: bool = False) -> pd.DataFrame:
+def run(experiment: Base, out: Path, restart: bool = False, draw: bool = False) -> pd.DataFrame:
+    """With `draw`, compute nothing, and draw the rows that are there."""
     cases = {_name(case): case for case in experiment.cases()}
     config, table_path, record_path = resolved(experiment), out / "results.csv", out / "record.json"
     if restart:
@@ -27,19 +29,27 @@ def run(experiment: Base, out: Path, restart: bool = False) -> pd.DataFrame:
             "Delete them, or pass --restart or --out."
         )
 
-    if pending := [name for name in cases if name not in results.cases()]:
+    if draw and not results.cases():
+        raise Stop(f"{table_path} has no rows to draw. Run the config without --draw first.")
+
+    pending = [name for name in cases if name not in results.cases()]
+    if pending and not draw:
         out.mkdir(parents=True, exist_ok=True)
         write_record(record_path, config, experiment.data, earlier)
         with tqdm(pending, total=len(cases), initial=len(cases) - len(pending), unit="row") as bar:
             for name in bar:
                 bar.set_postfix_str(name)
-                results.add(name, cases[name].key | _measured(cases[name]))
+                start, row = time.perf_counter(), _measured(cases[name])
+                row["row_seconds"] = time.perf_counter() - start
+                results.add(name, cases[name].key | row)
 
-    table = results.table().set_index("case").loc[list(cases)].reset_index()
+    done = [name for name in cases if name in results.cases()]
+    table = results.table().set_index("case").loc[done].reset_index()
     if not (table["status"] == "ok").any():
         raise Stop(f"Every row of {table_path} broke down. The first: {table['status'][0]}")
     table = experiment.finish(table)
-    results.save(table)
+    if not draw:  # a run may still be adding rows
+        results.save(table)
     for name, figure in experiment.figures(table).items():
         figure.savefig(out / f"{name}.png", dpi=_DOTS_PER_INCH)
     return table

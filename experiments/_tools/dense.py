@@ -1,10 +1,7 @@
 """Exact references from dense matrices."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, svds
 
 import jaxchol as jc
 from experiments._running.base import Stop
@@ -51,9 +48,3 @@ def inverse(root: np.ndarray) -> np.ndarray:
     """Of the matrix with this lower Cholesky factor."""
     lower = linalg.lapack.dpotri(root, lower=True)[0]
     return lower + np.tril(lower, -1).T
-
-
-def operator_norm(n: int, apply: Callable, apply_transposed: Callable) -> float:
-    """The greatest singular value of an operator (n, n), to about four digits."""
-    operator = LinearOperator((n, n), apply, apply_transposed, dtype=float)
-    return svds(operator, 1, ncv=8, tol=1e-2, return_singular_vectors=False, rng=0)[0]

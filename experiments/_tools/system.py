@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
+from numpy.linalg import norm
+from scipy.sparse.linalg import LinearOperator, cg
 
 import jaxchol as jc
 from experiments._running.base import Count, Fraction
 from experiments._tools import dense
-from experiments._tools.methods import Comparison
+from experiments._tools.methods import Comparison, Patterns
 from experiments._tools.points import uniform
-from experiments._tools.timing import Timed, timed
+from experiments._tools.products import Product, is_dense, kernel_product, product_error
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,36 +22,66 @@ class Preconditioning(Comparison):
     tolerance: Fraction = 1e-12
     max_iterations: Count = 1000
 
+    def require_memory(self, n: int, key: str) -> None:
+        if is_dense(n, self.dimensions):
+            dense.require_memory(n, 1, key)
 
-@dataclasses.dataclass(frozen=True)
+
+class Progress(NamedTuple):
+    """Relative to their first values, from the start to the last iteration."""
+
+    errors: np.ndarray
+    residuals: np.ndarray
+    converged: bool
+
+    @property
+    def iterations(self) -> int:
+        return len(self.errors) - 1
+
+
 class System:
-    """K v = b on n uniform points, where the solution is standard normal and K is held dense."""
+    """K v = b on n uniform points, where the solution is standard normal."""
 
-    settings: Preconditioning
-    n: int
-
-    @functools.cached_property
-    def x(self) -> np.ndarray:
-        return uniform(self.n, self.settings.dimensions, self.settings.seed)
-
-    @functools.cached_property
-    def order(self) -> Timed[jc.Ordering]:
-        return timed(lambda: jc.maximin(self.x, self.settings.p))
+    def __init__(self, settings: Preconditioning, n: int) -> None:
+        self.n, self._settings = n, settings
+        self._x = uniform(n, settings.dimensions, settings.seed)
+        self._solution = np.random.default_rng([settings.seed, n, 1]).normal(size=n)
+        self.patterns = Patterns(settings, self._x)
 
     @functools.cached_property
-    def matrix(self) -> Array:
-        return jax.device_put(dense.covariance(self.settings.kernel, self.x))
+    def product(self) -> Product:
+        return kernel_product(self._settings.kernel, self._x)
 
     @functools.cached_property
-    def solution(self) -> np.ndarray:
-        return np.random.default_rng([self.settings.seed, self.n, 1]).normal(size=self.n)
+    def product_error(self) -> float:
+        return product_error(self.product, self._settings.kernel, self._x, self._settings.seed)
 
-    def solve(self, factor: jc.Factor) -> Timed[jc.Solution]:
-        b, limit = np.asarray(self.matrix) @ self.solution, self.settings.max_iterations
-        solve = functools.partial(_solve, self.matrix, b, factor, limit=limit)
-        return timed(lambda: solve(self.settings.tolerance), warm_up=lambda: solve(1.0))
+    def solve(self, preconditioner: Product) -> Progress:
+        """By SciPy's solver, whose callback gives the error of each iterate."""
+        b, settings = self.product(self._solution), self._settings
+        errors, residuals = [norm(self._solution)], []
+
+        def precondition(residual: np.ndarray) -> np.ndarray:
+            residuals.append(norm(residual))
+            return preconditioner(residual)
+
+        shape = self.n, self.n
+        found, unconverged = cg(
+            LinearOperator(shape, self.product, dtype=float),
+            b,
+            rtol=settings.tolerance,
+            maxiter=settings.max_iterations,
+            M=LinearOperator(shape, precondition, dtype=float),
+            callback=lambda v: errors.append(norm(v - self._solution)),
+        )
+        residuals.append(norm(b - self.product(found)))
+        return Progress(
+            np.divide(errors, errors[0]), np.divide(residuals, residuals[0]), not unconverged
+        )
 
 
-@functools.partial(jax.jit, static_argnames="limit")
-def _solve(matrix: Array, b: Array, factor: jc.Factor, rtol: float, limit: int) -> jc.Solution:
-    return jc.conjugate_gradient(matrix.dot, b, factor.solve, rtol=rtol, max_iterations=limit)
+def preconditioner(factor: jc.Factor) -> Product:
+    """v -> L L' v without `Factor`'s padding, so that every method pays the same for a nonzero."""
+    root = factor.to_scipy()
+    root.indices = np.asarray(factor.order, root.indices.dtype)[root.indices]
+    return lambda v: root @ (root.T @ v)

@@ -9,6 +9,8 @@ import jax
 
 T = TypeVar("T")
 
+_LONGEST_REPEATED = 1.0  # seconds
+
 
 class Timed(NamedTuple, Generic[T]):
     value: T
@@ -16,10 +18,10 @@ class Timed(NamedTuple, Generic[T]):
     compile_seconds: float
 
 
-def timed(call: Callable[[], T], warm_up: Callable[[], Any] | None = None) -> Timed[T]:
-    """Time `call` once it is compiled: by a first call, or by a cheaper `warm_up` if given."""
-    first = timed_once(warm_up or call)
-    if warm_up is None and first.compile_seconds == 0:
+def timed(call: Callable[[], T]) -> Timed[T]:
+    """Time `call` once it is compiled. A long call is not repeated, but has that time taken off."""
+    first = timed_once(call)
+    if first.compile_seconds == 0 or first.seconds > _LONGEST_REPEATED:
         return first
     second = timed_once(call)
     return second._replace(compile_seconds=first.compile_seconds + second.compile_seconds)

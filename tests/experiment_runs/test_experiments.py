@@ -13,6 +13,7 @@ from experiments import mnist
 from experiments._running.base import Missing, Stop
 from experiments._running.command import main
 from experiments._running.config import read_config
+from experiments._running.results import numbers_in
 from experiments._tools import dense
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -37,6 +38,10 @@ def selection_saves_iterations(table):
     iterations = table.set_index("method")["iterations"]
     assert iterations["select"] < iterations["ball"]
     assert (table["error"] < 1e-8).all()
+    for row in table.itertuples():
+        errors, residuals = numbers_in(row.errors), numbers_in(row.residuals)
+        assert len(errors) == len(residuals) == row.iterations + 1
+        assert errors[0] == residuals[0] == 1 and residuals[-1] < 1e-12 < residuals[-2]
 
 
 def selection_recovers_the_factor(table):
@@ -99,6 +104,20 @@ def test_regression_approaches_the_exact_posterior(tmp_path):
     assert 0 < table.at["select", "excess_rmse"] < table.at["ball", "excess_rmse"]
 
 
+def test_limits_leave_out_only_their_methods(tmp_path):
+    config = tmp_path / "limited.toml"
+    config.write_text(
+        'aggregated_limit = 2\nlimits = { "select" = 1, "ball aggregated" = 3 }\n'
+        + (CONFIGS / "cholesky_size.toml").read_text()
+    )
+    pairs = read_config(config, tmp_path, quick=True).pairs([1, 2, 3])
+    greatest = {method: rho for rho, method in pairs}
+    assert [greatest[name] for name in ("select", "ball aggregated", "ball")] == [1, 2, 3]
+    config.write_text(config.read_text().replace('"select" =', '"selects" ='))
+    with pytest.raises(Stop, match="each name in limits must be one of 'ball'"):
+        read_config(config, tmp_path, quick=True)
+
+
 def test_noisy_recovery_is_marked_where_it_breaks_down(tmp_path):
     text = (CONFIGS / "recovery_size.toml").read_text().rpartition("noises")[0]
     (config := tmp_path / "noisy.toml").write_text(text + "noises = [1000]")
@@ -120,8 +139,6 @@ def test_dense_references():
     matrix, root = np.asarray(kernel(x)) + 0.1 * np.eye(40), dense.cholesky(kernel, x, 0.1)
     np.testing.assert_allclose(dense.inverse(root) @ matrix, np.eye(40), atol=1e-10)
     assert dense.logdet(root) == pytest.approx(np.linalg.slogdet(matrix)[1])
-    norm = dense.operator_norm(40, root.dot, root.T.dot)
-    assert norm == pytest.approx(np.linalg.norm(root, 2), rel=1e-3)
 
 
 def test_dense_reference_beyond_memory_is_refused():

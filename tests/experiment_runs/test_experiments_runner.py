@@ -104,6 +104,15 @@ def test_interrupted_run_resumes(toy):
     assert len(toy.record()["runs"]) == 2
 
 
+def test_stopped_run_is_drawn_as_far_as_it_got(toy, capsys):
+    assert toy.run("--draw") == 2
+    assert "no rows to draw" in capsys.readouterr().err
+    toy.faults[2] = KeyboardInterrupt()
+    assert (toy.run(), toy.run("--draw")) == (130, 0)
+    assert toy.measured == [1, 2]
+    assert (toy.out / "toy.png").exists()
+
+
 def test_changed_config_does_not_mix_with_old_rows(toy, capsys):
     changed = CONFIG.replace("scale = 2", "scale = 3")
     assert toy.run() == 0

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, cg
+from threadpoolctl import threadpool_limits
 
 import jaxchol as jc
 from experiments._running.base import Count, Fraction
@@ -66,14 +67,15 @@ class System:
             return preconditioner(residual)
 
         shape = self.n, self.n
-        found, unconverged = cg(
-            LinearOperator(shape, self.product, dtype=float),
-            b,
-            rtol=settings.tolerance,
-            maxiter=settings.max_iterations,
-            M=LinearOperator(shape, precondition, dtype=float),
-            callback=lambda v: errors.append(norm(v - self._solution)),
-        )
+        with threadpool_limits(1, "blas"):  # whose idle threads would spin against the product's
+            found, unconverged = cg(
+                LinearOperator(shape, self.product, dtype=float),
+                b,
+                rtol=settings.tolerance,
+                maxiter=settings.max_iterations,
+                M=LinearOperator(shape, precondition, dtype=float),
+                callback=lambda v: errors.append(norm(v - self._solution)),
+            )
         residuals.append(norm(b - self.product(found)))
         return Progress(
             np.divide(errors, errors[0]), np.divide(residuals, residuals[0]), not unconverged

@@ -20,7 +20,7 @@ class Results:
         reader = csv.DictReader(io.StringIO(read_text(path) if path.exists() else ""))
         if reader.fieldnames and not {"case", "status"} <= set(reader.fieldnames):
             raise Stop(f"{path} has lost its columns case and status. Pass --restart.")
-        self._rows: dict[str, Row] = {row["case"]: row for row in reader}
+        self._rows: dict[str, Row] = {row["case"]: row for row in reader if any(row.values())}
 
     def cases(self) -> list[str]:
         return list(self._rows)
@@ -34,7 +34,7 @@ class Results:
         write_whole(self._path, table[[*table.columns.drop(last), *last]].to_csv(index=False))
 
     def table(self) -> pd.DataFrame:
-        return pd.read_csv(self._path)
+        return pd.read_csv(io.StringIO(read_text(self._path)))
 
 
 def write_whole(path: Path, text: str) -> None:

@@ -65,27 +65,19 @@ def read_locations(path: Path) -> np.ndarray:
     elif suffix in (".rdata", ".rda"):
         table = _columns(path, read_rdata(path, "jason3"), _TRACK_COLUMNS)
     elif suffix == ".csv":
-        table = _columns(path, _parsed(path, _parse_csv), _TRACK_COLUMNS)
+        table = read_csv(path, _TRACK_COLUMNS)
     else:
         raise Stop(f"{path} must end in .mat, .RData or .csv, like {', '.join(SOURCES)}.")
-    points = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    if len(bad := np.argwhere(~np.isfinite(points))):
-        row, column = bad[0]
-        raise Stop(
-            f"{path}, {table.index.name or 'row'} {table.index[row]}: {table.columns[column]} is "
-            f"{table.iat[row, column]!r}, but must be a number such as 12.5. Mend or delete it."
-        )
+    points = _numbers(path, table).to_numpy()
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
 
-def read_csv(path: Path, numbers: Sequence[str], texts: Sequence[str]) -> pd.DataFrame:
-    """These columns of a file from R's `write.csv`, under their names in lower case."""
-    table = _columns(path, _parsed(path, pd.read_csv), [*numbers, *texts])
-    for name in numbers:
-        if (bad := ~np.isfinite(pd.to_numeric(table[name], errors="coerce"))).any():
-            cell = table[name][bad].iloc[0]
-            raise Stop(f"{path}, row {bad.argmax() + 1}: {name} is {cell!r}, but must be a number.")
-    return table
+def read_csv(path: Path, numbers: Sequence[str], texts: Sequence[str] = ()) -> pd.DataFrame:
+    """These columns of a table, which may be gzipped. Names and texts come in lower case."""
+    wanted = [*numbers, *texts]
+    table = _columns(path, _parsed(path, lambda path: _parse_csv(path, wanted)), wanted)
+    words = {name: table[name].str.strip().str.lower() for name in texts}
+    return _numbers(path, table[list(numbers)]).assign(**words)
 
 
 def read_mnist() -> tuple[np.ndarray, np.ndarray]:
@@ -117,12 +109,12 @@ def _read_sarcos(path: Path) -> pd.DataFrame:
     raise Stop(f"{path} has no matrix of 21 inputs and 7 torques. {_source(path)}")
 
 
-def _parse_csv(path: Path) -> pd.DataFrame:
-    """Cells as text, by line number, below the first line that names a longitude."""
-    text = read_text(path)
-    header = re.search(r"^(?=.*\blon\b).*?([,;\t|])", text, re.IGNORECASE | re.MULTILINE)
+def _parse_csv(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
+    """Cells as text, by line number, below the first line that has the first wanted name."""
+    text = read_text(path).replace("\N{MINUS SIGN}", "-")
+    header = re.search(rf"^(?=.*\b{wanted[0]}\b).*?([,;\t|])", text, re.IGNORECASE | re.MULTILINE)
     if header is None:
-        raise Stop(f"{path} needs a header line such as {','.join(_TRACK_COLUMNS)}.")
+        raise Stop(f"{path} needs a header line such as {','.join(wanted)}.")
     start, delimiter = header.start(), header[1]
     if delimiter == ";":  # spreadsheets use it where the decimal mark is a comma
         text = text.replace(",", ".")
@@ -134,7 +126,20 @@ def _parse_csv(path: Path) -> pd.DataFrame:
         if "".join(cells[len(names) :]).strip():
             raise Stop(f"{path}, line {line} has more cells than the header has names.")
         rows[line] = (cells + [""] * len(names))[: len(names)]
+    if not rows:
+        raise Stop(f"{path} has no rows below its header.")
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="line"), names)
+
+
+def _numbers(path: Path, table: pd.DataFrame) -> pd.DataFrame:
+    numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
+    if len(bad := np.argwhere(~np.isfinite(numbers.to_numpy()))):
+        row, column = bad[0]
+        raise Stop(
+            f"{path}, {table.index.name or 'row'} {table.index[row]}: {table.columns[column]} is "
+            f"'{table.iat[row, column]}', but must be a number such as 12.5. Mend or delete it."
+        )
+    return numbers
 
 
 def _columns(path: Path, table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:

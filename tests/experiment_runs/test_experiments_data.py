@@ -1,5 +1,6 @@
 """The loaders, on made-up files in the public formats."""
 
+import gzip
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.io import savemat
 
 from experiments._running.base import Missing, Stop
 from experiments._running.command import main
-from experiments._tools.data import SOURCES, optional, read_locations, read_rdata
+from experiments._tools.data import SOURCES, optional, read_csv, read_locations, read_rdata
 
 SARCOS_CONFIG = Path(__file__).parents[2] / "configs" / "regression_sarcos.toml"
 POINTS = [[-100.5, 40.25, 7.0], [-101.0, 39.0, 8.5]]
@@ -36,6 +37,7 @@ def test_jason3(tmp_path):
     "content",
     [
         CSV.encode(),
+        CSV.replace("-", "\N{MINUS SIGN}").encode(),
         CSV.replace("\n", "\r\n").encode("utf-8-sig"),
         CSV.replace(",", "\t").encode("utf-16"),
         CSV.replace(",", "; ").upper().encode(),
@@ -48,6 +50,12 @@ def test_oco2_as_spreadsheets_save_it(tmp_path, content):
     assert read_locations(tmp_path / "oco2.csv").tolist() == POINTS
 
 
+def test_gzipped_table_with_text_as_a_spreadsheet_saves_it(tmp_path):
+    text = 'Jura\n"";"Cd";"set"\n"1"; 1,74; "pred"\n;;\n"2"; 0,5; Val \n'
+    (path := tmp_path / "jura.csv.gz").write_bytes(gzip.compress(text.encode("utf-16")))
+    assert read_csv(path, ["cd"], ["set"]).to_numpy().tolist() == [[1.74, "pred"], [0.5, "val"]]
+
+
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
@@ -55,6 +63,7 @@ def test_oco2_as_spreadsheets_save_it(tmp_path, content):
         ("a.csv", CSV.replace(".", ","), "line 2 has more cells"),
         ("a.csv", CSV.replace("time", "date"), "needs one column time"),
         ("a.csv", "", "needs a header"),
+        ("a.csv", "lon,lat,time\n", "no rows"),
         ("sarcos_inv.mat", "<html>Not found</html>", "Cannot read .*gpml"),
         ("jason3.RData", "<html>Not found</html>", "Cannot read .*GpGp"),
         ("a.xlsx", "", "must end in"),

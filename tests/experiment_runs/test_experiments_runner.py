@@ -113,6 +113,15 @@ def test_stopped_run_is_drawn_as_far_as_it_got(toy, capsys):
     assert (toy.out / "toy.png").exists()
 
 
+def test_results_saved_by_a_spreadsheet(toy):
+    assert toy.run() == 0
+    path = toy.out / "results.csv"
+    header, first, _, third = path.read_text().splitlines()
+    path.write_text("\r\n".join([header, first, "," * header.count(","), third]), "utf-16")
+    assert toy.run("--draw") == toy.run() == 0
+    assert toy.measured == [1, 2, 3, 2]
+
+
 def test_changed_config_does_not_mix_with_old_rows(toy, capsys):
     changed = CONFIG.replace("scale = 2", "scale = 3")
     assert toy.run() == 0

@@ -40,7 +40,7 @@ class Experiment(Base):
 
     def _fit(self, table: pd.DataFrame, form: Form) -> jc.Model:
         logs = np.log(table[_METALS])
-        logs.loc[table["set"] == "val", "cd"] = np.nan
+        logs["cd"] = logs["cd"].mask(table["set"] == "val")
         rows, term = jc.long_form(table[_SITE], logs), jc.Coregional(jc.Matern(0.5), 3)
         if form == "cadmium alone":
             own = rows.x[:, -1] == 0

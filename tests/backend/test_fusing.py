@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxchol as jc
 from jaxchol._src.backend import fusing
 from jaxchol._src.backend.compiling import compiled, is_outermost
-from jaxchol._src.backend.logarithm import vector_log
+from jaxchol._src.backend.elementary import vector_log
 
 X = oracles.points(40)
 

@@ -17,12 +17,17 @@ from jaxchol._src.inputs.checks import is_traced
 # The options change the speed, and the results only by rounding. Small problems run for far less
 # time than they compile, so each set is for arrays of up to so many rows.
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-_BRISK = {"xla_cpu_use_fusion_emitters": False}
+_BRISK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,  # programs compile side by side instead
+    "xla_backend_optimization_level": 1,
+}
 _OPTIONS = {
     512: _BRISK | {"xla_backend_optimization_level": 0},
     4096: _WIDE | _BRISK,
     math.inf: _WIDE,
 }
+_MOST_BRISK = 4096
 
 
 def is_outermost() -> bool:
@@ -42,9 +47,12 @@ def at_once(name: str, remedy: str, *arguments: Any) -> AbstractContextManager:
     return jax.core.eval_context()
 
 
-def compiled(*static: str) -> Callable[[Callable], "Stage"]:
-    """`jax.jit` with these arguments static. Pass them by keyword."""
-    return lambda function: Stage(function, static)
+def compiled(*static: str, is_one_loop: bool = False) -> Callable[[Callable], "Stage"]:
+    """`jax.jit` with these arguments static. Pass them by keyword.
+
+    A stage that `is_one_loop` over columns runs no faster for a longer compilation.
+    """
+    return lambda function: Stage(function, static, is_one_loop)
 
 
 class Stage:
@@ -53,7 +61,7 @@ class Stage:
     Where those were not the caller's, a direct call returns its result on the default device.
     """
 
-    def __init__(self, function: Callable, static: tuple[str, ...]) -> None:
+    def __init__(self, function: Callable, static: tuple[str, ...], is_one_loop: bool) -> None:
         @functools.wraps(function)
         def body(*arguments: Any, **keywords: Any) -> Any:
             run = devices.untyped(functools.partial(function, **keywords), arguments)
@@ -66,6 +74,7 @@ class Stage:
             return jax.jit(body, static_argnames=static, compiler_options=known or None)
 
         self._jitted, self._pending = jitted, list[Future]()
+        self._most_rows = _MOST_BRISK if is_one_loop else math.inf
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         run, keywords = self._chosen(arguments, keywords)
@@ -101,6 +110,7 @@ class Stage:
             return self._jitted(None), keywords
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "ndim", 0)]
         rows = max((max(len(array), array.size // 64) for array in arrays), default=0)
+        rows = min(rows, self._most_rows)
         return self._jitted(min(most for most in _OPTIONS if rows <= most)), keywords
 
 

@@ -72,14 +72,25 @@ def fused(loop: Callable[[Any], Any], start: Any) -> Any:
     return as_one_kernel(loop, start) if can_fuse(loop, start) else loop(start)
 
 
-def sweep(loop: Callable) -> Callable:
-    """`loop` of arrays as one kernel, except where it is differentiated."""
+def faster_by(loop: Callable) -> Callable[[Callable], Callable]:
+    """Let an equal `loop`, as one kernel, stand in for a function on a CPU but for derivatives."""
 
     def packed(arguments: tuple) -> Any:
         return loop(*arguments)
 
-    fast = with_derivatives_of(loop, lambda *arguments: fused(packed, arguments))
-    return functools.wraps(loop)(jax.jit(fast))
+    def decorate(function: Callable) -> Callable:
+        def fast(*arguments: Any) -> Any:
+            is_cpu = jax.default_backend() == "cpu"
+            return fused(packed, arguments) if is_cpu else function(*arguments)
+
+        return functools.wraps(function)(jax.jit(with_derivatives_of(function, fast)))
+
+    return decorate
+
+
+def sweep(loop: Callable) -> Callable:
+    """`loop` of arrays as one kernel, except where it is differentiated."""
+    return faster_by(loop)(loop)
 
 
 def one_at_a_time(function: Callable) -> Callable:

@@ -116,11 +116,13 @@ def sum_chunks(
         total, _ = scan(lambda total, part: (add(total, shared, part), None), zero, chunks)
         return jax.tree.map(lambda a: a[None, None], total)
 
-    totals = _on_devices(on_device, (zero, shared), columns, chunk, mesh)
+    totals = _on_devices(on_device, (zero, shared), columns, chunk, mesh, keeps_order=False)
     return jax.tree.map(lambda a: a.sum(axis=(0, 1)), totals)
 
 
-def _on_devices(function: Work, shared: Any, columns: Any, chunk: int, spread: Devices) -> Any:
+def _on_devices(
+    function: Work, shared: Any, columns: Any, chunk: int, spread: Devices, keeps_order: bool = True
+) -> Any:
     assert isinstance(spread, Spread)
     length = len(jax.tree.leaves(columns)[0])
     chunk = min(chunk, max(length, 1))
@@ -131,7 +133,11 @@ def _on_devices(function: Work, shared: Any, columns: Any, chunk: int, spread: D
     steps = -(-length // width)
 
     def split(array: Array) -> Array:
-        return jnp.reshape(pad_rows(array, steps * width, -1), (steps, width, *array.shape[1:]))
+        array, rest = pad_rows(array, steps * width, -1), array.shape[1:]
+        if mesh is not None and mesh.is_multi_process and not keeps_order:
+            # Each device takes the run of rows that it already holds, if hosts share them.
+            array = jnp.reshape(array, (mesh.size, steps, chunk, *rest)).swapaxes(0, 1)
+        return jnp.reshape(array, (steps, width, *rest))
 
     chunks = jax.tree.map(split, columns)
     return function(shared, chunks) if mesh is None else _sharded(function, shared, chunks, mesh)

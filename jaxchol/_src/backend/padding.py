@@ -12,7 +12,8 @@ import numpy as np
 from jaxchol._src.backend.compiling import is_outermost
 from jaxchol._src.inputs.checks import is_traced
 
-_LEAST_ROWS = 256
+_LEAST_ROWS, _MOST_PADDED = 256, 2**21  # beyond, a copy costs more than a compilation
+_ALIGNMENT = 64  # bytes
 _MOST_AT_ONCE = 2**17  # columns; XLA holds several copies of what it is given
 
 
@@ -41,9 +42,15 @@ def padded(tree: Any, fill: Any = None) -> Any:
     """Round up the length of every array. A traced caller compiles anyway, and is left alone."""
     if not is_outermost():
         return tree
-    return jax.tree.map(
-        lambda a: pad_rows(a, max(round_up(len(a)), _LEAST_ROWS), fill) if a.ndim else a, tree
-    )
+
+    def lengthened(array: Any) -> Any:
+        if array.ndim and len(array) > _MOST_PADDED:
+            return np.asarray(array)  # which every CPU device reads without a copy
+        return (
+            pad_rows(array, max(round_up(len(array)), _LEAST_ROWS), fill) if array.ndim else array
+        )
+
+    return jax.tree.map(lengthened, tree)
 
 
 def unpadded(tree: Any, length: int) -> Any:
@@ -58,6 +65,15 @@ def as_jax(tree: Any) -> Any:
         return tree
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), tree)
+
+
+def lendable(shape: tuple[int, ...], dtype: Any, fill: Any) -> np.ndarray:
+    """A NumPy array that is aligned, so that a CPU device takes it without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    array = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+    array.fill(fill)
+    return array
 
 
 def batch_size(count: int) -> int:

@@ -157,4 +157,4 @@ def factor(
     """
     field = Field.checked(kernel, x, noise)
     check_pattern("pattern", pattern, field.x)
-    return Factor(columns_of(field, pattern._blocks, pattern.order, mesh))
+    return Factor(columns_of(field, pattern._whole_blocks(), pattern.order, mesh))

@@ -5,14 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import scan
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import map_chunks
 from jaxchol._src.backend.padding import array_library, inverse
-from jaxchol._src.factors.cholesky import batch_size, factorize
+from jaxchol._src.factors.cholesky import batch_size, factorize, packed
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import MOST_PARAMETERS_PER_PAIR, Kernel, of_rows, pairwise
+from jaxchol._src.kernels.base import Kernel, of_rows
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.kernels.roughened import Roughened
 from jaxchol._src.patterns.pattern import Pattern
@@ -30,7 +29,7 @@ def ranked_rows(pattern: Pattern) -> ArrayLike:
     ranks = inverse(xp.asarray(pattern.order)[::-1])
     width = max(block.rows.shape[1] for block in pattern._blocks)
     tables, owners = [], []
-    for rows, members in jax.tree.map(xp.asarray, pattern._blocks):
+    for rows, members in jax.tree.map(xp.asarray, pattern._whole_blocks()):
         rows = xp.where((rows < 0) | (rows == FAILED), rows, ranks[rows % n])
         before = np.arange(rows.shape[1], dtype=np.int32)[None, None] < members[..., None]
         table = xp.where(before, rows[:, None], -1).reshape(members.size, -1)
@@ -43,20 +42,22 @@ def ranked_rows(pattern: Pattern) -> ArrayLike:
 def precision_of(field: Field, rows: Array, mesh: Devices) -> Precision:
     """For points that stand in the order of their ranks. A singular column gives NaN."""
     table = jnp.column_stack([rows, jnp.arange(len(rows), dtype=jnp.int32)])
-    size = batch_size(table.shape[1])
-    return Precision(rows, *map_chunks(_regressions, field.lifted(), table, size, mesh))
+    field = field.lifted()
+    size = batch_size(field, table.shape[1])
+    return Precision(rows, *map_chunks(_regressions, field, table, size, mesh))
 
 
 @jax.checkpoint
 def _regressions(field: Field, table: Array) -> tuple[Array, Array]:
     """The last column of inv(K[s, s]) is (weights, 1) times the pivot."""
     rows = table.T
-    cholesky, is_present = factorize(field, rows), (rows >= 0).astype(field.x.dtype)
+    matrices = packed.covariances(field.kernel, field.points_at(rows))
+    cholesky = factorize(lax.stop_gradient(field), rows, lax.stop_gradient(matrices))
+    is_present = (rows >= 0).astype(field.x.dtype)
 
     def times_covariance(v: Array) -> Array:
         v = v * is_present
-        product = _covariance_times(field.kernel, field.points_at(rows), v)
-        return is_present * (product + field.noise_at(rows) * v)
+        return is_present * (packed.times(matrices, v) + field.noise_at(rows) * v)
 
     def solve(_: object, b: Array) -> Array:
         return cholesky.solve(cholesky.solve(b[:, None]), transpose=True)[:, 0]
@@ -66,29 +67,3 @@ def _regressions(field: Field, table: Array) -> tuple[Array, Array]:
     column = lax.custom_linear_solve(times_covariance, unit, solve, symmetric=True)
     pivots = jnp.where(rows[-1] >= 0, column[-1], 1)
     return (column[:-1] / pivots[None]).T, pivots
-
-
-def _covariance_times(kernel: Kernel, points: Array, v: Array) -> Array:
-    """K v for points (D, S, B), in the form whose gradient is fastest.
-
-    Pairing place i with i + offset (mod S), for offsets up to S / 2, covers the symmetric matrix.
-    """
-    size, evaluate = len(v), pairwise
-    if sum(leaf.size for leaf in jax.tree.leaves(kernel)) <= MOST_PARAMETERS_PER_PAIR:
-        kernel = jax.tree.map(lambda leaf: lax.broadcast(leaf, v.shape), kernel)
-        evaluate = jax.vmap(jax.vmap(pairwise, (0, 1, 1)), (0, 1, 1))
-    twice = jnp.tile(jnp.concatenate([points, v[None]]), (1, 2, 1))
-
-    @jax.checkpoint
-    def add(total: Array, offset: Array) -> tuple[Array, Array]:
-        others = lax.dynamic_slice_in_dim(twice, offset, size, 1, allow_negative_indices=False)
-        is_counted_twice = (offset == 0) | (2 * offset == size)
-        entries = evaluate(kernel, points, others[:-1]) * jnp.where(is_counted_twice, 0.5, 1)
-        mirrored = jnp.tile(entries * v, (2, 1))
-        theirs = lax.dynamic_slice_in_dim(
-            mirrored, size - offset, size, allow_negative_indices=False
-        )
-        return total + entries * others[-1], theirs
-
-    own, theirs = scan(add, jnp.zeros_like(v), jnp.arange(size // 2 + 1, dtype=jnp.int32))
-    return own + theirs.sum(axis=0)

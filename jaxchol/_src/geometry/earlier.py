@@ -1,13 +1,14 @@
 """For each point in an ordering, the points near it that it may condition on."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import array_library, inverse
-from jaxchol._src.geometry.balls import refuse_beyond_memory
+from jaxchol._src.backend.padding import array_library, as_jax, inverse
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each
+from jaxchol._src.geometry.search import Index
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED, Kinds
 
@@ -15,32 +16,47 @@ _SPAN = 1.25  # ranks within this factor stand together in the table
 _COARSEST = 128
 
 
-def later_neighbours(
-    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices, kinds: Kinds | None = None
-) -> tuple[ArrayLike, ArrayLike]:
-    """The order, by default maximin's, and a table: each row's k nearest later rows, then itself.
+class Neighbours(NamedTuple):
+    """An order, ready to give any of its columns their nearest later rows."""
 
-    Neighbours come nearest first, padded with -1. The table runs from coarse to fine, and within
-    that by place, so that its rows share cached points. With `kinds`, there are k of each output.
-    """
-    n = len(x)
-    refuse_beyond_memory(n * (k * (kinds.outputs.count if kinds else 1) + 1) / 4, "Lower k.")
-    tree, picks = coarse_to_fine(x, kinds, n if order is None else 0, p)
-    xp = array_library(x, tree, picks, order, kinds)
-    by_rank = picks if order is None else xp.asarray(order)[::-1]
-    x, ranks = xp.asarray(x), xp.asarray(inverse(by_rank))
-    own = _by_span(tree.rows, ranks)
-    table = own[:, None]
-    if k:
-        indices = indices_of(tree, ranks, kinds)
-        table = xp.hstack([nearest_of_each(indices, x[own], ranks[own, None], (k,), mesh), table])
-    valid = xp.isfinite(x).all() & (by_rank[ranks] == np.arange(n, dtype=np.int32)).all()
-    return by_rank[::-1], table if xp is np else xp.where(valid, table, FAILED)
+    order: ArrayLike
+    own: ArrayLike  # the columns' rows: coarse to fine, and within that by place, for the caches
+    x: ArrayLike
+    ranks: ArrayLike
+    indices: tuple[Index, ...]
+    is_valid: ArrayLike  # traced input may not be
+
+    @classmethod
+    def of(
+        cls, x: ArrayLike, p: int, order: ArrayLike | None, kinds: Kinds | None, exact: bool
+    ) -> "Neighbours":
+        """The order is by default maximin's."""
+        n = len(x)
+        tree, picks = coarse_to_fine(x, kinds, n if order is None else 0, exact, p)
+        xp = array_library(x, tree, picks, order, kinds)
+        by_rank = picks if order is None else xp.asarray(order)[::-1]
+        x, ranks = xp.asarray(x), xp.asarray(inverse(by_rank))
+        is_valid = xp.isfinite(x).all() & (by_rank[ranks] == np.arange(n, dtype=np.int32)).all()
+        indices = as_jax(indices_of(tree, ranks, kinds))
+        return cls(by_rank[::-1], _by_span(tree.rows, ranks), x, ranks, indices, is_valid)
+
+    def table(
+        self, columns: slice, k: int, exact: bool, mesh: Devices, batch: int | None = None
+    ) -> ArrayLike:
+        """Each column's k rows of each output, nearest first and padded with -1; then its own."""
+        own, xp = self.own[columns], array_library(self)
+        table = own[:, None]
+        if k:
+            query = self.x[own], self.ranks[own, None]
+            table = xp.hstack(
+                [nearest_of_each(self.indices, *query, (k,), exact, mesh, batch), table]
+            )
+        return table if xp is np else xp.where(self.is_valid, table, FAILED)
 
 
 def order_by_place(x: np.ndarray, kinds: Kinds | None) -> np.ndarray:
     """The maximin order with each span of ranks sorted by place: as good, and kind to caches."""
-    tree, by_rank = coarse_to_fine(x, kinds, len(x))
+    tree, by_rank = coarse_to_fine(x, kinds, len(x), False)
     if kinds and kinds.outputs.are_slopes:  # a span could mix the values with them
         return by_rank[::-1]
     ranks = inverse(by_rank)

@@ -1,7 +1,10 @@
-"""The exact reverse maximin ordering.
+"""The reverse maximin ordering.
 
 Points sit in the leaves of a k-d tree whose nodes remember their farthest unordered point. Ordering
 a point visits only the nodes that it could bring nearer, O(log N) of them on average.
+
+In many dimensions that is most of them. An inexact ordering then visits only those that it could
+bring much nearer, by a *slack* which rises and falls to keep the visits within a budget.
 """
 
 from typing import NamedTuple
@@ -14,12 +17,21 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import get_at, put_at, repeat
 from jaxchol._src.backend.fusing import fused
 from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
-from jaxchol._src.geometry.tree import Tree, build, for_each_marked, greatest, marked
+from jaxchol._src.geometry.tree import (
+    LEAVES_A_POINT,
+    MOST_EXACT_DIMENSIONS,
+    Tree,
+    build,
+    for_each_marked,
+    greatest,
+    marked,
+)
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 
 _ORDERED = -1.0  # the squared distance of a point that already has its place
+_SLACK_STEP, _MOST_SLACK = 1.05, 1e6
 
 
 class Ordering(NamedTuple):
@@ -35,7 +47,9 @@ class Ordering(NamedTuple):
     lengths: Array
 
 
-def maximin(x: ArrayLike, p: int = 1, *, initial: ArrayLike | None = None) -> Ordering:
+def maximin(
+    x: ArrayLike, p: int = 1, *, initial: ArrayLike | None = None, exact: bool = True
+) -> Ordering:
     """Order points from fine to coarse.
 
     The order fills from its end, each time with the point whose p-th nearest ordered point is
@@ -45,6 +59,8 @@ def maximin(x: ArrayLike, p: int = 1, *, initial: ArrayLike | None = None) -> Or
         x: Points, shape (N, D) or (N,).
         p: Which neighbour's distance counts. 2 is robust to near-duplicates.
         initial: Points (M, D) that count as already ordered, after all of `x`.
+        exact: False allows an approximate order in 5 or more dimensions, where the exact one
+            approaches O(N^2). It is deterministic, and its lengths can only be too long.
 
     >>> order, lengths = jc.maximin([0.0, 1.0, 3.0, 10.0])
     >>> order.tolist(), lengths.tolist()
@@ -52,40 +68,43 @@ def maximin(x: ArrayLike, p: int = 1, *, initial: ArrayLike | None = None) -> Or
     """
     p = checks.count("p", p, least=1)
     if initial is None:
-        return ordered(checks.sites(x), p)
+        return ordered(checks.sites(x), p, None, exact)
     initial, x = aligned("initial", initial, names_of(x)), checks.points("x", x)
-    return ordered(x, p, checks.points("initial", initial, like=x, allow_empty=True))
+    return ordered(x, p, checks.points("initial", initial, like=x, allow_empty=True), exact)
 
 
-def ordered(x: ArrayLike, p: int, initial: ArrayLike | None = None) -> Ordering:
+def ordered(x: ArrayLike, p: int, initial: ArrayLike | None = None, exact: bool = True) -> Ordering:
     """`maximin` of checked arguments."""
-    picks, lengths = unpadded(pick_coarsest(x, len(x), p, initial)[1:], len(x))
+    picks, lengths = unpadded(pick_coarsest(x, len(x), p, initial, exact)[1:], len(x))
     return as_jax(Ordering(picks[::-1], lengths))
 
 
 def pick_coarsest(
-    x: ArrayLike, count: int, p: int = 1, initial: ArrayLike | None = None
+    x: ArrayLike, count: int, p: int = 1, initial: ArrayLike | None = None, exact: bool = True
 ) -> tuple[Tree, Array, Array]:
     """The tree of x, the first `count` rows from coarse to fine, and the lengths. All is padded."""
     n = len(x)
     size = max(2 ** (n - 1).bit_length(), 256)
-    x = array_library(x).asarray(x)[np.arange(size) % n]  # repeats leave the boxes as they are
+    x = array_library(x).resize(x, (size, x.shape[1]))  # repeats leave the boxes as they are
     given = 0 if initial is None else len(initial)
     if initial is not None and given:
         # Sorted initial points would each bring a whole side nearer.
         initial = array_library(initial).asarray(initial)
         initial = padded(initial[np.random.default_rng(0).permutation(given)])
-    return _pick(x, n, count, initial if given else None, given, p=p)
+    exact = bool(exact) or x.shape[1] <= MOST_EXACT_DIMENSIONS
+    return _pick(x, n, count, initial if given else None, given, p=p, exact=exact)
 
 
 class _State(NamedTuple):
     farthest: list[tuple[Array, Array]]  # for each level: (nodes, children) distances and rows
     nearest: Array  # (leaves, p, leaf size): the p least squared distances to ordered points
+    slack: Array | None = None
+    visits: Array | None = None  # to leaves, for the last point
 
 
-@compiled("p")
+@compiled("p", "exact", is_one_loop=True)
 def _pick(
-    x: Array, n: int, count: int, initial: Array | None, given: int, p: int
+    x: Array, n: int, count: int, initial: Array | None, given: int, p: int, exact: bool
 ) -> tuple[Tree, Array, Array]:
     x, initial = lax.stop_gradient((x, initial))
     tree = build(x)
@@ -96,7 +115,8 @@ def _pick(
     for box in reversed(tree.boxes):
         distance, rows = (a.reshape(len(box), -1) for a in greatest(distance, rows))
         farthest.insert(0, (distance, rows))
-    start = _State(farthest, nearest), *greatest(distance[0], rows[0])
+    budget = () if exact else (jnp.ones((), x.dtype), jnp.int32(0))
+    start = _State(farthest, nearest, *budget), *greatest(distance[0], rows[0])
     picks, lengths = fused(_pick_in_turn, (tree, x, count, initial, given, start))
     valid = jnp.isfinite(x).all() & (initial is None or jnp.isfinite(initial).all())
     return tree, picks, jnp.where(valid, jnp.sqrt(lengths), jnp.nan)
@@ -112,11 +132,24 @@ def _pick_in_turn(arguments: tuple) -> tuple[Array, Array]:
 
     def pick(i: Array, carry: tuple) -> tuple:
         (state, distance, row), picks, lengths = carry
-        visited = _visit(tree, state, 0, root, get_at(x, row), row)
-        return visited, put_at(picks, i, row), put_at(lengths, row, distance)
+        state, *farthest = _visit(tree, state, 0, root, get_at(x, row), row)
+        return (
+            (_budgeted(state, i), *farthest),
+            put_at(picks, i, row),
+            put_at(lengths, row, distance),
+        )
 
     carry = start, jnp.zeros(len(x), jnp.int32), jnp.zeros(len(x), x.dtype)
     return repeat(0, count, pick, carry)[1:]
+
+
+def _budgeted(state: _State, picked: Array) -> _State:
+    """The first points may visit more leaves, since each is nearest to more."""
+    if state.slack is None or state.visits is None:
+        return state
+    is_over = state.visits // LEAVES_A_POINT > 2 * len(state.nearest) // (picked + 1)
+    slack = jnp.where(is_over, state.slack * _SLACK_STEP, state.slack / _SLACK_STEP)
+    return state._replace(slack=slack.clip(1, _MOST_SLACK), visits=jnp.zeros_like(state.visits))
 
 
 def _visit(
@@ -128,9 +161,12 @@ def _visit(
         new = tree.gaps(level, node, point)[None]
         new = jnp.minimum(old, jnp.concatenate([new, jnp.maximum(old[:-1], new)]))  # sorted insert
         nearest = put_at(state.nearest, node, jnp.where(rows[None] == row, _ORDERED, new))
-        return state._replace(nearest=nearest), *greatest(get_at(nearest, node)[-1], rows)
+        visits = None if state.visits is None else state.visits + 1
+        return state._replace(nearest=nearest, visits=visits), *greatest(
+            get_at(nearest, node)[-1], rows
+        )
 
-    gap = tree.gaps(level, node, point)
+    gap = tree.gaps(level, node, point) * (1 if state.slack is None else state.slack)
     distances, rows = (get_at(a, node) for a in state.farthest[level])
 
     def visit_child(child: Array, state: _State) -> _State:

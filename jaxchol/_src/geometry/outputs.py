@@ -12,21 +12,21 @@ from jaxchol._src.kernels.field import Kinds
 
 
 def coarse_to_fine(
-    x: ArrayLike, kinds: Kinds | None, count: int, p: int = 1
+    x: ArrayLike, kinds: Kinds | None, count: int, exact: bool, p: int = 1
 ) -> tuple[Tree, ArrayLike]:
     """The tree of x, and its first `count` rows: each output's maximin order, merged by length.
 
     Slopes screen little, so in a whole order they follow all values (Chen, Owhadi and Schäfer,
     arXiv:2304.01294).
     """
-    tree, picks, _ = pick_coarsest(x, 0 if kinds else count, p)
+    tree, picks, _ = pick_coarsest(x, 0 if kinds else count, p, None, exact)
     if not (kinds and count):
         return tree, unpadded(picks, count)
     xp = array_library(x, kinds.of_rows)
     x = xp.asarray(x) - xp.asarray(x).min(axis=0, keepdims=True)
     shift = 3 * xp.linalg.norm(x.max(axis=0)) * kinds.of_rows.astype(x.dtype)
     picks = unpadded(
-        pick_coarsest(xp.column_stack([x[:, 0] + shift, x[:, 1:]]), count, p)[1], count
+        pick_coarsest(xp.column_stack([x[:, 0] + shift, x[:, 1:]]), count, p, None, exact)[1], count
     )
     if kinds.outputs.are_slopes and count == len(x):
         xp = array_library(picks, kinds.of_rows)
@@ -47,11 +47,12 @@ def nearest_of_each(
     points: ArrayLike,
     limits: ArrayLike,
     counts: tuple[int, ...],
+    exact: bool,
     mesh: Devices,
     batch: int | None = None,
 ) -> ArrayLike:
     """`nearest` in every index, side by side. So even a rare output has its candidates."""
-    found = [nearest(index, points, limits, counts, mesh, batch) for index in indices]
+    found = [nearest(index, points, limits, counts, exact, mesh, batch) for index in indices]
     return found[0] if len(found) == 1 else array_library(found).hstack(found)
 
 

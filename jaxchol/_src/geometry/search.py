@@ -16,11 +16,21 @@ from jaxchol._src.backend.control_flow import entry, get_at, put_at, repeat, sca
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, map_chunks, map_columns
 from jaxchol._src.backend.padding import array_library, in_batches, pad_rows
-from jaxchol._src.geometry.tree import FANOUT, Tree, for_each_marked, greatest, marked
+from jaxchol._src.geometry.shortlist import Shortlist
+from jaxchol._src.geometry.tree import (
+    FANOUT,
+    LEAVES_A_POINT,
+    MOST_EXACT_DIMENSIONS,
+    Tree,
+    for_each_marked,
+    greatest,
+    marked,
+)
 from jaxchol._src.inputs.checks import ArrayLike
 
 NEVER = np.iinfo(np.int32).max  # the rank of a point that is not to be found
 _CHUNK = 64
+_LEAST_SLACK, _LEAVES_TO_GROW = 3, 48
 _COARSEST = 32  # points at the last of several scales
 
 
@@ -39,34 +49,23 @@ class Index(NamedTuple):
         return cls(tree, levels)
 
 
-class _Found(NamedTuple):
-    distances: Array  # squared, and rising
-    rows: Array
-
-    def with_point(self, distance: Array, row: Array) -> "_Found":
-        before = jnp.concatenate([jnp.full(1, -1, distance.dtype), self.distances[:-1]])
-        earlier = jnp.concatenate([self.rows[:1], self.rows[:-1]])
-        changes, moves = self.distances > distance, before > distance
-        return _Found(
-            jnp.where(changes, jnp.where(moves, before, distance), self.distances),
-            jnp.where(changes, jnp.where(moves, earlier, row), self.rows),
-        )
-
-
 def nearest(
     index: Index,
     points: ArrayLike,
     limits: ArrayLike,
     counts: tuple[int, ...],
+    exact: bool,
     mesh: Devices,
     batch: int | None = None,
 ) -> ArrayLike:
     """The rows (M, sum(counts)) found for points (M, D) with rank limits (M, scales), or -1.
 
     Scale j has the `counts[j]` nearest points of rank below limit j, of those that are farther
-    than all that the scales before it found.
+    than all that the scales before it found. Unless `exact`, some of the farther ones may be
+    missed in many dimensions.
     """
-    search = functools.partial(_search, counts=counts, mesh=mesh)
+    exact = exact or points.shape[1] <= MOST_EXACT_DIMENSIONS
+    search = functools.partial(_search, counts=counts, exact=exact, mesh=mesh)
     return in_batches(search, index, (points, limits), batch)
 
 
@@ -87,9 +86,9 @@ def _compare_all(sites: Array, points: Array, count: int, mesh: Devices) -> Arra
     return map_chunks(compare, (sites, (sites**2).sum(axis=1)), points, _CHUNK, mesh)
 
 
-@compiled("counts", "mesh")
+@compiled("counts", "exact", "mesh", is_one_loop=True)
 def _search(
-    index: Index, queries: tuple[Array, Array], counts: tuple[int, ...], mesh: Devices
+    index: Index, queries: tuple[Array, Array], counts: tuple[int, ...], exact: bool, mesh: Devices
 ) -> Array:
     width = max(counts) + -max(counts) % VECTOR
 
@@ -97,8 +96,8 @@ def _search(
         point, limits = query
 
         def at_scale(beyond: Array, scale: tuple[Array, Array]) -> tuple[Array, Array]:
-            distances, rows = _nearest(index, point, beyond, *scale, width)
-            return get_at(distances, scale[1] - 1), rows
+            found = _nearest(index, point, beyond, *scale, width, exact)
+            return found.reach(scale[1]), found.nearest_first()
 
         scales = limits, np.array(counts, np.int32)
         rows = scan(at_scale, -jnp.ones_like(point[0]), scales)[1]
@@ -108,44 +107,51 @@ def _search(
 
 
 def _nearest(
-    index: Index, point: Array, beyond: Array, limit: Array, count: Array, width: int
-) -> _Found:
-    """Visit the nearest child first, and stop where none can hold one of the `count` nearest."""
+    index: Index, point: Array, beyond: Array, limit: Array, count: Array, width: int, exact: bool
+) -> Shortlist:
+    """Visit the nearest child first, and stop where none can hold one of the `count` nearest.
+
+    In many dimensions most boxes come within that reach by a corner, where no point is likely.
+    So the more leaves an inexact search has seen, the nearer a box must be.
+    """
     tree = index.tree
 
-    def reach(found: _Found) -> Array:
-        return get_at(found.distances, count - 1)
+    def slack(seen: Array) -> Array | int:
+        grown = _LEAST_SLACK + (seen.astype(point.dtype) / _LEAVES_TO_GROW) ** 2
+        return 1 if exact else jnp.where(seen < LEAVES_A_POINT, 1, grown)
 
-    def visit(level: int, node: Array, found: _Found) -> _Found:
+    def visit(level: int, node: Array, found: Shortlist, seen: Array) -> tuple[Shortlist, Array]:
         gaps = tree.gaps(level, node, point)
         gaps = jnp.where(get_at(index.ranks[level], node) < limit, gaps, jnp.inf)
         if level == len(tree.boxes):
-            return in_leaf(node, jnp.where(gaps > beyond, gaps, jnp.inf).reshape(-1, FANOUT), found)
+            gaps = found.rounded(gaps)
+            gaps = jnp.where(gaps > beyond, gaps, jnp.inf).reshape(-1, FANOUT)
+            return in_leaf(node, gaps, found), seen + 1
         places = jnp.arange(len(gaps), dtype=jnp.int32)
 
         def take_nearest(carry: tuple) -> tuple:
-            found, closeness, (best, child) = carry
-            found = visit(level + 1, node * len(gaps) + child, found)
+            found, seen, closeness, (best, child) = carry
+            found, seen = visit(level + 1, node * len(gaps) + child, found, seen)
             closeness = put_at(closeness, child, jnp.full_like(best, -jnp.inf))
-            return found, closeness, greatest(closeness, places)
+            return found, seen, closeness, greatest(closeness, places)
 
         def improves(carry: tuple) -> Array:
-            return -carry[2][0] < reach(carry[0])
+            found, seen, _, (best, _) = carry
+            return -best * slack(seen) < found.reach(count)
 
-        return while_loop(improves, take_nearest, (found, -gaps, greatest(-gaps, places)))[0]
+        return while_loop(improves, take_nearest, (found, seen, -gaps, greatest(-gaps, places)))[:2]
 
-    def in_leaf(leaf: Array, gaps: Array, found: _Found) -> _Found:
-        def in_part(part: Array, found: _Found) -> _Found:
-            def insert(place: Array, found: _Found) -> _Found:
+    def in_leaf(leaf: Array, gaps: Array, found: Shortlist) -> Shortlist:
+        def in_part(part: Array, found: Shortlist) -> Shortlist:
+            def insert(place: Array, found: Shortlist) -> Shortlist:
                 row = entry(tree.rows, leaf, FANOUT * part + place)
                 return found.with_point(entry(gaps, part, place), row)
 
-            return for_each_marked(marked(get_at(gaps, part) < reach(found)), insert, found)
+            return for_each_marked(marked(get_at(gaps, part) < found.reach(count)), insert, found)
 
         return repeat(0, len(gaps), in_part, found)
 
-    none = _Found(jnp.full(width, jnp.inf, point.dtype), jnp.full(width, -1, jnp.int32))
-    return visit(0, jnp.int32(0), none)
+    return visit(0, jnp.int32(0), Shortlist.empty(width, point.dtype), jnp.int32(0))[0]
 
 
 def scale_limits(available: ArrayLike, counts: tuple[int, ...]) -> ArrayLike:

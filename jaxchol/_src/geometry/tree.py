@@ -11,6 +11,8 @@ from jaxchol._src.backend.control_flow import get_at, scan, while_loop
 from jaxchol._src.kernels.stationary import MOST_UNROLLED_DIMENSIONS, squared_norm
 
 FANOUT = 32  # a node's children are the bits of one word
+MOST_EXACT_DIMENSIONS = 4  # in more, it pays to skip boxes that can hardly matter
+LEAVES_A_POINT = 8  # to visit before any such box is skipped
 
 
 class Tree(NamedTuple):
@@ -23,7 +25,9 @@ class Tree(NamedTuple):
         if level == len(self.boxes):
             return _squared(get_at(self.points, node) - point[:, None])
         low, high = get_at(self.boxes[level], node)
-        return _squared(point[:, None] - jnp.clip(point[:, None], low, high))
+        below, above = low - point[:, None], point[:, None] - high
+        outside = jnp.where(below > above, below, above)  # a maximum would test for NaN
+        return _squared(jnp.where(outside > 0, outside, 0))
 
 
 def _squared(differences: Array) -> Array:
@@ -37,8 +41,8 @@ def build(x: Array) -> Tree:
     """The tree of points (N, D), where N is a power of two."""
     size, dimensions = x.shape
     bits = size.bit_length() - 1
-    # Boxes exclude little in many dimensions, where scanning large leaves is faster.
-    leaf_bits = min(5 + dimensions * 2 // 3, 12, bits - 1)
+    # Boxes exclude less in more dimensions, where scanning larger leaves is faster.
+    leaf_bits = min(5 + dimensions * 2 // 3, 8, bits - 1)
     rows = jnp.arange(size, dtype=jnp.int32)
     for depth in range(0, bits - leaf_bits, 2):  # quarter each cell along its widest side
         cells = rows.reshape(2**depth, -1)

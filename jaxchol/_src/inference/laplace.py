@@ -91,7 +91,8 @@ def laplace(
     fitted = _laplace(ranked, padded(ranked_rows(pattern), fill=-1), responses, mesh=mesh)
     if not checks.is_traced(fitted) and not fitted.converged:
         field = latent_field(kernel, x, variance, is_exact)
-        columns_of(field, pattern._blocks, pattern.order, mesh)  # raises if the kernel is at fault
+        # This raises if the kernel is at fault.
+        columns_of(field, pattern._whole_blocks(), pattern.order, mesh)
     return fitted._replace(mode=as_jax(array_library(fitted).asarray(fitted.mode)[:n]))
 
 

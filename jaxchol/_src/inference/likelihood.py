@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
+from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import padded
@@ -70,6 +71,8 @@ def log_likelihood(
     n, dtype, noise = len(x), x.dtype, checks.noise(noise, x)
     y = checks.per_row("y", y, n, dtype)
     check_pattern("pattern", pattern, x)
+    if hosts.is_shared(pattern._blocks[0].rows) and hosts.is_being_staged():
+        pattern = Pattern(pattern.order, pattern.groups, pattern._whole_blocks())
     if design is not None:
         design = checks.per_row("design", design, n, dtype)
         checks.independent_columns("design", design)
@@ -92,7 +95,7 @@ def log_likelihood(
     value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=mesh).value
     if not checks.is_traced(value) and np.isnan(value):
         whole = Field(checked(kernel, given[0]), *given)
-        columns_of(whole, pattern._blocks, pattern.order, mesh)  # raises, naming the rows
+        columns_of(whole, pattern._whole_blocks(), pattern.order, mesh)  # raises, naming the rows
     return value
 
 
@@ -110,7 +113,7 @@ def _gathered(data: tuple, terms: tuple[Terms, ...]) -> tuple[tuple, tuple[Terms
 
 def all_terms(pattern: Pattern, dtype: np.dtype) -> tuple[Terms, ...]:
     terms = tuple(Terms(*block, np.ones(len(block.rows), dtype)) for block in pattern._blocks)
-    return padded(terms, fill=-1)
+    return terms if hosts.is_shared(terms[0].rows) else padded(terms, fill=-1)
 
 
 @compiled("dtype")

@@ -14,19 +14,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxchol._src.backend.control_flow import cond, scan
+from jaxchol._src.backend.control_flow import cond
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import sum_chunks
 from jaxchol._src.factors.cholesky import (
     Cholesky,
     batch_size,
     factorize,
+    packed,
     pick_members,
-    weighted_sum,
 )
-from jaxchol._src.kernels.base import MOST_PARAMETERS_PER_PAIR, Kernel, pairwise
+from jaxchol._src.factors.cholesky.packed import weighted_sum
 from jaxchol._src.kernels.field import Field, take
 
 
@@ -47,7 +47,7 @@ def moments(field: Field, y: Array, terms: tuple[Terms, ...], mesh: Devices) -> 
     """The approximate moments of the columns of `y` (N, R)."""
 
     def add(total: Moments, field: Field, y: Array, chunk: Terms) -> Moments:
-        _, _, own, logdet = _whiten(field, y, chunk)
+        _, _, own, logdet = _whiten(field, y, chunk, None)
         gram = jnp.einsum("mrb,msb->rs", own * chunk.weights[None, None], own)
         return Moments(total.gram + gram, total.logdet + logdet)
 
@@ -71,7 +71,8 @@ def value_and_gradient(
 
     def add(total: tuple, field: Field, y: Array, chunk: Terms) -> tuple:
         value, (*of_kernel, of_x, of_noise, of_y) = total
-        factor, z, own, logdet = _whiten(field, y, chunk)
+        matrices, pull_back = _covariances(field, chunk.rows, wanted[:-2])
+        factor, z, own, logdet = _whiten(field, y, chunk, matrices)
         weighted = own * chunk.weights[None, None]
         value -= (jnp.sum(own * weighted) + replicates * logdet) / 2
 
@@ -83,7 +84,7 @@ def value_and_gradient(
         u, v = jnp.split(factor.solve(sides, transpose=True).swapaxes(0, 1), 2)
 
         rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
-        kernel, points = _pull_back(field.kernel, field.points_at(rows), u, v, wanted[:-2])
+        *kernel, points = pull_back(packed.outer(u, v))[0]
         of_kernel = jax.tree.map(jnp.add, of_kernel, kernel)
         if of_x is not None:
             of_x = of_x.at[rows].add(jnp.moveaxis(points, 0, -1))
@@ -118,68 +119,29 @@ def _sum_terms(
         return cond(weights.any(), lambda: add(total, *shared, terms), lambda: total)
 
     parts = [
-        sum_chunks(add_chunk, zero, (field, y), block, batch_size(block.rows.shape[1]), mesh)
+        sum_chunks(add_chunk, zero, (field, y), block, batch_size(field, block.rows.shape[1]), mesh)
         for block in terms
     ]
     return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *parts)
 
 
-def _whiten(field: Field, y: Array, chunk: Terms) -> tuple[Cholesky, Array, Array, Array]:
+def _whiten(
+    field: Field, y: Array, chunk: Terms, matrices: Array | None
+) -> tuple[Cholesky, Array, Array, Array]:
     """The factors, z (S, R, B), z at the members (M, R, B), and the weighted log-determinant."""
-    factor = factorize(field, chunk.rows)
+    factor = factorize(field, chunk.rows, matrices)
     z = factor.solve(take(y, chunk.rows).swapaxes(1, 2))
     scales = jnp.where(chunk.members >= 0, pick_members(factor.scale, chunk.members), 1)
     logdet = -2 * jnp.sum(jnp.log(scales) * chunk.weights[None])
     return factor, z, pick_members(z, chunk.members), logdet
 
 
-def _pull_back(
-    kernel: Kernel, points: Array, u: Array, v: Array, wanted: tuple[bool, ...]
-) -> tuple[list, Any]:
-    """The gradient of sum(u' K v) in the `wanted` ones of the kernel's leaves and the points.
+def _covariances(field: Field, rows: Array, wanted: tuple[bool, ...]) -> tuple[Array, Callable]:
+    """The packed matrices, and their pull-back to the `wanted` leaves of (kernel, points)."""
+    leaves, structure = jax.tree.flatten((field.kernel, field.points_at(rows)))
 
-    The points have shape (D, S, B), and u and v (M, S, B). Pairing place i with i + offset
-    (mod S), for offsets up to S / 2, covers the symmetric matrix with full vectors.
-    """
-    dimensions, size, _ = points.shape
-    leaves, structure = jax.tree.flatten(kernel)
-    free, of_points = _only(wanted[:-1], leaves), wanted[-1]
-    twice = jnp.tile(jnp.concatenate([points, v, u]), (1, 2, 1))
-    sides = jnp.concatenate([u, v])
-
-    def ahead(offset: Any) -> tuple[Any, Array, Array]:
-        def shifted(part: Array) -> Array:
-            return lax.dynamic_slice_in_dim(part, offset, size, -2, allow_negative_indices=False)
-
-        terms = (side * shifted(twice[dimensions + i]) for i, side in enumerate(sides))
-        return offset, shifted(twice[:dimensions]), functools.reduce(jnp.add, terms)
-
-    def covariance(free: list, a: Array, b: Array) -> Array:
+    def of_wanted(free: list) -> Array:
         merged = (held if new is None else new for held, new in zip(leaves, free, strict=True))
-        return pairwise(jax.tree.unflatten(structure, merged), a, b)
+        return packed.covariances(*jax.tree.unflatten(structure, merged))
 
-    def pull(a: Array, b: Array, cotangent: Array) -> tuple:
-        return jax.vjp(covariance, free, a, b)[1](cotangent)
-
-    # Summing over pairs once, at the end, is faster while each pair can keep its own gradient.
-    per_pair = sum(leaf.size for leaf in jax.tree.leaves(free)) <= MOST_PARAMETERS_PER_PAIR
-    if per_pair:
-        axes = (1, 1, 0), (0, 1, 1)
-        pull = jax.vmap(jax.vmap(pull, *axes), *axes)
-    extra = points.shape[1:] if per_pair else ()
-
-    def sweep(carry: tuple, _: None) -> tuple[tuple, None]:
-        (offset, others, cotangent), total, moves = carry
-        counted_twice = (offset == 0) | (2 * offset == size)
-        of_kernel, own, theirs = pull(points, others, cotangent * jnp.where(counted_twice, 0.5, 1))
-        if of_points:
-            theirs += lax.dynamic_slice_in_dim(moves[1], offset, size, 1)
-            moves = moves[0] + own, lax.dynamic_update_slice_in_dim(moves[1], theirs, offset, 1)
-        return (ahead(offset + 1), jax.tree.map(jnp.add, total, of_kernel), moves), None
-
-    total = jax.tree.map(lambda leaf: jnp.zeros(extra + leaf.shape, leaf.dtype), free)
-    moves = (jnp.zeros_like(points), jnp.zeros_like(twice[:dimensions])) if of_points else None
-    (_, total, moves), _ = scan(sweep, (ahead(jnp.int32(0)), total, moves), length=size // 2 + 1)
-    if per_pair:
-        total = jax.tree.map(lambda leaf: leaf.sum(axis=(0, 1)), total)
-    return total, moves and moves[0] + moves[1][:, :size] + moves[1][:, size:]
+    return jax.vjp(of_wanted, _only(wanted, leaves))

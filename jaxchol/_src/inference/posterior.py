@@ -133,12 +133,12 @@ def regressed(
 
     # Coarse to fine among themselves, whatever the data: each then interpolates earlier ones.
     kinds = kinds_of(field.kernel, targets)
-    tree, by_rank = coarse_to_fine(places[:m], kinds, m)
+    tree, by_rank = coarse_to_fine(places[:m], kinds, m, sites.exact)
     xp, own = array_library(tree, places, sites), np.arange(m, dtype=np.int32)
     ranks = xp.asarray(inverse(by_rank))
     indices = indices_of(tree, xp.where(sources == own, ranks, NEVER), kinds)
     count = min(candidates or share_of(math.ceil(_TARGETS_PER_PICK * k), kinds), m)
-    coarser = nearest_of_each(indices, places[:m], ranks[:, None], (count,), mesh)
+    coarser = nearest_of_each(indices, places[:m], ranks[:, None], (count,), sites.exact, mesh)
     data = sites.near(places[:m], mesh)
     near = xp.hstack([xp.where((data >= 0) & (data != FAILED), data + m, data), coarser])
     if candidates is not None and kinds is None:
@@ -216,7 +216,7 @@ def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tupl
             "pattern must be for concatenate([x_new, x]), with the targets first in its order. "
             "Build it with order=joint_order(x, x_new)."
         )
-    blocks = jax.device_get(pattern._blocks)
+    blocks = jax.device_get(pattern._whole_blocks())
     needed = (Block(*(a[block.rows[:, -1] < m] for a in block)) for block in blocks)
     return as_jax(order), tuple(block for block in needed if len(block.rows))
 

@@ -117,7 +117,7 @@ def indexed(
     places, values = geometry(field.kernel, field.x), y.reshape(len(y), -1)
     offered, kinds = np.ones(len(y), bool), kinds_of(field.kernel, field.x)
     if candidates is not None:
-        return field, values, Sites.of(places, nearest_count(candidates, k), offered, kinds)
+        return field, values, Sites.of(places, nearest_count(candidates, k), offered, kinds, True)
     if Sites.can_skip_rows(places, kinds):
         first = first_at_site(field.x)
         offered = first == np.arange(len(y), dtype=np.int32)
@@ -125,7 +125,7 @@ def indexed(
             values, noise = unpadded(pooled(first, values, field.noise), len(y))
             field = field._replace(noise=noise)
     counts = scale_counts(share_of(total, kinds), places)
-    return field, values, Sites.of(places, counts, offered, kinds)
+    return field, values, Sites.of(places, counts, offered, kinds, False)
 
 
 def predict(
@@ -155,7 +155,8 @@ def predict(
         k: Conditioning points for each target.
         noise: The variance of the noise in `y`, shape () or (N,).
         candidates: How many nearest points to choose among. By default there are about 3 k, at
-            several scales, and rows at one site count as one.
+            several scales, rows at one site count as one, and in 5 to 20 dimensions the search
+            is approximate.
         mesh: Devices to spread the targets over; by default all local ones.
 
     >>> x = np.linspace(0, 6, 200)

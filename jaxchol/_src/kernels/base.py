@@ -19,7 +19,6 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 
 _PROBES = 64
-MOST_PARAMETERS_PER_PAIR = 24  # up to which each pair keeps its own gradient, summed at the end
 
 
 class Outputs(NamedTuple):

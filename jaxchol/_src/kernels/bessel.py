@@ -7,15 +7,19 @@ no special case.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import Legendre, Polynomial, legendre
+from numpy.polynomial import Chebyshev, Legendre, Polynomial, legendre
 
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.control_flow import only_if
+from jaxchol._src.backend.elementary import vector_log
 
 MOST_NU = 100.0
 
@@ -23,6 +27,8 @@ MOST_NU = 100.0
 _FIRST, _LAST, _WIDTH = -64.0, 15.0, 0.5
 _PIECES = round((_LAST - _FIRST) / _WIDTH)
 _NODES_A_PIECE = 9
+# Each coefficient costs a look-up, so a free nu's three tables have short pieces of low degree.
+_PARTS, _DEGREES = 32, (5, 3, 2)
 _QUADRATURE_NODES = 160
 _NEGLIGIBLE = 40.0  # an integrand is cut off where it has fallen by about exp(-40)
 
@@ -91,6 +97,28 @@ def _polynomials(xp: Any, nu: Any) -> Any:
     return xp.concatenate([xp.pad(line, (0, len(pieces) - 2))[:, None], pieces], axis=1)
 
 
+def _in_parts(polynomials: Array, degree: int) -> Array:
+    """Each piece as `_PARTS` shorter ones. Of column 0, which is a line, one is enough."""
+    change = _truncations(degree).astype(polynomials.dtype)
+    parts = jnp.einsum("pdc,cn->dnp", change, polynomials, precision="highest")
+    return parts.reshape(degree + 1, -1)[:, _PARTS - 1 :]
+
+
+@functools.cache
+def _truncations(degree: int) -> np.ndarray:
+    """For each part, the matrix from a piece's coefficients to those that best fit the part."""
+    powers, size = np.arange(_NODES_A_PIECE + 1), _NODES_A_PIECE + 1
+    lowered = np.zeros((degree + 1, size))
+    for power in powers:
+        series = Polynomial.basis(power).convert([-0.5, 0.5], Chebyshev).truncate(degree + 1)
+        coefficients = series.convert(kind=Polynomial).coef
+        lowered[: len(coefficients), power] = coefficients
+    centres = (np.arange(_PARTS)[:, None, None] + 0.5) / _PARTS - 0.5
+    binomials = np.array([[math.comb(n, j) for n in powers] for j in powers])
+    shifted = binomials * centres ** np.maximum(powers - powers[:, None], 0)
+    return lowered @ (shifted / float(_PARTS) ** powers[:, None])
+
+
 @functools.lru_cache(maxsize=64)
 def held_table(nu: float) -> Table:
     """The table for a nu that is known and takes no derivative. It costs no compilation."""
@@ -107,15 +135,24 @@ def free_table(nu: Array) -> Table:
 
     (value, slope), (_, curvature) = jax.jvp(with_slope, (held,), (one,))
     # The power leaves two derivatives alone, and makes a third infinite, not wrong.
-    return Table((value, slope, curvature / 2), nu - held + jnp.abs(nu - held) ** 2.5)
+    terms = tuple(map(_in_parts, (value, slope, curvature / 2), _DEGREES))
+    return Table(terms, nu - held + jnp.abs(nu - held) ** 2.5)
 
 
 def correlation(table: Table, squared: Array) -> Array:
     """M at s^2 = `squared`, which must be above zero."""
-    position = jnp.minimum(jnp.log(squared), _LAST) * (1 / _WIDTH)
-    below = _FIRST / _WIDTH - 1
-    start = jnp.clip(jnp.floor(jax.lax.stop_gradient(position)), below, below + _PIECES)
-    piece, offset = (start - below).astype(jnp.int32), position - start - 0.5
+    pieces = table.terms[0].shape[1] - 1
+    density = pieces / (_LAST - _FIRST)
+    below = _FIRST * density - 1
+
+    def stored(compute: Callable[[], Array]) -> Array:
+        """XLA would otherwise compute it again for each look-up of a derivative."""
+        return compute() if table.change is None else only_if(table.change != 1, compute)
+
+    log = jnp.log if table.change is None else vector_log
+    position = stored(lambda: log(jnp.minimum(squared, math.exp(_LAST)))) * density
+    start = jnp.clip(jnp.floor(jax.lax.stop_gradient(position)), below, below + pieces)
+    piece, offset = stored(lambda: (start - below).astype(jnp.int32)), position - start - 0.5
 
     def look_up(polynomials: Any) -> Array:
         rows = jax.lax.stop_gradient(jnp.asarray(polynomials, offset.dtype))
@@ -123,7 +160,7 @@ def correlation(table: Table, squared: Array) -> Array:
         return _horner(column, offset)
 
     value = jnp.exp(_horner([look_up(term) for term in table.terms], table.change))
-    return jnp.where(start == below, 1 - value, value)
+    return jnp.where(piece == 0, 1 - value, value)
 
 
 def _horner(coefficients: list[Array], x: Any) -> Array:

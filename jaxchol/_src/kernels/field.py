@@ -82,7 +82,9 @@ def kinds_of(kernel: Kernel, x: ArrayLike) -> Kinds | None:
 
 def take(array: Array, rows: Array) -> Array:
     """`array[rows]`, with row 0 for padding and NaN beyond the end."""
-    return jnp.asarray(array).at[jnp.maximum(rows, 0)].get(mode="fill", wrap_negative_indices=False)
+    found = jnp.asarray(array).at[rows].get(mode="clip", wrap_negative_indices=False)
+    is_inside = jnp.expand_dims(rows < len(array), range(rows.ndim, found.ndim))
+    return jnp.where(is_inside, found, jnp.nan)
 
 
 def geometry(kernel: Kernel, x: ArrayLike) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxchol._src.backend.elementary import decay
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels import bessel
@@ -116,7 +117,7 @@ def _closed_form(nu: float, squared: Array) -> Array:
     at_zero = squared == 0
     s = jnp.sqrt(jnp.where(at_zero, 1, squared))
     series = 1 if nu == 0.5 else 1 - squared / (4 * nu - 4)
-    return jnp.where(at_zero, series, _POLYNOMIALS[nu](s) * jnp.exp(-s))
+    return jnp.where(at_zero, series, _POLYNOMIALS[nu](s) * decay(s))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, padded
@@ -79,6 +80,8 @@ class Direct(Problem):
         )
 
     def prepare(self, k: int) -> None:
+        if hosts.hosts_of(self.mesh):  # there a pattern has another shape
+            return
         n = len(self.sites)
         places: ArrayLike = np.zeros(n, np.int32)
         blank = Pattern(places, places, (lone_block(np.zeros((n, min(k + 1, n)), np.int32)),))

@@ -295,7 +295,7 @@ class Model(Estimates):
                 return Prediction(mode + shift, variance)
             field = self._field()
             pattern = selected(field, k, 1, None, True, None, mesh)
-            root = Factor(columns_of(field, pattern._blocks, pattern.order, mesh))
+            root = Factor(columns_of(field, pattern._whole_blocks(), pattern.order, mesh))
             residuals, variance = leave_one_out.residuals(root, values - trend, design)
         mean = (values + held - residuals).reshape(self.y.shape)
         return Prediction(mean, np.maximum(variance - field.noise, 0))

@@ -1,6 +1,5 @@
 """Maximise the likelihood while its pattern follows the parameters."""
 
-import dataclasses
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -13,9 +12,9 @@ from jaxchol._src.models.direct import GLANCE, SAMPLE
 from jaxchol._src.models.optimise import Minimum, curvature, minimise
 from jaxchol._src.models.problem import Objective, Problem
 from jaxchol._src.patterns.best_candidates import fixed_rule, prepare_to_keep
-from jaxchol._src.patterns.geometric import nearest_pattern
-from jaxchol._src.patterns.pattern import Pattern, lone_block
-from jaxchol._src.patterns.thin import column_candidates, keep_in_each
+from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.pool import Pool
+from jaxchol._src.patterns.thin import column_candidates, select_in
 
 _ROUGH_TOLERANCE = 1e-2  # of log-likelihood
 _TOLERANCE_PER_ROW = 5e-8  # a tenth of a standard error at 100,000 rows
@@ -35,36 +34,33 @@ class Patterns(Generic[Kind]):
         self.problem, self.k = problem, k
         self._places = np.zeros(0)
 
-    def _candidates(self, field: Field) -> Pattern:
+    def _pool_for(self, field: Field) -> Pool:
         # Rounded, so that ties break alike in any units and at any offset.
         places = np.asarray(geometry(field.kernel, field.x))
         places = places - places.min(axis=0)
         places = np.round(places * (2**26 / (places.max() or 1.0)))
         if not np.array_equal(places, self._places):
             kinds, self._places = kinds_of(field.kernel, field.x), places
-            width = column_candidates(None, self.k, places, kinds)
+            count = column_candidates(None, self.k, places, kinds)
             order = order_by_place(places, kinds) if self.problem.is_swept else None
-            self._wide = nearest_pattern(places, width, 1, order, self.problem.mesh, kinds)
-        return self._wide
+            settings = count, 1, order, kinds, self.problem.mesh
+            self._pool = Pool(places, *settings, exact=False, is_reused=True)
+        return self._pool
 
     def nearest(self, point: np.ndarray) -> tuple[Pattern, float]:
         """Nearest neighbours, and the distance of close ones as a fraction of the spread."""
         field = self.problem.field(point)
-        wide = self._candidates(field)
-        prepare_to_keep(field, wide._blocks[0], fixed_rule(self.k, True, False), self.problem.mesh)
-        rows = np.asarray(wide._blocks[0].rows)
-        block = lone_block(np.hstack([rows[:, :-1][:, : self.k], rows[:, -1:]]))
-        gaps = np.linalg.norm(self._places[rows[:, 0]] - self._places[rows[:, -1]], axis=1)
-        spread = np.linalg.norm(self._places.std(axis=0))
+        pool, places = self._pool_for(field), self._places
+        prepare_to_keep(field, pool.width, fixed_rule(self.k, True, False), pool.mesh, pool.batch)
+        gaps, spread = pool.gaps(), np.linalg.norm(places.std(axis=0))
         finest = np.quantile(gaps[gaps > 0], 0.25) / spread if gaps.any() else 1.0
         if kinds_of(field.kernel, field.x):  # distance cannot choose among outputs
             return self.selected(point), finest
-        return dataclasses.replace(wide, _blocks=(block,)), finest
+        return pool.pattern(lambda table: np.delete(table, np.s_[self.k : -1], 1), self.k), finest
 
     def selected(self, point: np.ndarray) -> Pattern:
         field = self.problem.field(point)
-        wide = self._candidates(field)
-        return keep_in_each(field, wide, self.k, True, False, self.problem.mesh)
+        return select_in(self._pool_for(field), field, self.k, True)
 
 
 def maximise(patterns: Patterns, guess: starts.Guess | None) -> tuple[Minimum, Objective]:
@@ -153,7 +149,9 @@ def hessian_of(loss: Objective, point: np.ndarray, central: bool) -> np.ndarray 
 def check_finite(problem: Problem, loss: Objective, point: np.ndarray) -> None:
     value, gradient = loss(point)
     if np.isnan(value):  # the factor raises, naming the rows
-        columns_of(problem.field(point), loss.pattern._blocks, loss.pattern.order, problem.mesh)
+        columns_of(
+            problem.field(point), loss.pattern._whole_blocks(), loss.pattern.order, problem.mesh
+        )
     if np.isnan(value) and problem.is_swept:
         raise ValueError(
             "Newton's method finds no mode of the latent field at the starting values. Check that "

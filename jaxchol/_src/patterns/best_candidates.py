@@ -12,7 +12,7 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import only_if
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, chunk_size, map_columns
-from jaxchol._src.backend.padding import array_library, as_jax, batch_size, in_batches
+from jaxchol._src.backend.padding import array_library, as_jax, in_batches
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.patterns.pattern import Block, lone_block
@@ -39,34 +39,38 @@ class Rule(NamedTuple):
     quota: int | None = None  # nonzeros a column, after which a supernode ranks no more
 
 
-def rank(field: Field, block: Block, rule: Rule, mesh: Devices) -> Ranking:
-    run = functools.partial(_rank, rule=_within(rule, block), mesh=mesh)
-    return in_batches(run, field.padded(), block)
+def rank(
+    field: Field, block: Block, rule: Rule, mesh: Devices, batch: int | None = None
+) -> Ranking:
+    run = functools.partial(_rank, rule=_within(rule, block.rows.shape[1] - 1), mesh=mesh)
+    return in_batches(run, field.padded(), block, batch)
 
 
-def prepare_to_keep(field: Field, block: Block, rule: Rule, mesh: Devices) -> None:
-    """Start compiling the ranking of such a block."""
-    if block.rows.shape[1] > 1:
-        size = batch_size(len(block.rows))
-        batch = Block(*(np.zeros((size, a.shape[1]), np.int32) for a in block))
-        _rank.prepare(as_jax(field.padded()), batch, rule=_within(rule, block), mesh=mesh)
+def prepare_to_keep(field: Field, width: int, rule: Rule, mesh: Devices, batch: int) -> None:
+    """Start compiling the ranking of lone columns with `width` candidates."""
+    if width:
+        block = lone_block(np.zeros((batch, width + 1), np.int32))
+        _rank.prepare(as_jax(field.padded()), block, rule=_within(rule, width), mesh=mesh)
 
 
-def _within(rule: Rule, block: Block) -> Rule:
-    length = min(rule.length, block.rows.shape[1] - 1)
+def _within(rule: Rule, width: int) -> Rule:
+    length = min(rule.length, width)
     prunes = rule.prune_to is not None and rule.prune_to < length
     return rule._replace(length=length, prune_to=rule.prune_to if prunes else None)
 
 
-def keep_best(field: Field, block: Block, k: int, rule: Rule, mesh: Devices) -> Block:
+def keep_best(
+    field: Field, block: Block, k: int, rule: Rule, mesh: Devices, batch: int | None = None
+) -> Block:
     """Lone columns cut down to their k best candidates. The shape is known, so this traces."""
     k = min(k, block.rows.shape[1] - 1)
     if k == 0:
-        return lone_block(block.rows[:, -1:])
-    ranking = rank(field, block, rule, mesh)
+        return Block(block.rows[:, -1:], array_library(block).minimum(block.members, 0))
+    ranking = rank(field, block, rule, mesh, batch)
     library = array_library(ranking, block)
     rows = library.where(library.isnan(ranking.gains[:, :k]), FAILED, ranking.rows[:, :k])
-    return lone_block(library.hstack([rows, library.asarray(block.rows)[:, -1:]]))
+    own, members = library.asarray(block.rows)[:, -1:], library.minimum(block.members, k)
+    return Block(library.hstack([rows, own]), members)
 
 
 def fixed_rule(k: int, pruning: bool, correlation: bool) -> Rule:
@@ -75,7 +79,7 @@ def fixed_rule(k: int, pruning: bool, correlation: bool) -> Rule:
     return Rule(k + max(math.ceil(_OVERSHOOT * k), _LEAST_OVERSHOOT), prune_to=k)
 
 
-@compiled("rule", "mesh")
+@compiled("rule", "mesh", is_one_loop=True)
 def _rank(field: Field, block: Block, rule: Rule, mesh: Devices) -> Ranking:
     size, m = block.rows.shape[1], block.members.shape[1]
     # XLA runs the remainder of a loop without vectors.

@@ -9,15 +9,14 @@ from scipy import sparse
 
 from jaxchol._src.backend.compiling import at_once, compiled, is_outermost
 from jaxchol._src.backend.control_flow import fori_loop, get_at
-from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import as_jax, inverse, pad_rows, padded, round_up
+from jaxchol._src.backend.padding import inverse, pad_rows, padded, round_up
 from jaxchol._src.geometry.balls import within_below
-from jaxchol._src.geometry.earlier import later_neighbours
+from jaxchol._src.geometry.earlier import Neighbours
 from jaxchol._src.geometry.maximin import Ordering, ordered
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.field import Kinds
-from jaxchol._src.patterns.pattern import Pattern, Supernodes, lone_block, marks
+from jaxchol._src.patterns.pattern import Pattern, Supernodes, marks
+from jaxchol._src.patterns.pool import Pool
 
 
 def knn_pattern(
@@ -39,14 +38,8 @@ def knn_pattern(
     x = checks.sites(x)
     k = min(checks.count("k", k), len(x) - 1)
     order = None if order is None else permutation(order, x)
-    return nearest_pattern(x, k, checks.count("p", p, least=1), order, None)
-
-
-def nearest_pattern(
-    x: ArrayLike, k: int, p: int, order: ArrayLike | None, mesh: Devices, kinds: Kinds | None = None
-) -> Pattern:
-    order, rows = later_neighbours(x, k, p, order, mesh, kinds)
-    return as_jax(Pattern(order, inverse(rows[:, -1]), (lone_block(rows),)))
+    pool = Pool(x, k, checks.count("p", p, least=1), order, None, None, exact=True)
+    return pool.pattern(lambda table: table, k)
 
 
 def ball_pattern(
@@ -88,7 +81,8 @@ def ball_pattern(
     if isinstance(order, Ordering):
         lengths = np.asarray(order.lengths)[by_rank]
     else:
-        table = later_neighbours(points, p, 1, np.arange(len(x), dtype=np.int32)[::-1], None)[1]
+        neighbours = Neighbours.of(points, 1, np.arange(len(x), dtype=np.int32)[::-1], None, True)
+        table = neighbours.table(slice(None), p, True, None)
         pth = table[inverse(table[:, -1]), -2]
         lengths = np.where(pth < 0, np.inf, np.linalg.norm(points - points[pth], axis=1))
     balls = within_below(points, float(rho) * lengths)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import array_library, as_jax, inverse
 from jaxchol._src.geometry.balls import from_lists
 
@@ -44,10 +45,14 @@ class Pattern:
     order: Array
     groups: Array
     _blocks: tuple[Block, ...]
+    # Where hosts share the columns, lest one host have to ask the others.
+    _nonzeros: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def nnz(self) -> Any:
         """The number of nonzeros, diagonal included: an `int`, unless the pattern is traced."""
+        if self._nonzeros is not None:
+            return self._nonzeros
         library = array_library(self)
         total = 0
         for rows, members in jax.tree.map(library.asarray, self._blocks):
@@ -58,6 +63,12 @@ class Pattern:
     def to_scipy(self) -> sparse.csc_array:
         """The nonzeros as a boolean lower-triangular matrix, rows and columns in `order`."""
         return sparse.csc_array(Supernodes.of(self).columns().T[::-1, ::-1])
+
+    def _whole_blocks(self) -> tuple[Block, ...]:
+        """Gathered if hosts share them, and then every host must call this."""
+        if not hosts.is_shared(self._blocks[0].rows):
+            return self._blocks
+        return jax.tree.map(lambda a: hosts.gathered(a)[: len(self.order)], self._blocks)
 
     def __repr__(self) -> str:
         return f"Pattern(order={self.order!r})"
@@ -92,7 +103,9 @@ class Supernodes(NamedTuple):
     def of(cls, pattern: Pattern) -> "Supernodes":
         order = np.asarray(pattern.order)
         ranks = np.append(inverse(order[::-1]), np.int32(-1))
-        parts = [marks(ranks[np.asarray(block.rows)], len(order)) for block in pattern._blocks]
+        parts = [
+            marks(ranks[np.asarray(block.rows)], len(order)) for block in pattern._whole_blocks()
+        ]
         return cls(order, np.asarray(pattern.groups)[order[::-1]], sparse.vstack(parts, "csr"))
 
     def members(self) -> sparse.csr_array:

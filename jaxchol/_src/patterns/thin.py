@@ -1,7 +1,5 @@
 """Patterns chosen by conditional selection."""
 
-import dataclasses
-
 import numpy as np
 from jax.sharding import Mesh
 
@@ -16,8 +14,9 @@ from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
 from jaxchol._src.patterns.allocation import spend
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
-from jaxchol._src.patterns.geometric import nearest_pattern, permutation
-from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern
+from jaxchol._src.patterns.geometric import permutation
+from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern, lone_block
+from jaxchol._src.patterns.pool import Pool
 from jaxchol._src.selection.nearby import nearest_count
 
 
@@ -36,6 +35,7 @@ def select_pattern(
     """The recommended pattern: k points a column, selected among its nearest later neighbours.
 
     This is `thin` of a `knn_pattern`, with order and neighbours in the kernel's own geometry.
+    In 5 or more dimensions both are approximate, unless `candidates` is given.
 
     Args:
         kernel: The covariance function. Rough parameters give a pattern almost as good.
@@ -47,7 +47,8 @@ def select_pattern(
             so many of each; by default k to 2 k.
         prune: Whether to pick a quarter more points (5 at least), then drop the least useful.
         order: A permutation (N,) or an `Ordering`, in place of the maximin ordering.
-        mesh: Devices to spread the columns over; by default all local ones.
+        mesh: Devices to spread the columns over; by default all local ones. If they span several
+            hosts, each finds and holds only its share.
 
     >>> kernel, x = jc.Matern(lengthscale=0.3), np.random.default_rng(0).random((200, 2))
     >>> patterns = jc.select_pattern(kernel, x, k=20), jc.knn_pattern(x, k=20)
@@ -71,9 +72,16 @@ def selected(
     mesh: Devices,
 ) -> Pattern:
     places, kinds = geometry(field.kernel, field.x), kinds_of(field.kernel, field.x)
-    width = column_candidates(candidates, k, places, kinds)
-    wide = nearest_pattern(places, width, p, order, mesh, kinds)
-    return keep_in_each(field, wide, k, prune, False, mesh)
+    count = column_candidates(candidates, k, places, kinds)
+    pool = Pool(places, count, p, order, kinds, mesh, exact=candidates is not None)
+    return select_in(pool, field, k, prune)
+
+
+def select_in(pool: Pool, field: Field, k: int, pruning: bool) -> Pattern:
+    field, rule = as_jax(field.padded()), fixed_rule(k, pruning, False)
+    return pool.pattern(
+        lambda table: keep_best(field, lone_block(table), k, rule, pool.mesh, pool.batch).rows, k
+    )
 
 
 def column_candidates(
@@ -89,8 +97,8 @@ def keep_in_each(
 ) -> Pattern:
     """Lone columns with their k best candidates."""
     rule = fixed_rule(k, pruning, correlation)
-    blocks = tuple(keep_best(field, block, k, rule, mesh) for block in candidates._blocks)
-    return as_jax(dataclasses.replace(candidates, _blocks=blocks))
+    blocks = tuple(keep_best(field, block, k, rule, mesh) for block in candidates._whole_blocks())
+    return as_jax(Pattern(candidates.order, candidates.groups, blocks))
 
 
 def thin(

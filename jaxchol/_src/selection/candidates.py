@@ -58,9 +58,11 @@ def negligible(like: Array) -> Array:
 
 
 def best_of(scores: Array) -> Array:
-    """The place of the greatest score, the first among ties."""
-    # Two plain reductions vectorise; argmax does not.
-    places, top = jnp.arange(len(scores), dtype=jnp.int32), _folded(jnp.maximum, scores).max()
+    """The place of the greatest score, none of which is negative, and the first among ties."""
+    # Two plain reductions of integers vectorise; argmax, and a maximum that minds NaN, do not.
+    bits = lax.bitcast_convert_type(lax.stop_gradient(scores), f"int{8 * scores.dtype.itemsize}")
+    top = lax.bitcast_convert_type(_folded(jnp.maximum, bits).max(), scores.dtype)
+    places = jnp.arange(len(scores), dtype=jnp.int32)
     return _folded(
         jnp.minimum, jnp.where(scores >= top * (1 - _TIE), places, len(scores) - 1)
     ).min()

@@ -15,7 +15,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import names_of
 from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.kernels.field import Field, geometry, take
+from jaxchol._src.kernels.field import Field, geometry
 from jaxchol._src.selection.nearby import Sites, batch_for, nearest_count, select_among
 
 
@@ -59,7 +59,7 @@ def classify(
     field.refuse_exact_repeats()
     everywhere = np.ones(len(codes), bool)
     sites = Sites.of(
-        geometry(field.kernel, field.x), nearest_count(candidates, k), everywhere, None
+        geometry(field.kernel, field.x), nearest_count(candidates, k), everywhere, None, True
     )
     near = sites.near(geometry(field.kernel, targets), mesh)
     vote = functools.partial(_vote, k=min(k, len(codes)), mesh=mesh)
@@ -73,7 +73,7 @@ def _vote(data: tuple[Field, Array], targets: tuple[Array, Array], k: int, mesh:
     def vote(data: tuple[Field, Array], target: tuple[Array, Array]) -> Array:
         _, rows = select_among(data[0], *target, k)
         # With no pick at all (a target beyond the kernel's range) the first candidate decides.
-        codes = take(data[1], jnp.where(rows >= 0, rows, target[1][0]))
+        codes = data[1][jnp.where(rows >= 0, rows, target[1][0])]
         return codes[jnp.argmax(((codes[:, None] == codes[None]) & (rows >= 0)[None]).sum(axis=1))]
 
     size = targets[1].shape[1] * max(k, targets[0].shape[1])

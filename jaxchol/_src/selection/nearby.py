@@ -55,26 +55,34 @@ class Sites:
     index: tuple[Index, ...] | Array  # for each output; in many dimensions, the points themselves
     count: Array  # of the sites; negative if traced input was not valid
     counts: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # at each scale
+    exact: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
-        cls, places: ArrayLike, counts: tuple[int, ...], offered: ArrayLike, kinds: Kinds | None
+        cls,
+        places: ArrayLike,
+        counts: tuple[int, ...],
+        offered: ArrayLike,
+        kinds: Kinds | None,
+        exact: bool,
     ) -> "Sites":
         """`offered` (N,) marks the rows to find: all, or the first at each place."""
         n, xp = len(places), array_library(places, offered)
         counts = counts if len(counts) > 1 else (min(counts[0], n),)
         count = xp.where(xp.isfinite(places).all(), offered.sum(dtype=np.int32), -1)
         if not cls.can_skip_rows(places, kinds):
-            return as_jax(cls(places, count, counts))
+            return as_jax(cls(places, count, counts, exact))
         ranked = scale_limits(np.array([n], np.int32), counts)[0, 1] if len(counts) > 1 else 0
-        tree, picks = coarse_to_fine(places, kinds, int(ranked))
+        tree, picks = coarse_to_fine(places, kinds, int(ranked), exact)
         xp, ranks = array_library(tree, picks, offered), np.arange(ranked, dtype=np.int32)
         known: ArrayLike = np.full(n, ranked, np.int32)
         if xp is np:
             known[picks] = ranks
         else:
             known = jnp.asarray(known).at[picks].set(ranks)
-        return as_jax(cls(indices_of(tree, xp.where(offered, known, NEVER), kinds), count, counts))
+        return as_jax(
+            cls(indices_of(tree, xp.where(offered, known, NEVER), kinds), count, counts, exact)
+        )
 
     @property
     def width(self) -> int:
@@ -93,7 +101,9 @@ class Sites:
             limits = scale_limits(xp.asarray(self.count)[None], self.counts)
             limits = xp.where(limits >= xp.asarray(self.count), NEVER, limits)
             limits = xp.broadcast_to(limits, (len(places), len(self.counts)))
-            rows = nearest_of_each(self.index, places, limits, self.counts, mesh, batch_for(places))
+            rows = nearest_of_each(
+                self.index, places, limits, self.counts, self.exact, mesh, batch_for(places)
+            )
         else:
             rows = nearest_by_products(self.index, places, self.counts[0], mesh)
         return jnp.where(self.count >= 0, rows, FAILED) if checks.is_traced(self, rows) else rows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, scan
+from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, repeat, scan
 from jaxchol._src.kernels.base import pairwise
 from jaxchol._src.kernels.derivatives import of_values
 from jaxchol._src.selection.candidates import (
@@ -18,6 +18,7 @@ from jaxchol._src.selection.candidates import (
 )
 
 _MOST_SEEDS = 12
+_PANEL = 8
 
 
 class Conditioned(NamedTuple):
@@ -89,18 +90,33 @@ def select_for_one(
     def condition(carry: tuple, j: Array) -> tuple[tuple, tuple]:
         factor, variances, cross, left, point, chosen = carry
         pick, scale, loading, row = chosen
-        column = (candidates.covariances(point) - row @ factor) * scale
+        column = _less_products(candidates.covariances(point), row, factor, j) * scale
         variances = jnp.where(places == pick, 0, variances - column**2)
         state = put_at(factor, j, column), variances, cross - loading * column, left - loading**2
         return choose(j + 1, *state), (chosen, left)
 
-    start = jnp.zeros((k, len(priors)), prior.dtype), priors, candidates.covariances(target), prior
+    start = (
+        jnp.zeros((k + -k % _PANEL, len(priors)), prior.dtype),
+        priors,
+        candidates.covariances(target),
+        prior,
+    )
     end, ((picks, scales, loadings, rows), before) = scan(
         condition, choose(jnp.int32(0), *start), jnp.arange(k, dtype=jnp.int32)
     )
     gains = jnp.where(picks >= 0, gain_of(before, before - loadings**2), 0)
     selection = candidates.vetted(Selection(picks, gains), jnp.isfinite(prior))
-    return Conditioned(selection, rows.T, scales, loadings, end[3] + 0 * selection.gains[0])
+    return Conditioned(selection, rows.T[:k], scales, loadings, end[3] + 0 * selection.gains[0])
+
+
+def _less_products(column: Array, row: Array, factor: Array, filled: Array) -> Array:
+    """`column - row @ factor`, where only so many rows of the factor are not zero."""
+
+    def subtract(panel: Array, column: Array) -> Array:
+        places = [_PANEL * panel + i for i in range(_PANEL)]
+        return column - sum(get_at(row, i) * get_at(factor, i) for i in places)
+
+    return repeat(0, lax.div(filled + _PANEL - 1, jnp.int32(_PANEL)), subtract, column)
 
 
 def select_by_correlation(

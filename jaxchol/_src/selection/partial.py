@@ -20,8 +20,8 @@ from jaxchol._src.backend.control_flow import (
     repeat,
     while_loop,
 )
+from jaxchol._src.backend.elementary import vector_log
 from jaxchol._src.backend.fusing import one_at_a_time
-from jaxchol._src.backend.logarithm import vector_log
 from jaxchol._src.selection.candidates import Candidates, Selection, best_of, negligible
 
 

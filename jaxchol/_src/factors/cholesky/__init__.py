@@ -14,7 +14,6 @@ from jaxchol._src.factors.cholesky.batched import (
     columns_of_chunk,
     factorize,
     pick_members,
-    weighted_sum,
 )
 from jaxchol._src.factors.cholesky.gram import inverse_root, orthonormaliser
 from jaxchol._src.factors.cholesky.single import columns_of_one
@@ -29,7 +28,6 @@ __all__ = [
     "inverse_root",
     "orthonormaliser",
     "pick_members",
-    "weighted_sum",
 ]
 
 _LEAST_SINGLE = 73  # entries of a supernode; with fewer, vectors across supernodes are faster
@@ -44,7 +42,7 @@ def columns_of_block(field: Field, block: Block, mesh: Devices) -> tuple[Array, 
     size, members = block.rows.shape[1], block.members.shape[1]
 
     def batched(field: Field, block: Block) -> tuple[Array, Array]:
-        return map_chunks(columns_of_chunk, field, block, batch_size(size), mesh)
+        return map_chunks(columns_of_chunk, field, block, batch_size(field, size), mesh)
 
     if size * members < _LEAST_SINGLE:
         return batched(field, block)

@@ -1,123 +1,143 @@
 """Many small Cholesky factorizations at once, with the batch on the last axis.
 
-Every operation is then a long vector one, where LAPACK would spend its time on overhead (and,
-batched inside `shard_map`, can deadlock). The loops carry the slices that their next step needs:
-XLA does not vectorise a fused computation that slices at a changing index.
+Each step of the textbook loops is then a vector operation, where LAPACK would spend its time on
+overhead (and, batched inside `shard_map`, can deadlock). Those loops suit one kernel on a CPU.
+Derivatives and other devices get a form with fewer, larger steps.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import get_at, only_if, put_at, scan
-from jaxchol._src.backend.mapping import VECTOR, chunk_size
-from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.backend.control_flow import get_at, put_at, repeat, scan
+from jaxchol._src.backend.fusing import faster_by
+from jaxchol._src.factors.cholesky.packed import covariances, place_of
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.pattern import Block
 
-_MOST_PANELS = 3  # more would skip more of the zero triangle, but each is compiled on its own
-_LEAST_PANEL_WIDTH = 7
-_MOST_UNROLLED_TERMS = 100
+_MOST_COORDINATES = 2**23  # of all the pairs in a batch
+_LANES = 64  # with 32 or fewer, LLVM unrolls a step and loses its vectors
 _SINGULAR = 8  # a pivot below so many rounding errors of its variance is no pivot
 
 
 class Cholesky(NamedTuple):
     """Lower-triangular factors C of B covariance matrices of size S."""
 
-    below: Array  # (S, S, B): below[j, i] is C[i, j] for i > j, and else zero
+    lower: Array  # (S (S - 1) / 2 + 1, B): the entries below the diagonal, row after row
     scale: Array  # (S, B): 1 / C[j, j]; zero for padding, which removes it from every solve
 
     def solve(self, values: Array, transpose: bool = False) -> Array:
         """inv(C) @ values, or inv(C') @ values, for values of shape (S, R, B)."""
-        size = len(values)
-        first, step = (size - 1, -1) if transpose else (0, 1)
-
-        def substitute(carry: tuple, _: None) -> tuple[tuple, None]:
-            j, rest, solved = carry
-            rest -= get_at(self.below, j, axis=int(transpose))[:, None] * solved[None]
-            j += step
-            return (j, rest, get_at(rest, j) * get_at(self.scale, j)[None]), None
-
-        start = jnp.int32(first), values, values[first] * self.scale[first][None]
-        (_, rest, _), _ = scan(substitute, start, length=size - 1)
-        return rest * self.scale[:, None]
+        return (_backward if transpose else _forward)(self, values)
 
 
-def batch_size(size: int) -> int:
-    """How many matrices of this size to factor at once. A large one fills the vectors alone."""
-    return max(chunk_size(size * size), 2 * VECTOR) if size <= _MOST_UNROLLED_TERMS else 1
+def batch_size(field: Field, size: int) -> int:
+    """How many matrices of this size to factor at once."""
+    fitting = max(_MOST_COORDINATES // (size * size * field.x.shape[1]), 1)
+    return min(_LANES, 2 ** (fitting.bit_length() - 1))
 
 
 def least_pivots(variances: Array) -> Array:
     return _SINGULAR * jnp.finfo(variances.dtype).eps * variances
 
 
-@jax.jit  # traced once for all the passes of a likelihood
-def factorize(field: Field, rows: Array) -> Cholesky:
-    """Factor the covariances of the points `rows` (S, B). A singular one gives NaN."""
+def factorize(field: Field, rows: Array, matrices: Array | None = None) -> Cholesky:
+    """Factor the points' packed covariances plus their noise. A singular matrix gives NaN."""
+    if matrices is None:
+        matrices = covariances(field.kernel, field.points_at(rows))
+    return _eliminated(lax.collapse(matrices, 0, 2), field.noise_at(rows), rows)
+
+
+def _scale_of(variance: Array, prior: Array, row: Array) -> Array:
+    variance = jnp.where(variance > least_pivots(prior), variance, jnp.nan)
+    return jnp.where(row >= 0, lax.rsqrt(jnp.where(row >= 0, variance, 1)), 0)
+
+
+def _start(i: Any) -> Any:
+    """Of row i in `lower`."""
+    return (i * (i - 1)) >> 1
+
+
+def _by_entries(matrices: Array, noise: Array, rows: Array) -> Cholesky:
     size, batch = rows.shape
-    points = field.points_at(rows)
-    variances = pairwise(field.kernel, points, points) + field.noise_at(rows)
-    floors = least_pivots(variances)
 
-    def scale_of(j: Array, variance: Array) -> Array:
-        present = get_at(rows, j) >= 0
-        variance = jnp.where(variance > get_at(floors, j), variance, jnp.nan)
-        return jnp.where(present, lax.rsqrt(jnp.where(present, variance, 1)), 0)
+    def less_products(rest: Array, lower: Array, i: Array, j: Array) -> Array:
+        a, b = _start(i), _start(j)
+        return repeat(0, j, lambda k, now: now - get_at(lower, a + k) * get_at(lower, b + k), rest)
 
-    def panel(factor: Cholesky, left: Array, start: int, stop: int) -> tuple[Cholesky, Array]:
-        """Left-looking elimination of columns `start` to `stop`, which touch only later rows.
+    def add_row(i: Array, factor: Cholesky) -> Cholesky:
+        def add_entry(j: Array, lower: Array) -> Array:
+            rest = less_products(get_at(matrices, place_of(i, j, size)), lower, i, j)
+            return put_at(lower, _start(i) + j, rest * get_at(factor.scale, j))
 
-        `left` holds those rows' variances, given the columns so far.
-        """
+        lower = repeat(0, i, add_entry, factor.lower)
+        prior = get_at(matrices, i) + get_at(noise, i)
+        scale = _scale_of(less_products(prior, lower, i, i), prior, get_at(rows, i))
+        return Cholesky(lower, put_at(factor.scale, i, scale))
 
-        def ahead(factor: Cholesky, left: Array, j: Array) -> tuple:
-            slices = (
-                get_at(factor.below[:stop], j, 1),
-                get_at(points, j, 1),
-                get_at(factor.scale, j),
-            )
-            return factor, left, j, slices
-
-        def eliminate(carry: tuple, _: None) -> tuple[tuple, None]:
-            (below, scales), left, j, (row, point, scale) = carry
-
-            def entries() -> Array:
-                column = pairwise(field.kernel, points[:, start + 1 :], point[:, None])
-                column -= weighted_sum(below[:stop, start + 1 :], row[:, None])
-                return jnp.where(
-                    jnp.arange(start + 1, size, dtype=jnp.int32)[:, None] > j,
-                    column * scale[None],
-                    0,
-                )
-
-            column = only_if(j >= 0, entries)
-            corner = j, jnp.int32(start + 1), jnp.int32(0)
-            below = lax.dynamic_update_slice(
-                below, column[None], corner, allow_negative_indices=False
-            )
-            left -= column**2
-            scales = put_at(scales, j + 1, scale_of(j + 1, get_at(left, j - start)))
-            return ahead(Cholesky(below, scales), left, j + 1), None
-
-        carry = scan(eliminate, ahead(factor, left, jnp.int32(start)), length=stop - start)[0]
-        return carry[0], carry[1][stop - start :]
-
-    scales = jnp.broadcast_to(scale_of(jnp.int32(0), variances[0])[None], rows.shape)
-    factor, left = Cholesky(jnp.zeros((size, size, batch), points.dtype), scales), variances[1:]
-    panels = min(_MOST_PANELS, -(-(size - 1) // _LEAST_PANEL_WIDTH))
-    for i in range(panels):
-        factor, left = panel(factor, left, (size - 1) * i // panels, (size - 1) * (i + 1) // panels)
-    return factor
+    lower = jnp.zeros((_start(size) + 1, batch), noise.dtype)
+    return repeat(0, size, add_row, Cholesky(lower, jnp.zeros_like(noise)))
 
 
-def weighted_sum(terms: Array, weights: Array) -> Array:
-    """`(terms * weights).sum(axis=0)`, written out where short: that fuses and runs 3x faster."""
-    if len(terms) > _MOST_UNROLLED_TERMS:
-        return jnp.einsum("k...,k...->...", terms, weights)
-    return sum((terms[i] * weights[i] for i in range(1, len(terms))), terms[0] * weights[0])
+@faster_by(_by_entries)
+def _eliminated(matrices: Array, noise: Array, rows: Array) -> Cholesky:
+    size = len(rows)
+    places = np.arange(size, dtype=np.int32)
+
+    def eliminate(rest: Array, step: tuple) -> tuple[Array, tuple[Array, Array]]:
+        j, prior, own, row = step
+        column = get_at(rest, j)
+        scale = _scale_of(get_at(column, j) + own, prior, row)
+        column = jnp.where(places[:, None] > j, column * scale[None], 0)
+        return rest - column[:, None] * column[None], (column, scale)
+
+    whole = matrices[place_of(*_sorted_pairs(size), size)]
+    columns, scale = scan(eliminate, whole, (places, matrices[:size] + noise, noise, rows))[1]
+    i, j = (np.append(a, 0).astype(np.int32) for a in np.tril_indices(size, -1))
+    return Cholesky(columns[j, i], scale)
+
+
+def _sorted_pairs(size: int) -> np.ndarray:
+    """For each entry of a square matrix, the greater and the lesser of its indices."""
+    return np.sort(np.indices((size, size), np.int32), axis=0)[::-1]
+
+
+def _substituted(factor: Cholesky, values: Array, transpose: bool) -> Array:
+    size = len(values)
+
+    def add_row(step: Array, solved: Array) -> Array:
+        i = size - 1 - step if transpose else step
+
+        def subtract(j: Array, rest: Array) -> Array:
+            entry = get_at(factor.lower, _start(j) + i if transpose else _start(i) + j)
+            return rest - entry[None] * get_at(solved, j)
+
+        rest = repeat(*((i + 1, size) if transpose else (0, i)), subtract, get_at(values, i))
+        return put_at(solved, i, rest * get_at(factor.scale, i)[None])
+
+    return repeat(0, size, add_row, jnp.zeros_like(values))
+
+
+def _solved(factor: Cholesky, values: Array, transpose: bool) -> Array:
+    def substitute(rest: Array, step: tuple) -> tuple[Array, Array]:
+        j, entries, scale = step
+        solved = get_at(rest, j) * scale[None]
+        return rest - entries[:, None] * solved[None], solved
+
+    i, j = _sorted_pairs(len(values))
+    entries = factor.lower[_start(i) + j]  # the surplus ones change only rows that are done with
+    steps = np.arange(len(values), dtype=np.int32), entries, factor.scale
+    return scan(substitute, values, steps, reverse=transpose)[1]
+
+
+_forward, _backward = (
+    faster_by(functools.partial(_substituted, transpose=t))(functools.partial(_solved, transpose=t))
+    for t in (False, True)
+)
 
 
 def pick_members(values: Array, members: Array) -> Array:

@@ -1,0 +1,91 @@
+"""Symmetric matrices of size S without their mirror images, with the batch on the last axis.
+
+A packed array has shape (S // 2 + 1, S, B). Its entry (offset, i) pairs place i with place
+i + offset (mod S), which covers a matrix with full vectors.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxchol._src.backend.derivatives import jvp_of_moving
+from jaxchol._src.backend.padding import array_library
+from jaxchol._src.kernels.base import Kernel, pairwise
+
+_MOST_PARAMETERS_PER_PAIR = 24  # up to which each pair has a gradient of its own
+_MOST_UNROLLED_TERMS = 100
+
+
+def place_of(i: Any, j: Any, size: int) -> Any:
+    """Where the entry (i, j) with j <= i stands, along the first two axes joined."""
+    offset, where = i - j, array_library(i, j).where
+    return where(2 * offset <= size, offset * size + j, (size - offset) * size + i)
+
+
+def at_pairs(values: Array) -> tuple[Array, Array]:
+    """`values` (R, S, B) at both ends of each pair: (R, S // 2 + 1, S, B)."""
+    size = values.shape[1]
+    others = np.indices((size // 2 + 1, size), np.int32).sum(axis=0, dtype=np.int32) % size
+    far = jax.vmap(lambda a: a.at[others].get(mode="clip", wrap_negative_indices=False))(values)
+    return lax.broadcast_in_dim(values, far.shape, (0, 2, 3)), far
+
+
+def outer(u: Array, v: Array) -> Array:
+    """The gradient of sum(u' K v) in a packed K, for u and v of shape (M, S, B)."""
+    (u_near, u_far), (v_near, v_far), size = at_pairs(u), at_pairs(v), u.shape[1]
+    shares = np.where(2 * np.arange(size // 2 + 1) % size, 1, 0.5).astype(u.dtype)
+    return (weighted_sum(u_near, v_far) + weighted_sum(u_far, v_near)) * shares[:, None, None]
+
+
+def times(packed: Array, v: Array) -> Array:
+    """The products K v with vectors (S, B)."""
+    return jax.vjp(lambda u: outer(u[None], v[None]), v)[1](packed)[0]
+
+
+def weighted_sum(terms: Array, weights: Array) -> Array:
+    """`(terms * weights).sum(axis=0)`, written out where short: that fuses and runs 3x faster."""
+    if len(terms) > _MOST_UNROLLED_TERMS:
+        return jnp.einsum("k...,k...->...", terms, weights)
+    return sum((terms[i] * weights[i] for i in range(1, len(terms))), terms[0] * weights[0])
+
+
+def _evaluated(kernel: Kernel, points: Array) -> Array:
+    return pairwise(kernel, *at_pairs(points))
+
+
+covariances = jax.custom_jvp(_evaluated)  # packed, of points (D, S, B)
+
+
+@functools.partial(covariances.defjvp, symbolic_zeros=True)
+def _covariances_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Through each pair's gradient, so that reverse mode ends in products and not in reductions."""
+    kernel, points = primals
+    (leaves, structure), (*directions, moves) = jax.tree.flatten(kernel), jax.tree.leaves(tangents)
+    free = {i: leaves[i] for i, d in enumerate(directions) if not isinstance(d, SymbolicZero)}
+    if sum(leaf.size for leaf in free.values()) > _MOST_PARAMETERS_PER_PAIR:
+        return jvp_of_moving(_evaluated, primals, tangents)
+
+    def of_pair(free: dict[int, Array], a: Array, b: Array) -> Array:
+        merged = [free.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return pairwise(jax.tree.unflatten(structure, merged), a, b)
+
+    are_moving = not isinstance(moves, SymbolicZero)
+    with_slopes = jax.value_and_grad(of_pair, (0, 1, 2) if are_moving else (0,))
+    for axis in (-1, -2, -3):
+        with_slopes = jax.vmap(with_slopes, (None, 1, 1), axis)
+    value, (slopes, *at_ends) = with_slopes(free, *at_pairs(points))
+    change, ones = jnp.zeros_like(value), jnp.ones_like(value[..., 0]).ravel()
+    for i, slope in slopes.items():
+        for part, step in zip(slope.reshape(-1, *value.shape), directions[i].ravel(), strict=True):
+            # Transposed, this is a product with ones, which XLA sums several times faster.
+            lanes = lax.broadcast(step, value.shape[2:])
+            change += part * lax.dot_general(ones, lanes, (((), ()), ((), ()))).reshape(value.shape)
+    if are_moving:
+        for slope, move in zip(at_ends, at_pairs(moves), strict=True):
+            change += (slope * move).sum(axis=0)
+    return value, change

@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test test-newest lint
+.PHONY: demo test test-newest test-examples lint docs
 
 demo: .venv/has-jaxchol
 	$(BIN)/jaxchol demo
@@ -15,6 +15,15 @@ test-newest:
 	$(NEWEST) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --upgrade --editable ".[test]" jax jaxlib
 	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/transformations tests/backend
+
+# Every page's examples, also those too slow for `make test`.
+test-examples: .venv/has-tools
+	$(BIN)/python -m pytest -m "" tests/test_docs.py
+
+# The manual, in site/. A warning, such as a broken link or a page in no menu, is an error.
+docs: .venv/has-docs
+	rm -rf site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs site
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .
@@ -29,4 +38,8 @@ lint: .venv/has-tools
 
 .venv/has-tools: .venv/has-jaxchol
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@
+
+.venv/has-docs: .venv/has-jaxchol
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@

@@ -1,4 +1,6 @@
 import re
+import runpy
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -15,7 +17,8 @@ def examples(page):
 
 def case(page):
     is_slow = "<!-- slow" in page.read_text("utf-8")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
+    marks = [pytest.mark.slow, pytest.mark.timeout(1800)] if is_slow else []
+    return pytest.param(page, id=page.name, marks=marks)
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
@@ -30,3 +33,27 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+)", page.read_text("utf-8"))
     assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_the_reference_has_each_public_name_once():
+    listed = []
+    for page in ROOT.glob("docs/api/*.rst"):
+        module = None
+        for kind, name in re.findall(r"^\.\. (\w+):: (\S+)", page.read_text("utf-8"), re.MULTILINE):
+            module = name if kind.endswith("module") else module
+            listed += [f"{module}.{name}"] * kind.startswith("auto")
+    modules = [
+        "jaxchol",
+        *(f"jaxchol.{name}" for name in ("families", "plot", "sklearn", "numpyro")),
+    ]
+    public = [f"{module}.{name}" for module in modules for name in import_module(module).__all__]
+    assert sorted(listed) == sorted(public)
+
+
+def test_the_readme_picture_shows_selection_ahead(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["", str(tmp_path / "selected.png")])
+    script = runpy.run_path(str(ROOT / "docs" / "selected_against_nearest.py"))
+    nearest, selected = (
+        script["variance_left"](script["x"][r]) for r in script["choices"].values()
+    )
+    assert selected < 0.8 * nearest and (tmp_path / "selected.png").exists()

@@ -516,6 +516,12 @@ def test_each_censored_cell_has_its_own_limit(run, fit_calls):
         assert limit[::2].tolist() == [6, 0.5]
 
 
+def test_censored_values_that_would_be_negative_get_a_warning(run, fit_calls):
+    for cells, is_skewed in (["<1", 2, 9, 80], True), (["<20", 21, 22, 24], False):
+        write("t", text(names=NAMES[1:4], rows=[[i, i % 2, cell] for i, cell in enumerate(cells)]))
+        assert ("logarithms" in run("fit", "t", *FIT).err) == is_skewed
+
+
 def test_censoring_that_cannot_be_fitted_names_the_cause(run, fit_calls):
     write("low.csv", text(rows=CENSORED))
     for option in "--reml", "--error-sd=sigma", "--family=student-t":

@@ -69,8 +69,10 @@ def _obstacle_to_censoring(options: argparse.Namespace) -> str | None:
 def check_censoring(
     distribution: Distribution, y: np.ndarray, used: np.ndarray, options: argparse.Namespace
 ) -> None:
-    """Say how many of the rows that the mask `used` marks are censored."""
-    count, name = (y <= distribution.known["limit"])[used].sum(), options.value[0]
+    """Say how many of the rows that the mask `used` marks are censored, and if that fits badly."""
+    limit, name = distribution.known["limit"][used], options.value[0]
+    is_below, y = y[used] <= limit, np.maximum(y[used], limit)
+    count = is_below.sum()
     if count == 0 and not options.limit:
         raise ValueError(
             f"--family censored needs cells such as <0.5 in column {name!r}, or --limit COLUMN."
@@ -83,6 +85,12 @@ def check_censoring(
         f"In column {name!r}, {count:,} of {messages.counted(used.sum(), 'row')} "
         "are below a detection limit: fitting them as censored (--family censored)."
     )
+    if count and y.min() > 0 and np.median(y[is_below]) < y.std():
+        messages.warn(
+            f"{name!r} is positive and its limits are near zero, so a normal distribution puts "
+            "censored values below zero, and the map too low there. Fit a column of logarithms "
+            "instead, in which <0.5 becomes <-0.693."
+        )
 
 
 def flag_range(

@@ -54,9 +54,9 @@ def read(options: argparse.Namespace) -> Measurements:
         complaint = "is negative, but --error-sd takes standard deviations."
         table.flag(options.error_sd, values[options.error_sd] < 0, complaint)
     distribution = family.chosen(table, found, options)
-    if options.limit:  # a cell such as <0.5 needs no limit beside it
-        values[options.limit] = distribution.known["limit"]
     needed = _needed(values, options.value)
+    if options.limit and options.limit not in columns.inputs:  # <0.5 needs no limit beside it
+        needed[options.limit] = distribution.known["limit"]
     family.flag_range(table, distribution, values, complete_rows(needed), options)
     table.stop_at_problems()
     if distribution.name == "censored":

@@ -28,7 +28,9 @@ autodoc_default_options = {
 }
 autodoc_inherit_docstrings = False
 autodoc_typehints = "none"  # the docstrings give shapes, which say more
+napoleon_attr_annotations = False  # the same for fields
 napoleon_use_ivar = True
+rst_prolog = ".. |colon| unicode:: U+003A\n   :ltrim:"
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -47,9 +49,20 @@ def dollars_as_maths(
     lines[:] = re.sub(r"\$([^$]+)\$", r":math:`\1`", text).split("\n")
 
 
+def shield_colon(app: Sphinx, what: str, name: str, obj: object, _: object, lines: list) -> None:
+    """Napoleon would take all before a colon in a property's first line for its type."""
+    if what == "property" and lines:
+        lines[0] = lines[0].replace(": ", " |colon| ")
+
+
 def hide_private_fields(app: Sphinx, what: str, name: str, obj: object, *rest: object) -> object:
     """A class with private fields is returned by a function, and not built by users."""
     return ("", None) if what == "class" and re.search(r"[( ]_\w", str(rest[1])) else None
+
+
+def skip_tuple_fields(app: Sphinx, what: str, name: str, obj: object, *rest: object) -> object:
+    """The class's docstring describes a named tuple's fields. Their own is only a number."""
+    return str(obj.__doc__).startswith("Alias for field number") or None
 
 
 def prefer_own_members(app: Sphinx, document: nodes.document) -> None:
@@ -62,6 +75,8 @@ def prefer_own_members(app: Sphinx, document: nodes.document) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", shield_colon, priority=400)  # before napoleon
     app.connect("autodoc-process-docstring", dollars_as_maths, priority=600)  # after napoleon
     app.connect("autodoc-process-signature", hide_private_fields)
+    app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("doctree-read", prefer_own_members)

@@ -1,5 +1,6 @@
 import functools
 import heapq
+from unittest import mock
 
 import jax
 import numpy as np
@@ -7,6 +8,7 @@ import oracles
 import pytest
 
 import jaxchol as jc
+from jaxchol._src.patterns import allocation
 
 KERNEL, NOISE = jc.Matern(lengthscale=0.3), 1e-3
 X = oracles.points(60)
@@ -80,7 +82,8 @@ def test_global_allocation_equals_a_priority_queue(wide):
         assert oracles.conditioning_sets(found) == list(map(set, expected))
 
 
-def test_supernodes_equal_brute_force_and_a_priority_queue(wide):
+@pytest.mark.parametrize("prune", [False, True])
+def test_supernodes_equal_brute_force_and_a_priority_queue(wide, prune):
     like = jc.ball_pattern(X, 2, aggregate=1.5)
     places, pools = np.argsort(like.order), oracles.conditioning_sets(wide)
     groups = [np.flatnonzero(np.asarray(like.groups) == g) for g in range(like.groups.max() + 1)]
@@ -96,18 +99,31 @@ def test_supernodes_equal_brute_force_and_a_priority_queue(wide):
             return sum(places[row] > places[group])
 
         pool = set().union(*(pools[t] for t in group)) - set(group)
-        picks, gains = oracles.greedy(objective, pool, 14, cost)
-        return list(zip(picks, gains, map(cost, picks), strict=True))
+        picks, gains = oracles.greedy(objective, pool, length if prune else 14, cost)
+        steps, highest = [], 0
+        while prune and picks:
+            rises = {p: objective(set(picks) - {p}) - objective(picks) for p in picks}
+            worst = min(picks, key=lambda p: rises[p] / cost(p))
+            highest = max(highest, rises[worst] / cost(worst))
+            picks = [p for p in picks if p != worst]
+            steps.insert(0, (worst, highest * cost(worst), cost(worst)))
+        return steps or list(zip(picks, gains, map(cost, picks), strict=True))
 
+    thin = functools.partial(jc.thin, KERNEL, X, wide, like=like, noise=NOISE)
+    spy = mock.patch.object(allocation, "rank", wraps=allocation.rank)
+    with spy as rank:
+        found = oracles.conditioning_sets(thin(allocate="global", prune=prune))
+    (length,) = {call.args[2].length for call in rank.call_args_list} if prune else [None]
     sequences = list(map(sequence, groups))
     budget = like.nnz - sum(len(group) * (len(group) + 1) // 2 for group in groups)
-    found = jc.thin(KERNEL, X, wide, like=like, noise=NOISE, allocate="global")
-    found = oracles.conditioning_sets(found)
     for group, picks in zip(groups, by_priority_queue(sequences, budget), strict=True):
         assert {t: found[t] for t in group} == sets(group, picks)
 
-    even = jc.thin(KERNEL, X, wide, like=like, noise=NOISE)
+    even = thin(prune=prune)
     assert like.nnz - max(map(len, groups)) < even.nnz <= like.nnz
+    if prune:
+        assert kl(even) < kl(thin())
+        return
     found = oracles.conditioning_sets(even)
     for group, steps in zip(groups, sequences, strict=True):
         count = len(set().union(*(found[t] for t in group)) - set(group))

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.sharding import Mesh
-from scipy import sparse
 
 from jaxchol._src.backend.padding import array_library, inverse
 from jaxchol._src.factors import triangular
@@ -79,12 +79,12 @@ class Factor:
         exact = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(covariance))).sum()
         return (jnp.trace(self.whiten(self.whiten(covariance).T)) - n + self.logdet() - exact) / 2
 
-    def to_scipy(self) -> sparse.csc_array:
+    def to_scipy(self) -> "scipy.sparse.csc_array":
         """L as a lower-triangular matrix (N, N), rows and columns in `order`."""
         values, rows, columns = self._entries()
         n = len(self.order)
         kept = rows < n
-        return sparse.csc_array((values[kept], (rows[kept], columns[kept])), shape=(n, n))
+        return scipy.sparse.csc_array((values[kept], (rows[kept], columns[kept])), shape=(n, n))
 
     def to_bcoo(self) -> "BCOO":
         """L as a JAX sparse matrix (N, N), rows and columns in `order`. It works under `jit`."""

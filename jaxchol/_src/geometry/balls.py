@@ -4,6 +4,8 @@ Points arrive by *rank*, coarsest first: the reverse of the elimination
 order, so that a point may condition on those of lower rank.
 """
 
+from __future__ import annotations
+
 import itertools
 import os
 from collections.abc import Callable, Iterable
@@ -11,8 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, get_index_dtype, vstack
-from scipy.spatial import KDTree
+import scipy
 
 from jaxchol._src.backend.devices import usable_cores
 
@@ -22,16 +23,18 @@ _NUMBERS_PER_QUERY = 2**19
 _BYTES_PER_NONZERO = 48  # at the peak of building a pattern and its factor
 
 
-def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
+def within_below(points: np.ndarray, radii: np.ndarray) -> scipy.sparse.csr_array:
     """The boolean matrix whose row i marks i and the lower ranks within `radii[i]` of it."""
     radii = radii * (1 + 8 * np.finfo(radii.dtype).eps)  # the boundary is inside, however it rounds
 
-    def survey(span: range) -> tuple[KDTree, np.ndarray, np.ndarray]:
+    def survey(span: range) -> tuple[scipy.spatial.KDTree, np.ndarray, np.ndarray]:
         tree, ranks = _batch(points, span)
         sample = ranks[:: len(ranks) // 32 + 1]
         return tree, ranks, tree.query_ball_point(points[sample], radii[sample], return_length=True)
 
-    def search(batch: tuple[KDTree, np.ndarray, np.ndarray]) -> csr_array:
+    def search(
+        batch: tuple[scipy.spatial.KDTree, np.ndarray, np.ndarray],
+    ) -> scipy.sparse.csr_array:
         tree, pending, counts = batch
         owners, sizes, entries, width = [], [], [], int(1.1 * np.quantile(counts, 0.9)) + 2
         while len(pending):
@@ -54,15 +57,15 @@ def within_below(points: np.ndarray, radii: np.ndarray) -> csr_array:
     batches = _overlapped(survey, _spans(len(points)))
     expected = sum(len(ranks) * counts.mean() for _, ranks, counts in batches)
     refuse_beyond_memory(expected, "Lower rho, or use knn_pattern.")
-    return vstack(_overlapped(search, batches), "csr")
+    return scipy.sparse.vstack(_overlapped(search, batches), "csr")
 
 
-def from_lists(entries: np.ndarray, counts: np.ndarray, n: int) -> csr_array:
+def from_lists(entries: np.ndarray, counts: np.ndarray, n: int) -> scipy.sparse.csr_array:
     """The boolean matrix of `n` columns whose row i marks the next `counts[i]` of the entries."""
     starts = np.append(0, counts.cumsum())
     # SciPy would widen the entries to the type of the starts.
-    starts = starts.astype(get_index_dtype(maxval=starts[-1]))
-    return csr_array((np.ones(len(entries), bool), entries, starts), (len(counts), n))
+    starts = starts.astype(scipy.sparse.get_index_dtype(maxval=starts[-1]))
+    return scipy.sparse.csr_array((np.ones(len(entries), bool), entries, starts), (len(counts), n))
 
 
 def refuse_beyond_memory(nonzeros: float, advice: str) -> None:
@@ -84,9 +87,9 @@ def _spans(n: int) -> list[range]:
     return [range(*ends) for ends in itertools.pairwise(stops)]
 
 
-def _batch(points: np.ndarray, span: range) -> tuple[KDTree, np.ndarray]:
+def _batch(points: np.ndarray, span: range) -> tuple[scipy.spatial.KDTree, np.ndarray]:
     """A tree of all ranks up to the span's end, and the span's own ranks, sorted by place."""
-    tree = KDTree(points[: span.stop], _LEAF, balanced_tree=False)
+    tree = scipy.spatial.KDTree(points[: span.stop], _LEAF, balanced_tree=False)
     return tree, tree.indices[tree.indices >= span.start].astype(np.int32)
 
 
@@ -105,7 +108,7 @@ def _slices(rows: np.ndarray, width: int) -> list[np.ndarray]:
 
 
 def _query(
-    tree: KDTree, targets: np.ndarray, k: int, cores: int, reach: float = np.inf
+    tree: scipy.spatial.KDTree, targets: np.ndarray, k: int, cores: int, reach: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     workers = cores if len(targets) > 256 else 1
     distances, found = tree.query(targets, min(k, tree.n), 0, 2, reach, workers)

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+import scipy
 
 # Anything that NumPy converts: arrays, numbers, lists, pandas objects.
 ArrayLike = Any
@@ -228,7 +228,7 @@ def covariance(name: str, value: ArrayLike) -> ArrayLike:
             f"{name} must be symmetric, but [{i}, {j}] is {host[i, j]} and [{j}, {i}] is "
             f"{host[j, i]}. Average it with its transpose."
         )
-    if failed_row := get_lapack_funcs("potrf", (host,))(host)[1]:
+    if failed_row := scipy.linalg.get_lapack_funcs("potrf", (host,))(host)[1]:
         raise ValueError(
             f"{name} must be positive definite, but its Cholesky factorization fails at row "
             f"{failed_row - 1}. Add a little to its diagonal."

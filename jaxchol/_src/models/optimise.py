@@ -1,6 +1,6 @@
 """L-BFGS for few parameters and costly evaluations.
 
-SciPy supplies the directions. The line search simply takes back a step into NaN.
+Unlike SciPy's, it starts from a Hessian, and its line search takes back a step into NaN.
 """
 
 from collections import deque
@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and its gradient
 
@@ -61,9 +60,15 @@ def minimise(
 def _inverse_hessian_times(history: deque, gradient: np.ndarray, is_scaled: bool) -> np.ndarray:
     if not history:
         return gradient if is_scaled else gradient / max(float(np.linalg.norm(gradient)), 1)
-    steps, changes = map(np.array, zip(*history, strict=True))
-    scale = 1 if is_scaled else steps[-1] @ changes[-1] / (changes[-1] @ changes[-1])
-    return scale * LbfgsInvHessProduct(steps, scale * changes).matvec(gradient)
+    step, change = history[-1]
+    scale, shares = 1 if is_scaled else step @ change / (change @ change), []
+    for step, change in reversed(history):
+        shares.append(step @ gradient / (step @ change))
+        gradient = gradient - shares[-1] * change
+    product = scale * gradient
+    for step, change in history:
+        product = product + (shares.pop() - change @ product / (step @ change)) * step
+    return product
 
 
 def _rounding(loss: Loss, point: np.ndarray, value: float) -> float:

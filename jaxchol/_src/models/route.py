@@ -1,7 +1,6 @@
 """Whether Gaussian data need the latent route."""
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from jaxchol._src.backend.padding import pad_rows
 from jaxchol._src.kernels.base import covariance_matrix
@@ -25,11 +24,14 @@ def is_noise_heavy(field: Field) -> bool:
         near = near[np.argsort(distances[near])]
         points = pad_rows(field.x[near], _MANY)
         matrix = np.asarray(covariance_matrix(field.kernel, points, points))[:count, :count]
+        # With the probe's own value last, the factor's last row holds what each neighbour explains.
+        bordered = np.block(
+            [[matrix + np.diag(noise[near]), matrix[:, :1]], [matrix[:1], 2 * matrix[:1, :1]]]
+        )
         try:
-            root = cholesky(matrix + np.diag(noise[near]), lower=True)
-        except LinAlgError:  # next to no noise
+            left = matrix[0, 0] - np.cumsum(np.linalg.cholesky(bordered)[-1, :-1] ** 2)
+        except np.linalg.LinAlgError:  # next to no noise
             continue
-        left = matrix[0, 0] - np.cumsum(solve_triangular(root, matrix[0], lower=True) ** 2)
         is_short = left[_FEW - 1] > (1 + _MOST_EXCESS) * left[-1]
         votes += is_short and noise[near[0]] > _LEAST_AVERAGED * left[-1]
     return votes > _PROBES / 2

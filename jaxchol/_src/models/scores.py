@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import erf
+import scipy
 
 from jaxchol._src.families import predictive
 from jaxchol._src.families.additive import Censored
@@ -114,4 +114,6 @@ def _crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         z = np.where(spread > 0, error / np.where(spread > 0, spread, 1), np.inf)
         twice_density = math.sqrt(2 / math.pi) * np.exp(-(z**2) / 2)
-    return error * erf(z / math.sqrt(2)) + spread * (twice_density - 1 / math.sqrt(math.pi))
+    return error * scipy.special.erf(z / math.sqrt(2)) + spread * (
+        twice_density - 1 / math.sqrt(math.pi)
+    )

@@ -39,14 +39,15 @@ def spend(
         )
     budget -= within.sum()
     level = _even_level(available, sizes, budget)
-    if pruning:
-        length = fixed_rule(level + 1, True, False).length
-        rule = Rule(length, False, level) if evenly else Rule(2 * level + 2, False, 0)
-    elif evenly and candidates.is_lone():
-        rule = Rule(level + 1, correlation)
+    is_lone = candidates.is_lone()
+    share = fixed_rule(level + 1, pruning, False).length
+    if evenly and is_lone:
+        rule = Rule(share, correlation, level if pruning else None)
+    elif pruning and not evenly:
+        rule = Rule(2 * level + 2, False, 0)
     else:
-        quota = level + 2 if evenly else None
-        rule = Rule(math.ceil(_HEADROOM * level) + 1, correlation, quota=quota)
+        length, quota = math.ceil(_HEADROOM * (share - 1)) + 1, share + 1 if evenly else None
+        rule = Rule(length, correlation, 0 if pruning else None, quota)
 
     ranking = Ranking(*(np.zeros((len(sizes), 0), t) for t in (np.int32, np.float32, np.int16)))
     pending = np.flatnonzero(available)
@@ -58,9 +59,9 @@ def spend(
         else:
             worth = ranking.gains / np.maximum(ranking.nonzeros, 1)
             taken = _take(np.minimum.accumulate(worth, axis=1), ranking.nonzeros, budget)
-        # Those that took all they had ranked may deserve more. A pruned ranking cannot grow.
+        # Those that took all they had ranked may deserve more. Pruned lone columns have spares.
         counts, added = taken.sum(axis=1), (ranking.nonzeros * taken).sum(axis=1)
-        if pruning or (evenly and candidates.is_lone() and added.sum() == budget):
+        if is_lone and (pruning or (evenly and added.sum() == budget)):
             break
         hungry = (counts == rule.length) | (added >= (rule.quota or np.inf) * sizes)
         pending = np.flatnonzero(hungry & (available > counts))

@@ -19,6 +19,7 @@ from jaxchol._src.patterns.pattern import Block, lone_block
 from jaxchol._src.selection.candidates import Candidates
 from jaxchol._src.selection.one_target import select_by_correlation, select_for_one
 from jaxchol._src.selection.partial import select_partially
+from jaxchol._src.selection.partial_pruning import prune_partially
 from jaxchol._src.selection.pruning import prune
 
 _OVERSHOOT, _LEAST_OVERSHOOT = 0.25, 5  # further picks to prune: for each one kept, and in all
@@ -100,7 +101,8 @@ def _rank_one(field: Field, supernode: Block, rule: Rule) -> Ranking:
     if len(members) > 1:
         pool = Candidates(field.kernel, points, noise, rows >= 0)
         ranks, quota = jnp.arange(len(rows), dtype=jnp.int32), rule.quota or rule.length
-        picks, gains = select_partially(pool, ranks, members, quota, rule.length, per_nonzero=True)
+        found = select_partially(pool, ranks, members, quota, rule.length, per_nonzero=True)
+        picks, gains = found if rule.prune_to is None else prune_partially(pool, members, found)
     else:
         pool = Candidates(field.kernel, points[:, :-1], noise[:-1], rows[:-1] >= 0)
         problem = pool, points[:, -1], noise[-1], rule.length

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import sparse
 
 from jaxchol._src.backend.compiling import at_once, compiled, is_outermost
 from jaxchol._src.backend.control_flow import fori_loop, get_at
@@ -93,7 +93,9 @@ def ball_pattern(
     return Supernodes(by_rank[::-1], groups, members @ balls).pattern()
 
 
-def _lambda_groups(balls: sparse.csr_array, lengths: np.ndarray, aggregate: float) -> np.ndarray:
+def _lambda_groups(
+    balls: "scipy.sparse.csr_array", lengths: np.ndarray, aggregate: float
+) -> np.ndarray:
     sizes = np.diff(balls.indptr)
     alike = lengths[balls.indices] <= aggregate * np.repeat(lengths, sizes)
     starts = np.append(0, alike.cumsum())[balls.indptr].astype(np.int32)
@@ -141,8 +143,10 @@ def custom_pattern(order: Ordering | ArrayLike, neighbours: Sequence[ArrayLike])
             f"neighbours of row {owners[bad][0]} include {entries[bad][0]}, which is not a row "
             "after it in order. Keep later rows only."
         )
-    pairs = sparse.csr_array((np.ones(len(owners), bool), (ranks[owners], ranks[entries])), (n, n))
-    rows = pairs + sparse.eye_array(n, dtype=bool, format="csr")
+    pairs = scipy.sparse.csr_array(
+        (np.ones(len(owners), bool), (ranks[owners], ranks[entries])), (n, n)
+    )
+    rows = pairs + scipy.sparse.eye_array(n, dtype=bool, format="csr")
     return Supernodes(by_rank[::-1], np.arange(n), rows).pattern()
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
-from scipy import sparse
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import array_library, as_jax, inverse
@@ -60,9 +60,9 @@ class Pattern:
             total += (counts * (members >= 0)).sum()
         return int(total) if library is np else total
 
-    def to_scipy(self) -> sparse.csc_array:
+    def to_scipy(self) -> "scipy.sparse.csc_array":
         """The nonzeros as a boolean lower-triangular matrix, rows and columns in `order`."""
-        return sparse.csc_array(Supernodes.of(self).columns().T[::-1, ::-1])
+        return scipy.sparse.csc_array(Supernodes.of(self).columns().T[::-1, ::-1])
 
     def _whole_blocks(self) -> tuple[Block, ...]:
         """Gathered if hosts share them, and then every host must call this."""
@@ -97,7 +97,7 @@ class Supernodes(NamedTuple):
 
     order: np.ndarray
     groups: np.ndarray  # (N,) the supernode of each rank
-    rows: sparse.csr_array  # (G, N) marks the ranks in each supernode, members included
+    rows: "scipy.sparse.csr_array"  # (G, N) marks the ranks in each supernode, members included
 
     @classmethod
     def of(cls, pattern: Pattern) -> "Supernodes":
@@ -106,16 +106,18 @@ class Supernodes(NamedTuple):
         parts = [
             marks(ranks[np.asarray(block.rows)], len(order)) for block in pattern._whole_blocks()
         ]
-        return cls(order, np.asarray(pattern.groups)[order[::-1]], sparse.vstack(parts, "csr"))
+        return cls(
+            order, np.asarray(pattern.groups)[order[::-1]], scipy.sparse.vstack(parts, "csr")
+        )
 
-    def members(self) -> sparse.csr_array:
+    def members(self) -> "scipy.sparse.csr_array":
         """Shape (G, N): marks the members of each supernode."""
         return marks(self.groups[:, None], self.rows.shape[0]).T.tocsr()
 
-    def columns(self) -> sparse.csr_array:
+    def columns(self) -> "scipy.sparse.csr_array":
         """Shape (N, N): row i marks rank i and the ranks that it conditions on."""
         rows = self.rows[self.groups]
-        return rows if self.is_lone() else sparse.tril(rows, format="csr")
+        return rows if self.is_lone() else scipy.sparse.tril(rows, format="csr")
 
     def is_lone(self) -> bool:
         return self.rows.shape[0] == len(self.order)
@@ -146,7 +148,7 @@ class Supernodes(NamedTuple):
         return as_jax(Pattern(as_jax(self.order.astype(np.int32)), groups, blocks))
 
 
-def marks(table: np.ndarray, n: int) -> sparse.csr_array:
+def marks(table: np.ndarray, n: int) -> "scipy.sparse.csr_array":
     """The boolean matrix of `n` columns whose row i marks the entries of `table[i]` but for -1."""
     present = table >= 0
     return from_lists(table[present], present.sum(axis=1), n)

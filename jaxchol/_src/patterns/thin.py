@@ -131,7 +131,7 @@ def thin(
         noise: A variance, or one for each row, shape (N,).
         allocate: "even" gives all columns the same share, and what one cannot use to the others.
             "global" gives each nonzero to the column that gains most.
-        prune: Whether to pick too many points, then drop the least useful. Not for supernodes.
+        prune: Whether to pick too many points, then drop the least useful.
         nnz: The total budget, diagonal included, in place of `k` or of `like.nnz`.
         rule: "correlation" is a baseline that ignores earlier picks. Not for supernodes.
         mesh: Devices to spread the columns over; by default all local ones.
@@ -173,8 +173,8 @@ def _within_budget(
     mesh: Devices,
 ) -> Pattern:
     pool = _pool(field, candidates, like)
-    if (prune or correlation) and not pool.is_lone():
-        raise ValueError("prune and rule='correlation' need lone columns, but like has supernodes.")
+    if correlation and not pool.is_lone():
+        raise ValueError("rule='correlation' needs lone columns, but like has supernodes.")
     if k is not None:
         nnz = np.minimum(np.diff(pool.rows.indptr), k + 1).sum()
         if allocate == "even":

@@ -1,11 +1,13 @@
 """Greedy selection for one target, by a partial Cholesky factor."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, repeat, scan
+from jaxchol._src.backend.derivatives import with_derivatives_of
 from jaxchol._src.kernels.base import pairwise
 from jaxchol._src.kernels.derivatives import of_values
 from jaxchol._src.selection.candidates import (
@@ -109,6 +111,7 @@ def select_for_one(
     return Conditioned(selection, rows.T[:k], scales, loadings, end[3] + 0 * selection.gains[0])
 
 
+@functools.partial(with_derivatives_of, lambda column, row, factor, _: column - row @ factor)
 def _less_products(column: Array, row: Array, factor: Array, filled: Array) -> Array:
     """`column - row @ factor`, where only so many rows of the factor are not zero."""
 

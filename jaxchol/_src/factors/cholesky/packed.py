@@ -37,14 +37,23 @@ def at_pairs(values: Array) -> tuple[Array, Array]:
 
 def outer(u: Array, v: Array) -> Array:
     """The gradient of sum(u' K v) in a packed K, for u and v of shape (M, S, B)."""
-    (u_near, u_far), (v_near, v_far), size = at_pairs(u), at_pairs(v), u.shape[1]
-    shares = np.where(2 * np.arange(size // 2 + 1) % size, 1, 0.5).astype(u.dtype)
-    return (weighted_sum(u_near, v_far) + weighted_sum(u_far, v_near)) * shares[:, None, None]
+    (u_near, u_far), (v_near, v_far) = at_pairs(u), at_pairs(v)
+    return (weighted_sum(u_near, v_far) + weighted_sum(u_far, v_near)) * _shares(u[0])
+
+
+def _shares(v: Array) -> np.ndarray:
+    """A half for the entries that are their own mirror images, or hold them too."""
+    offsets = np.arange(len(v) // 2 + 1)[:, None, None]
+    return np.where(2 * offsets % len(v), 1, 0.5).astype(v.dtype)
 
 
 def times(packed: Array, v: Array) -> Array:
     """The products K v with vectors (S, B)."""
-    return jax.vjp(lambda u: outer(u[None], v[None]), v)[1](packed)[0]
+    size, packed = len(v), packed * _shares(v)
+    offsets, places = np.indices(packed.shape[:2], np.int32)
+    behind = (places - offsets) % size
+    mirrored = lax.collapse(packed, 0, 2)[offsets * size + behind]
+    return weighted_sum(packed, v[(places + offsets) % size]) + weighted_sum(mirrored, v[behind])
 
 
 def weighted_sum(terms: Array, weights: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from hypothesis import settings
 
 import jaxchol as jc
 
-jc.setup(devices=2)
+jc.setup(devices=2, cache=False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time is compilation, which these settings cut by two thirds. XLA aborts on a flag that
 # it does not know, hence the version. tests/test_processes.py runs with the default compiler.
@@ -25,9 +26,8 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAXCHOL_TEST_CACHE"] = folder.name
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAXCHOL_TEST_CACHE"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.15)
+        os.environ["XDG_CACHE_HOME"] = folder.name
+    jc.setup(cache=Path(os.environ["XDG_CACHE_HOME"], "jaxchol"))
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -56,7 +56,9 @@ def stages(mesh):
     slopes = jax.value_and_grad(jc.log_likelihood, (0, 2))(kernel, x, y, pattern, 0.01, mesh=mesh)
     entries = jc.factor(kernel, x, pattern, 0.01, mesh=mesh).to_scipy().toarray()
     prediction = jc.predict(kernel, x, y, x[:100] / 2, 4, 0.01, mesh=mesh)
-    return jax.tree.leaves((slopes, entries, prediction, pattern))
+    if mesh.is_multi_process:  # each host holds only its share
+        assert sum(part.data.shape[0] for part in pattern._blocks[0].rows.addressable_shards) < 400
+    return jax.tree.leaves((slopes, entries, prediction, pattern.nnz, pattern.to_scipy().toarray()))
 
 
 spread, alone = stages(mesh), stages(jax.sharding.Mesh(np.array(jax.local_devices()[:1]), "one"))

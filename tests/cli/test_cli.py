@@ -28,7 +28,7 @@ from matplotlib.image import imread
 from scipy.io import netcdf_file
 
 import jaxchol as jc
-from jaxchol._cli.commands import holdout, runtime
+from jaxchol._cli.commands import holdout
 from jaxchol._cli.tables import rasters, writing
 
 COMMAND = shutil.which("jaxchol", path=sysconfig.get_path("scripts"))
@@ -113,9 +113,7 @@ def write(name, content):
 def saved_model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model")
     table, path = write(folder / "wells.csv", text()), folder / "model.npz"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runtime, "start", jc.setup)
-        assert main(["fit", str(table), *FIT, "-o", str(path)]) == 0
+    assert main(["fit", str(table), *FIT, "-o", str(path)]) == 0
     return path
 
 
@@ -128,7 +126,6 @@ def model(saved_model, run):
 def run(tmp_path, monkeypatch, capsys):
     """Call the command in a folder that holds wells.csv."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "start", jc.setup)  # the cache would outlive the test
     write("wells.csv", text())
 
     def call(*arguments):
@@ -191,12 +188,6 @@ def test_a_real_process_predicts_and_fills_the_cache(run, model, tmp_path, monke
     result = start(COMMAND, *arguments, **cache, PYTHONIOENCODING="ascii")
     pd.testing.assert_frame_equal(result.table(), run(*arguments).table(), rtol=1e-8)
     assert list((tmp_path / "home").rglob("jaxchol/*"))
-
-
-def test_an_unwritable_cache_folder_is_passed_over(run, monkeypatch):
-    for variable in ("XDG_CACHE_HOME", "LOCALAPPDATA", "HOME"):
-        monkeypatch.setenv(variable, os.path.abspath("wells.csv"))
-    assert runtime.cache_folder() is None
 
 
 def test_fit_is_the_librarys_fit(run, model):

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-import jaxchol as jc
 from jaxchol._cli import main
-from jaxchol._cli.commands import demo, runtime
+from jaxchol._cli.commands import demo
 
 
 def test_the_terrain_is_in_kilometres_and_metres():
@@ -22,7 +21,6 @@ def test_the_terrain_is_in_kilometres_and_metres():
 def test_the_demo_predicts_held_out_terrain(tmp_path, monkeypatch, capsys):
     points, elevation = (array[:50, :50] for array in demo.terrain())
     monkeypatch.setattr(demo, "terrain", lambda: (points, elevation))
-    monkeypatch.setattr(runtime, "start", jc.setup)
     monkeypatch.chdir(tmp_path)
 
     assert main(["demo"]) == 0

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 import jaxchol as jc
 from jaxchol._cli import messages
-from jaxchol._cli.commands import runtime
 from jaxchol._cli.tables import writing
 
 _SAMPLED_FRACTION = 0.05
@@ -20,7 +19,7 @@ _KM_PER_DEGREE = 111.2
 def run(options: argparse.Namespace) -> None:
     writing.check_outputs([options.output], [])
     writing.check_image(options.output)
-    runtime.start()
+    jc.setup()
     points, elevation = terrain()
     x, y = points.reshape(-1, 2), elevation.ravel()
     sampled = np.random.default_rng(0).permutation(len(y)) < _SAMPLED_FRACTION * len(y)

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxchol as jc
 from jaxchol._cli import messages
-from jaxchol._cli.commands import holdout, kernel, measurements, runtime
+from jaxchol._cli.commands import holdout, kernel, measurements
 from jaxchol._cli.tables import writing
 from jaxchol._cli.tables.columns import stacked
 
@@ -17,7 +17,7 @@ def run(options: argparse.Namespace) -> None:
     data = measurements.read(options)
     columns = data.columns
     split = holdout.split(data, options) if options.holdout else None
-    runtime.start()
+    jc.setup()
 
     model = _fitted(data, data.rows, options)
     report = [model.summary(names=columns.covariates or None), *kernel.lengths(model, options)]

@@ -11,7 +11,7 @@ from tqdm import tqdm
 import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.arguments import is_raster
-from jaxchol._cli.commands import runtime, sites
+from jaxchol._cli.commands import sites
 from jaxchol._cli.tables import rasters, writing
 from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
 from jaxchol._cli.tables.table import Header, count_found
@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
     if is_raster(options.output):
         rasters.require_library(options.output)
     options.model.stat()  # a mistyped name need not wait for JAX
-    runtime.start()
+    jc.setup()
     model = jc.load(options.model)
     columns = Columns.from_metadata(options.model, model.metadata)
     if options.sites:

@@ -24,6 +24,12 @@ class _Program:
 
     run: Callable = dataclasses.field(compare=False)
     fingerprint: Any
+    is_own: bool = False  # whether the user's code in it, if any, shows in what it returns
+
+    @property
+    def lasting_fingerprint(self) -> Any:
+        """One that holds in another process, where the user's code may have changed."""
+        return self.fingerprint if self.is_own else None
 
     def __call__(self, *arguments: Any) -> Any:
         return self.run(*arguments)
@@ -59,7 +65,9 @@ def bound(function: Callable, parameters: Any) -> jax.tree_util.Partial:
     return jax.tree_util.Partial(run, values)
 
 
-def closed(function: Callable, parameters: Any, *examples: Any) -> jax.tree_util.Partial:
+def closed(
+    function: Callable, parameters: Any, *examples: Any, is_own: bool = False
+) -> jax.tree_util.Partial:
     """`partial(function, parameters)` as it is now, for arguments shaped like the `examples`."""
     values, joined = split(parameters)
 
@@ -71,7 +79,7 @@ def closed(function: Callable, parameters: Any, *examples: Any) -> jax.tree_util
     program, shapes = jax.make_jaxpr(call, return_shape=True)(values, *examples)
     run = functools.partial(_evaluate, program.jaxpr, jax.tree.structure(shapes))
     fingerprint = _fingerprint(program.jaxpr), jax.tree.structure(shapes)
-    return jax.tree_util.Partial(_Program(run, fingerprint), list(program.consts), values)
+    return jax.tree_util.Partial(_Program(run, fingerprint, is_own), list(program.consts), values)
 
 
 def snapshot(tree: Any) -> tuple:

@@ -1,16 +1,17 @@
 """`jit` for the library's stages, which suits XLA's options and the devices to each call."""
 
 import functools
+import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxchol._src.backend import devices
+from jaxchol._src.backend import cache, devices
 from jaxchol._src.backend.varying import alike
 from jaxchol._src.inputs.checks import is_traced
 
@@ -28,6 +29,7 @@ _OPTIONS = {
     math.inf: _WIDE,
 }
 _MOST_BRISK = 4096
+_MOST_PROGRAMS = 256  # of a stage, in memory
 
 
 def is_outermost() -> bool:
@@ -55,6 +57,13 @@ def compiled(*static: str, is_one_loop: bool = False) -> Callable[[Callable], "S
     return lambda function: Stage(function, static, is_one_loop)
 
 
+class _Call(NamedTuple):
+    arguments: tuple
+    keywords: dict[str, Any]
+    rows: float | None  # which options it gets
+    key: str | None  # in the cache
+
+
 class Stage:
     """A jitted function. If it takes a `mesh`, it gets the devices that were chosen for the call.
 
@@ -73,45 +82,82 @@ class Stage:
             known = {name: value for name, value in options.items() if _is_known(name, value)}
             return jax.jit(body, static_argnames=static, compiler_options=known or None)
 
-        self._jitted, self._pending = jitted, list[Future]()
-        self._most_rows = _MOST_BRISK if is_one_loop else math.inf
+        self._name, self._jitted = (function.__module__, function.__qualname__), jitted
+        self._static, self._most_rows = set(static), _MOST_BRISK if is_one_loop else math.inf
+        self._pending = list[Future]()
+        self._programs: dict[str, Future] = {}  # those that the cache can keep, by its keys
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        run, keywords = self._chosen(arguments, keywords)
+        call = self._chosen(arguments, keywords)
         while self._pending:
             self._pending.pop().exception()  # any error recurs in the call
+        program = call.key and (self._programs.get(call.key) or self._start(call))
         with jax.debug_nans(False):  # NaN marks padding, and failures that callers explain
-            result = run(*arguments, **keywords)
-        spread = keywords.get("mesh", devices.Spread(None))
+            if program and not program.exception():
+                result = program.result()(*arguments)
+            else:
+                result = self._jitted(call.rows)(*arguments, **call.keywords)
+        spread = call.keywords.get("mesh", devices.Spread(None))
         if spread.mesh is not None and not spread.requested and is_outermost():
             return jax.device_put(jax.device_get(result))
         return result
 
     def prepare(self, *arguments: Any, **keywords: Any) -> None:
         """Compile for such a direct call on another thread, while the caller goes on."""
-        run, keywords = self._chosen(arguments, keywords)
-        with jax.debug_nans(False):
-            lowered = run.lower(*arguments, **keywords)
-        has_doubles = jax.config.values["jax_enable_x64"]
+        call = self._chosen(arguments, keywords)
+        if call.key is None:
+            self._pending.append(self._start(call))
+        elif call.key not in self._programs:
+            self._start(call)
 
-        def compile_alike() -> None:
-            with jax.enable_x64(has_doubles), jax.debug_nans(False):
-                lowered.compile()
+    def _start(self, call: _Call) -> Future:
+        program, key = Future[Any](), call.key
+        if key and (kept := cache.load(key, call.arguments)):
+            program.set_result(kept)
+        else:
+            with jax.debug_nans(False), _collector_paused():
+                lowered = self._jitted(call.rows).lower(*call.arguments, **call.keywords)
+            has_doubles = jax.config.values["jax_enable_x64"]
 
-        pool = ThreadPoolExecutor(1)
-        self._pending.append(pool.submit(compile_alike))
-        pool.shutdown(wait=False)
+            def compile_alike() -> Any:
+                with jax.enable_x64(has_doubles), jax.debug_nans(False):
+                    return cache.compile_and_keep(key, lowered) if key else lowered.compile()
 
-    def _chosen(self, arguments: tuple, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+            pool = ThreadPoolExecutor(1)
+            program = pool.submit(compile_alike)
+            pool.shutdown(wait=False)
+        if key:
+            self._programs = dict(list(self._programs.items())[-_MOST_PROGRAMS:]) | {key: program}
+        return program
+
+    def _chosen(self, arguments: tuple, keywords: dict[str, Any]) -> _Call:
         outermost = is_outermost()
         if "mesh" in keywords:
             keywords = keywords | {"mesh": devices.chosen(keywords["mesh"], arguments, outermost)}
         if not outermost or jax.default_backend() != "cpu":  # an inner jit cannot have options
-            return self._jitted(None), keywords
+            return _Call(arguments, keywords, None, None)
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "ndim", 0)]
-        rows = max((max(len(array), array.size // 64) for array in arrays), default=0)
-        rows = min(rows, self._most_rows)
-        return self._jitted(min(most for most in _OPTIONS if rows <= most)), keywords
+        longest = max((max(len(array), array.size // 64) for array in arrays), default=0)
+        rows = min(most for most in _OPTIONS if min(longest, self._most_rows) <= most)
+        stage, are_static = (
+            (self._name, rows, sorted(keywords.items())),
+            {*keywords} <= self._static,
+        )
+        return _Call(
+            arguments, keywords, rows, cache.key_of(stage, arguments) if are_static else None
+        )
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and collecting is a tenth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @functools.cache

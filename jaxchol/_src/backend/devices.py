@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxchol._src.backend.cache import choose as choose_cache
 from jaxchol._src.inputs import checks
 
 # In JAX 0.10 a batched LAPACK call holds one of XLA's threads while it waits for others, for ever
@@ -34,18 +35,24 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def setup(devices: int | None = None) -> None:
-    """Switch JAX to float64 and give it one CPU device a core, or `devices` of them.
+def setup(devices: int | None = None, *, cache: bool | str | os.PathLike | None = None) -> None:
+    """Switch JAX to float64, give it one CPU device a core, and keep compiled code on disk.
 
     Call it before JAX computes anything. Without it jaxchol runs on about one core, and the pure
-    functions in float32. A device count that JAX was already told is kept, unless `devices` is
-    given. On JAX 0.10 it also raises the environment's PJRT_NPROC, to give XLA spare threads.
-    Calling it again does no harm.
+    functions in float32. On JAX 0.10 it also raises the environment's PJRT_NPROC, to give XLA spare
+    threads. Calling it again does no harm.
+
+    Args:
+        devices: How many CPU devices. By default a count that JAX was already told is kept.
+        cache: A folder for up to 256 MB of jaxchol's compiled code, or False for none. By default
+            an earlier choice is kept, and the first is True: the user's cache folder. It is not
+            used while JAX's own compilation cache has a folder or is switched off.
 
     >>> jc.setup()
     >>> jnp.zeros(1).dtype
     dtype('float64')
     """
+    choose_cache(cache)
     jax.config.update("jax_enable_x64", True)
     told = _told_count() if devices is None else 0
     wanted = (told or usable_cores()) if devices is None else checks.count("devices", devices, 1)

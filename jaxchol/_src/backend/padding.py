@@ -13,6 +13,7 @@ from jaxchol._src.backend.compiling import is_outermost
 from jaxchol._src.inputs.checks import is_traced
 
 _LEAST_ROWS, _MOST_PADDED = 256, 2**21  # beyond, a copy costs more than a compilation
+_LEAST_LIMIT = 128
 _ALIGNMENT = 64  # bytes
 _MOST_AT_ONCE = 2**17  # columns; XLA holds several copies of what it is given
 
@@ -26,6 +27,11 @@ def round_up(n: int, steps: int = 8) -> int:
     """The least size of at least `n`, on a ladder with `steps` sizes per doubling."""
     step = max(2 ** max(n.bit_length() - 1, 0) // steps, 1)
     return -(-n // step) * step
+
+
+def limited(count: int, available: int) -> int:
+    """`count`, cut down towards what is available but only to a size that small data share."""
+    return min(count, max(round_up(available), _LEAST_LIMIT))
 
 
 def pad_rows(array: Any, length: int, fill: Any = None) -> Any:
@@ -64,7 +70,7 @@ def as_jax(tree: Any) -> Any:
     if jax.sharding.get_abstract_mesh().manual_axes:  # no device can be named there
         return tree
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), tree)
+        return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
 def lendable(shape: tuple[int, ...], dtype: Any, fill: Any) -> np.ndarray:

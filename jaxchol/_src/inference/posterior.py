@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import array_library, as_jax, in_batches, inverse
+from jaxchol._src.backend.padding import array_library, as_jax, in_batches, inverse, padded
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.triangular import Triangle
@@ -221,8 +221,12 @@ def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tupl
     return as_jax(order), tuple(block for block in needed if len(block.rows))
 
 
+def solved(regressions: Regressions, y: ArrayLike) -> Posterior:
+    return _solved(regressions, padded(y))
+
+
 @compiled()
-def solved(regressions: Regressions, y: Array) -> Posterior:
+def _solved(regressions: Regressions, y: Array) -> Posterior:
     order, rows, weights, scales, sources, leaves = regressions
     m, ones = len(order), jnp.ones_like(scales)
     known = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), y.dtype), y])

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import as_jax, padded
+from jaxchol._src.backend.padding import as_jax, limited, padded
 from jaxchol._src.geometry.repeats import pooled
 from jaxchol._src.inference.likelihood import Profile, all_terms, profile
 from jaxchol._src.inference.moments import Terms
@@ -84,7 +84,9 @@ class Direct(Problem):
             return
         n = len(self.sites)
         places: ArrayLike = np.zeros(n, np.int32)
-        blank = Pattern(places, places, (lone_block(np.zeros((n, min(k + 1, n)), np.int32)),))
+        blank = Pattern(
+            places, places, (lone_block(np.zeros((n, limited(k, n - 1) + 1), np.int32)),)
+        )
         (terms,) = all_terms(blank, np.dtype(float))
         _evaluate.prepare(*self.run.args, as_jax(terms), self.space.origin, **self.run.keywords)
 

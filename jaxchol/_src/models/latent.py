@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import as_jax, inverse, padded, unpadded
+from jaxchol._src.backend.padding import as_jax, inverse, limited, padded, unpadded
 from jaxchol._src.factors import sweeps
 from jaxchol._src.factors.incomplete import Incomplete, slots_of
 from jaxchol._src.factors.latent import latent_field, precision_of, ranked_rows
@@ -97,7 +97,7 @@ class Latent(Problem):
     def prepare(self, k: int) -> None:
         data = self._rows(np.arange(len(self.sites), dtype=np.int32))
         x, shared = data.x, (self._build, data, self.space.origin)
-        width = max(min(k, len(self.sites) - 1), 1)
+        width = max(limited(k, len(self.sites) - 1), 1)
         rows = as_jax(np.zeros((len(x), width), np.int32))
         prior = Precision(rows, *as_jax((np.zeros(rows.shape), np.zeros(len(x)))))
         slots = as_jax(np.zeros((len(x), width * (width + 1) // 2), np.min_scalar_type(width + 1)))

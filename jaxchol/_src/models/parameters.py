@@ -119,7 +119,7 @@ class Space:
                 rest = rest.family._density(x.dtype), rest._steps
             return kernel, rest, typical_variance(kernel, x)
 
-        return closed(build, list(self.start.values()), self.origin)
+        return closed(build, list(self.start.values()), self.origin, is_own=True)
 
     def vector_of(self, kernel: Kernel, rest: Rest) -> np.ndarray:
         """Where the free parameters have these values."""

@@ -11,10 +11,9 @@ from jaxchol._src.models import starts
 from jaxchol._src.models.direct import GLANCE, SAMPLE
 from jaxchol._src.models.optimise import Minimum, curvature, minimise
 from jaxchol._src.models.problem import Objective, Problem
-from jaxchol._src.patterns.best_candidates import fixed_rule, prepare_to_keep
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.pool import Pool
-from jaxchol._src.patterns.thin import column_candidates, select_in
+from jaxchol._src.patterns.thin import column_candidates, prepare_selection, select_in
 
 _ROUGH_TOLERANCE = 1e-2  # of log-likelihood
 _TOLERANCE_PER_ROW = 5e-8  # a tenth of a standard error at 100,000 rows
@@ -44,14 +43,14 @@ class Patterns(Generic[Kind]):
             count = column_candidates(None, self.k, places, kinds)
             order = order_by_place(places, kinds) if self.problem.is_swept else None
             settings = count, 1, order, kinds, self.problem.mesh
-            self._pool = Pool(places, *settings, exact=False, is_reused=True)
+            self._pool = pool = Pool(places, *settings, exact=False, is_reused=True)
+            prepare_selection(pool, field, self.k, True)
         return self._pool
 
     def nearest(self, point: np.ndarray) -> tuple[Pattern, float]:
         """Nearest neighbours, and the distance of close ones as a fraction of the spread."""
         field = self.problem.field(point)
         pool, places = self._pool_for(field), self._places
-        prepare_to_keep(field, pool.width, fixed_rule(self.k, True, False), pool.mesh, pool.batch)
         gaps, spread = pool.gaps(), np.linalg.norm(places.std(axis=0))
         finest = np.quantile(gaps[gaps > 0], 0.25) / spread if gaps.any() else 1.0
         if kinds_of(field.kernel, field.x):  # distance cannot choose among outputs

@@ -49,9 +49,8 @@ def rank(
 
 def prepare_to_keep(field: Field, width: int, rule: Rule, mesh: Devices, batch: int) -> None:
     """Start compiling the ranking of lone columns with `width` candidates."""
-    if width:
-        block = lone_block(np.zeros((batch, width + 1), np.int32))
-        _rank.prepare(as_jax(field.padded()), block, rule=_within(rule, width), mesh=mesh)
+    block = lone_block(np.zeros((batch, width + 1), np.int32))
+    _rank.prepare(as_jax(field.padded()), block, rule=_within(rule, width), mesh=mesh)
 
 
 def _within(rule: Rule, width: int) -> Rule:

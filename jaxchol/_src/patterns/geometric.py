@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxchol._src.backend.compiling import at_once, compiled, is_outermost
 from jaxchol._src.backend.control_flow import fori_loop, get_at
-from jaxchol._src.backend.padding import inverse, pad_rows, padded, round_up
+from jaxchol._src.backend.padding import inverse, limited, pad_rows, padded, round_up
 from jaxchol._src.geometry.balls import within_below
 from jaxchol._src.geometry.earlier import Neighbours
 from jaxchol._src.geometry.maximin import Ordering, ordered
@@ -36,7 +36,7 @@ def knn_pattern(
     3990
     """
     x = checks.sites(x)
-    k = min(checks.count("k", k), len(x) - 1)
+    k = limited(checks.count("k", k), len(x) - 1)
     order = None if order is None else permutation(order, x)
     pool = Pool(x, k, checks.count("p", p, least=1), order, None, None, exact=True)
     return pool.pattern(lambda table: table, k)

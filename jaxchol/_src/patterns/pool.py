@@ -1,5 +1,6 @@
 """Build a pattern from its columns' nearest later rows, a batch at a time."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -41,9 +42,13 @@ class Pool:
         self._hosts = hosts.hosts_of(mesh) if is_outermost() else None
         self.mesh = hosts.on_this_host(mesh) if self._hosts else mesh  # for the work on a batch
         self.batch = batch_size(hosts.part_length(self._n, self._hosts) if self._hosts else self._n)
-        self._neighbours = Neighbours.of(places, p, order, kinds, exact)
+        self._ordered = functools.partial(Neighbours.of, places, p, order, kinds, exact)
         self._keeps = is_reused and self._n * self.width <= _MOST_KEPT
         self._kept: dict[int, ArrayLike] = {}
+
+    @functools.cached_property
+    def _neighbours(self) -> Neighbours:
+        return self._ordered()
 
     def table(self, start: int, stop: int) -> ArrayLike:
         """These columns' candidates, and then their own rows."""

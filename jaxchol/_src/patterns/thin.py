@@ -3,9 +3,9 @@
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import at_once
+from jaxchol._src.backend.compiling import at_once, is_outermost
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import as_jax
+from jaxchol._src.backend.padding import as_jax, limited
 from jaxchol._src.geometry.maximin import Ordering
 from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.inputs import checks
@@ -13,7 +13,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
 from jaxchol._src.patterns.allocation import spend
-from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
+from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best, prepare_to_keep
 from jaxchol._src.patterns.geometric import permutation
 from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern, lone_block
 from jaxchol._src.patterns.pool import Pool
@@ -74,7 +74,14 @@ def selected(
     places, kinds = geometry(field.kernel, field.x), kinds_of(field.kernel, field.x)
     count = column_candidates(candidates, k, places, kinds)
     pool = Pool(places, count, p, order, kinds, mesh, exact=candidates is not None)
+    prepare_selection(pool, field, k, prune)
     return select_in(pool, field, k, prune)
+
+
+def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:
+    """Start compiling it, while the pool is ordered and searched."""
+    if k and pool.width and is_outermost():
+        prepare_to_keep(field, pool.width, fixed_rule(k, pruning, False), pool.mesh, pool.batch)
 
 
 def select_in(pool: Pool, field: Field, k: int, pruning: bool) -> Pattern:
@@ -89,7 +96,7 @@ def column_candidates(
 ) -> int:
     """The nearest alone: points at coarser scales do not lower a factor's KL divergence."""
     (count,) = nearest_count(candidates, k)
-    return min(count if candidates else share_of(count, kinds), len(places) - 1)
+    return limited(count if candidates else share_of(count, kinds), len(places) - 1)
 
 
 def keep_in_each(

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR
-from jaxchol._src.backend.padding import array_library, as_jax, pad_rows
+from jaxchol._src.backend.padding import array_library, as_jax, limited, pad_rows
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each
 from jaxchol._src.geometry.search import NEVER, Index, nearest_by_products, scale_limits
 from jaxchol._src.inputs import checks
@@ -68,10 +68,10 @@ class Sites:
     ) -> "Sites":
         """`offered` (N,) marks the rows to find: all, or the first at each place."""
         n, xp = len(places), array_library(places, offered)
-        counts = counts if len(counts) > 1 else (min(counts[0], n),)
+        counts = counts if len(counts) > 1 else (limited(counts[0], n),)
         count = xp.where(xp.isfinite(places).all(), offered.sum(dtype=np.int32), -1)
         if not cls.can_skip_rows(places, kinds):
-            return as_jax(cls(places, count, counts, exact))
+            return as_jax(cls(places, count, (min(counts[0], n),), exact))
         ranked = scale_limits(np.array([n], np.int32), counts)[0, 1] if len(counts) > 1 else 0
         tree, picks = coarse_to_fine(places, kinds, int(ranked), exact)
         xp, ranks = array_library(tree, picks, offered), np.arange(ranked, dtype=np.int32)

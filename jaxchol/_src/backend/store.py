@@ -1,0 +1,63 @@
+"""Files of bounded total size, which several processes may use at once.
+
+They only save time, so a file that cannot be read or written is treated as absent.
+"""
+
+import contextlib
+import os
+import sys
+import uuid
+import zlib
+from pathlib import Path
+
+MOST_BYTES = 2**28
+_SUFFIX = ".jaxchol"  # no other file is ever removed
+
+
+def usual_folder() -> Path | None:
+    """jaxchol's part of the user's cache folder."""
+    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
+    base = os.environ.get(variable, "")
+    try:
+        return (Path(base) if os.path.isabs(base) else Path.home() / usual) / "jaxchol"
+    except RuntimeError:  # there is no home
+        return None
+
+
+def read(folder: Path, key: str) -> bytes | None:
+    path = _path(folder, key)
+    try:
+        with path.open("rb") as file:
+            owner = os.fstat(file.fileno()).st_uid
+            if hasattr(os, "getuid") and owner not in (0, os.getuid()):  # it holds code to run
+                return None
+            content = zlib.decompress(file.read())  # which has a checksum
+    except (OSError, zlib.error):
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return content
+
+
+def write(folder: Path, key: str, content: bytes) -> None:
+    """Put a whole file in place in one step, then remove those unused for longest."""
+    draft = _path(folder, uuid.uuid4().hex)
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        try:
+            draft.touch(mode=0o600)
+            draft.write_bytes(zlib.compress(content, 1))
+            draft.replace(_path(folder, key))
+        finally:
+            draft.unlink(missing_ok=True)
+        files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+        total = 0
+        for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
+            total += status.st_size
+            if total > MOST_BYTES:
+                path.unlink(missing_ok=True)
+
+
+def _path(folder: Path, key: str) -> Path:
+    return folder / (key + _SUFFIX)

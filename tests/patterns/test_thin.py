@@ -122,7 +122,7 @@ def test_supernodes_equal_brute_force_and_a_priority_queue(wide, prune):
     even = thin(prune=prune)
     assert like.nnz - max(map(len, groups)) < even.nnz <= like.nnz
     if prune:
-        assert kl(even) < kl(thin())
+        assert kl(even) < kl(like)
         return
     found = oracles.conditioning_sets(even)
     for group, steps in zip(groups, sequences, strict=True):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxchol as jc
 from jaxchol._src.backend import fusing
 from jaxchol._src.backend.compiling import compiled, is_outermost
-from jaxchol._src.backend.elementary import vector_log
+from jaxchol._src.backend.elementary import decay, vector_log
 
 X = oracles.points(40)
 
@@ -91,3 +91,10 @@ def test_vector_log_is_within_rounding():
     steps = np.geomspace(1e-16, 0.5, 200)
     x = np.concatenate([np.geomspace(1e-307, 1e307, 5000), 1 - steps, 1 + steps, [1, 0.5**0.5]])
     assert_allclose(jax.jit(vector_log)(x), np.log(x), rtol=7e-16)
+
+
+def test_decay_is_within_rounding():
+    s = np.concatenate([np.geomspace(1e-18, 700, 5000), np.linspace(0, 40, 5000)])
+    assert_allclose(decay(s), np.exp(-s), rtol=7e-16)
+    assert_allclose(jax.vmap(jax.grad(decay))(s), -np.exp(-s), rtol=7e-16)
+    np.testing.assert_array_equal(decay(np.array([750, np.inf, np.nan])), [0, 0, np.nan])

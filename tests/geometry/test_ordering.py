@@ -54,3 +54,19 @@ def test_neighbours_among_clusters_and_repeats(n, dimensions):
         distances = np.linalg.norm(points - points[i], axis=1)
         found = np.sort(distances[marks[:, [i]].indices])
         np.testing.assert_allclose(found, np.sort(distances[i:])[:8], rtol=1e-12)
+
+
+def test_many_dimensions_are_approximate_at_little_cost():
+    x, kernel = np.random.default_rng(0).random((5000, 8)), jc.Matern(lengthscale=1.0)
+    order, lengths = map(np.asarray, jc.maximin(x, exact=False))
+    assert_array_equal(np.sort(order), np.arange(5000))
+    for place in range(0, 4999, 250):
+        least = np.linalg.norm(x[order[place + 1 :]] - x[order[place]], axis=1).min()
+        assert lengths[order[place]] >= least * (1 - 1e-12)
+
+    matrix = np.asarray(kernel(x)) + 0.01 * np.eye(5000)
+    logdet = 2 * np.log(np.linalg.cholesky(matrix).diagonal()).sum()
+    rough, exact = (jc.select_pattern(kernel, x, 10, 0.01, candidates=c) for c in (None, 30))
+    assert (rough.order != exact.order).any()
+    rough, exact = (jc.factor(kernel, x, p, 0.01).logdet() - logdet for p in (rough, exact))
+    assert rough < 1.03 * exact

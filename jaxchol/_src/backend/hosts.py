@@ -34,9 +34,11 @@ def shared(rows_of: Callable[[range], np.ndarray], count: int, width: int, mesh:
     """A table of `count` rows and some padding, asking only for the rows of this host's devices."""
     length = part_length(count, mesh) * mesh.size
     sharding = jax.NamedSharding(mesh, jax.P(mesh.axis_names))
-    return jax.make_array_from_callback(
-        (length, width), sharding, lambda index: rows_of(range(length)[index[0]])
-    )
+
+    def part(index: Any) -> np.ndarray:
+        return rows_of(range(length)[index[0]])
+
+    return jax.make_array_from_callback((length, width), sharding, part)
 
 
 def is_shared(array: Any) -> bool:

@@ -33,7 +33,7 @@ from jaxchol._src.models.options import Options
 from jaxchol._src.models.parameters import noise_floor
 from jaxchol._src.models.scores import checked_prediction, family_scores
 from jaxchol._src.models.simulation import LatentPosterior, TrendPosterior
-from jaxchol._src.models.trend import ModelPredictor, Trend
+from jaxchol._src.models.trend import ModelPredictor, Trend, usual_k
 from jaxchol._src.patterns.thin import selected
 
 _UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
@@ -75,14 +75,15 @@ class Model(Estimates):
         x_new: ArrayLike,
         covariates: ArrayLike | None = None,
         *,
-        k: int = 40,
+        k: int | None = None,
         candidates: int | None = None,
         mesh: Mesh | None = None,
     ) -> Prediction:
         """Predict the noise-free value at targets (M, D), with their covariates (M, q).
 
         It is on the link scale, without any offset. The variance includes the uncertainty of the
-        mean and coefficients. `k`, `candidates` and `mesh` are as in `jaxchol.predict`.
+        mean and coefficients. `k`, `candidates` and `mesh` are as in `jaxchol.predict`, but by
+        default k is 40 in up to four dimensions and 100 in more, where near points screen less.
         """
         return self.predictor(k, candidates=candidates, mesh=mesh)(x_new, covariates)
 
@@ -94,7 +95,7 @@ class Model(Estimates):
         *,
         trials: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
-        k: int = 40,
+        k: int | None = None,
     ) -> Prediction:
         """The mean and variance of a new observation at each target, with eta integrated out.
 
@@ -146,7 +147,7 @@ class Model(Estimates):
             return family_scores(self.family, known, link, in_range(self.family, y, known))
 
     def predictor(
-        self, k: int = 40, *, candidates: int | None = None, mesh: Mesh | None = None
+        self, k: int | None = None, *, candidates: int | None = None, mesh: Mesh | None = None
     ) -> ModelPredictor:
         """`predict` as a pytree, called as `predictor(x_new, covariates=None)`.
 
@@ -158,15 +159,15 @@ class Model(Estimates):
         >>> round(jax.grad(lambda target: sine(target[None]).mean[0])(np.pi).item(), 2)
         -1.0
         """
-        settings = checks.count("k", k, least=1), candidates, mesh
         with jax.enable_x64(True), jax.core.eval_context():
+            k = usual_k(self.kernel, self.x) if k is None else checks.count("k", k, least=1)
 
             def prepare() -> ModelPredictor:
                 data, values = self._to_krige(mesh)
                 field = prepared(data, values, k, candidates, mesh, self._data.x_names)
                 return ModelPredictor(field, Trend.of(self))
 
-            return self._kept("predictor", settings, prepare)
+            return self._kept("predictor", (k, candidates, mesh), prepare)
 
     def update(
         self,

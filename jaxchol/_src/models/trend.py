@@ -13,9 +13,19 @@ from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.field import geometry
 from jaxchol._src.models.design import Design
 from jaxchol._src.models.estimates import Estimates
 from jaxchol._src.models.observations import like_fitted
+
+_MOST_SPATIAL_DIMENSIONS, _SPATIAL_K, _EMULATOR_K = 4, 40, 100
+
+
+def usual_k(kernel: Kernel, x: np.ndarray) -> int:
+    """The conditioning points for a target. The more dimensions, the less the near ones screen."""
+    dimensions = geometry(checked(kernel, x[:1]), x[:1]).shape[1]
+    return _SPATIAL_K if dimensions <= _MOST_SPATIAL_DIMENSIONS else _EMULATOR_K
 
 
 @jax.tree_util.register_dataclass

@@ -92,4 +92,4 @@ class Pool:
         block = Block(rows, hosts.shared(members_of, n, 1, self._hosts))
         here = sum(np.count_nonzero(np.asarray(part.data) >= 0) for part in rows.addressable_shards)
         nonzeros = int(hosts.gathered(np.array([here], np.uint32)).sum(dtype=np.int64))
-        return Pattern(*as_jax((order, inverse(own))), (block,), nonzeros)
+        return Pattern(as_jax(order), as_jax(inverse(own)), (block,), nonzeros)

@@ -95,7 +95,8 @@ def _eliminated(matrices: Array, noise: Array, rows: Array) -> Cholesky:
         column = jnp.where(places[:, None] > j, column * scale[None], 0)
         return rest - column[:, None] * column[None], (column, scale)
 
-    whole = matrices[place_of(*_sorted_pairs(size), size)]
+    greater, lesser = _sorted_pairs(size)
+    whole = matrices[place_of(greater, lesser, size)]
     columns, scale = scan(eliminate, whole, (places, matrices[:size] + noise, noise, rows))[1]
     i, j = (np.append(a, 0).astype(np.int32) for a in np.tril_indices(size, -1))
     return Cholesky(columns[j, i], scale)
@@ -116,7 +117,8 @@ def _substituted(factor: Cholesky, values: Array, transpose: bool) -> Array:
             entry = get_at(factor.lower, _start(j) + i if transpose else _start(i) + j)
             return rest - entry[None] * get_at(solved, j)
 
-        rest = repeat(*((i + 1, size) if transpose else (0, i)), subtract, get_at(values, i))
+        start, stop = (i + 1, size) if transpose else (0, i)
+        rest = repeat(start, stop, subtract, get_at(values, i))
         return put_at(solved, i, rest * get_at(factor.scale, i)[None])
 
     return repeat(0, size, add_row, jnp.zeros_like(values))

@@ -37,16 +37,15 @@ def widen(x):
 
 
 # A k below the checks' smallest data sets lets them share compilations. They make some 100 fits,
-# so the classifier's search is left to the slow tests.
+# so the classifier's are left to the slow tests.
 @pytest.mark.parametrize(
     "estimator",
     [
         VecchiaRegressor(k=2, k_predict=3),
-        VecchiaClassifier(k=2, k_predict=3, fixed=HELD, start="kernel"),
         pytest.param(VecchiaClassifier(k=2, k_predict=3), marks=pytest.mark.slow),
         ConditionalNeighborsClassifier(k=3),
     ],
-    ids=["regressor", "held classifier", "classifier", "neighbours"],
+    ids=["regressor", "classifier", "neighbours"],
 )
 def test_estimator_checks(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)

@@ -43,6 +43,29 @@ def test_gradients_inside_shard_map(workload):
 
 
 @each_workload
+def test_gradients_of_a_jitted_batch_keep_their_axes(workload):
+    batch = jax.jit(jax.vmap(lambda scale: workload(scale, *data())))
+    assert jax.eval_shape(jax.grad(lambda scales: batch(scales).sum()), np.ones(3)).shape == (3,)
+
+
+def test_gradients_of_a_jitted_batch_as_long_as_a_column():
+    (x, y, *_), lengths = data(), np.linspace(0.1, 0.5, 5)
+    pattern = jc.knn_pattern(x[:5], 4)
+
+    def squares(length):
+        root = jc.factor(jc.Matern(lengthscale=length), x[:5], pattern, 0.1)
+        return y[:5] @ root.solve(y[:5])
+
+    def dense(length):
+        return y[:5] @ np.linalg.solve(
+            jc.Matern(lengthscale=length)(x[:5]) + 0.1 * np.eye(5), y[:5]
+        )
+
+    slopes = jax.grad(lambda lengths: jax.jit(jax.vmap(squares))(lengths).sum())(lengths)
+    assert_allclose(slopes, [workloads.slope(dense, length) for length in lengths], rtol=1e-6)
+
+
+@each_workload
 def test_debugging_modes(workload):
     expected = workload(0.7, *data())
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):

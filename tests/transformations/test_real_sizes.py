@@ -28,7 +28,8 @@ else:
 """
 
 
-SLOW = "outputs", "solvers"  # they add least, and test_placement.py has them at a small size
+# These add least: they share their loops with the others, and test_placement.py has them all.
+SLOW = "outputs", "solvers", "posterior"
 
 
 @pytest.mark.parametrize(

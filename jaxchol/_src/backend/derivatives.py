@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 
@@ -22,6 +24,31 @@ def jvp_of_moving(function: Callable, primals: tuple, tangents: tuple) -> tuple[
 
 def with_derivatives_of(smooth: Callable, fast: Callable) -> Callable:
     """`fast`, except that `smooth` runs in its place wherever it is differentiated."""
-    function = jax.custom_jvp(fast)
-    function.defjvp(lambda *pair: jvp_of_moving(smooth, *pair), symbolic_zeros=True)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        results, changes = jvp_of_moving(smooth, primals, tangents)
+        return batch_first(results, primals), changes
+
+    function = jax.custom_jvp(lambda *arguments: batch_first(fast(*arguments), arguments))
+    function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def batch_first(results: Any, arguments: Any) -> Any:
+    """The results, which a `vmap` over any of the arguments will batch along their first axis.
+
+    Under `grad(jit(vmap(f)))`, JAX takes it for granted that a `custom_jvp` and its rule put the
+    batch on the same axis. Where their code differs, both must end with this.
+    """
+    always = _true_for_each(*lax.stop_gradient(jax.tree.leaves(arguments)))
+    return jax.tree.map(lambda a: lax.select(always, a, a), results)
+
+
+@custom_vmap
+def _true_for_each(*_: Any) -> jax.Array:
+    return lax.full((), True)
+
+
+@_true_for_each.def_vmap
+def _true_for_all(size: int, _: list, *arguments: Any) -> tuple[jax.Array, bool]:
+    return lax.broadcast(_true_for_each(*arguments), (size,)), True

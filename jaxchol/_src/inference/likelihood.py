@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import padded
 from jaxchol._src.factors.cholesky import inverse_root, orthonormaliser
@@ -193,7 +194,7 @@ def _density(
 ) -> tuple[Array, Array]:
     """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
     sums = moments(field, stacked, terms, mesh)
-    return _value(sums, p, reml), sums.gram[:p]
+    return batch_first((_value(sums, p, reml), sums.gram[:p]), (field, stacked, terms))
 
 
 @functools.partial(_density.defjvp, symbolic_zeros=True)
@@ -221,4 +222,4 @@ def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tu
 
     pairs = zip(gradient, directions, strict=True)
     change = sum((jnp.sum(g * d) for g, d in pairs if g is not None), jnp.zeros_like(value))
-    return (value, gram), (change, jnp.zeros_like(gram))
+    return batch_first((value, gram), primals), (change, jnp.zeros_like(gram))

@@ -222,7 +222,7 @@ def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tupl
 
 
 def solved(regressions: Regressions, y: ArrayLike) -> Posterior:
-    return _solved(regressions, padded(y))
+    return _solved(regressions, padded(y, fill=0))
 
 
 @compiled()

@@ -5,6 +5,7 @@ i + offset (mod S), which covers a matrix with full vectors.
 """
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxchol._src.backend.derivatives import jvp_of_moving
+from jaxchol._src.backend.derivatives import batch_first, jvp_of_moving
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.kernels.base import Kernel, pairwise
 
@@ -38,19 +39,20 @@ def at_pairs(values: Array) -> tuple[Array, Array]:
 def outer(u: Array, v: Array) -> Array:
     """The gradient of sum(u' K v) in a packed K, for u and v of shape (M, S, B)."""
     (u_near, u_far), (v_near, v_far) = at_pairs(u), at_pairs(v)
-    return (weighted_sum(u_near, v_far) + weighted_sum(u_far, v_near)) * _shares(u[0])
+    return (weighted_sum(u_near, v_far) + weighted_sum(u_far, v_near)) * _shares(u[0], np)
 
 
-def _shares(v: Array) -> np.ndarray:
+def _shares(v: Array, xp: ModuleType) -> Array:
     """A half for the entries that are their own mirror images, or hold them too."""
-    offsets = np.arange(len(v) // 2 + 1)[:, None, None]
-    return np.where(2 * offsets % len(v), 1, 0.5).astype(v.dtype)
+    offsets = xp.arange(len(v) // 2 + 1, dtype=np.int32)[:, None, None]
+    return xp.where(2 * offsets % len(v) > 0, 1.0, 0.5).astype(v.dtype)
 
 
 def times(packed: Array, v: Array) -> Array:
     """The products K v with vectors (S, B)."""
-    size, packed = len(v), packed * _shares(v)
-    offsets, places = np.indices(packed.shape[:2], np.int32)
+    # No NumPy constants: inside `shard_map`, a linear solve cannot hold them.
+    size, packed = len(v), packed * _shares(v, jnp)
+    offsets, places = jnp.indices(packed.shape[:2], jnp.int32)
     behind = (places - offsets) % size
     mirrored = lax.collapse(packed, 0, 2)[offsets * size + behind]
     return weighted_sum(packed, v[(places + offsets) % size]) + weighted_sum(mirrored, v[behind])
@@ -64,7 +66,7 @@ def weighted_sum(terms: Array, weights: Array) -> Array:
 
 
 def _evaluated(kernel: Kernel, points: Array) -> Array:
-    return pairwise(kernel, *at_pairs(points))
+    return batch_first(pairwise(kernel, *at_pairs(points)), (kernel, points))
 
 
 covariances = jax.custom_jvp(_evaluated)  # packed, of points (D, S, B)
@@ -97,4 +99,4 @@ def _covariances_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if are_moving:
         for slope, move in zip(at_ends, at_pairs(moves), strict=True):
             change += (slope * move).sum(axis=0)
-    return value, change
+    return batch_first(value, primals), change

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
 from sklearn.gaussian_process import kernels as sk
 
@@ -123,3 +124,10 @@ def test_bad_input(call, message):
 
 def test_a_traced_bad_lengthscale_gives_nan():
     assert np.isnan(jax.jit(lambda length: jc.Matern(1.5, length)(A))(-1.0)).all()
+
+
+def test_a_matrix_in_many_dimensions_needs_little_more_than_its_own_memory():
+    x = np.random.default_rng(0).random((500, 40))
+    matrix = jax.jit(jc.Matern(lengthscale=0.3).__call__).lower(x).compile()
+    assert matrix.memory_analysis().temp_size_in_bytes < 3 * 8 * 500**2
+    np.testing.assert_allclose(matrix(x), oracles.matern(x, x), rtol=1e-12)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import get_at, scan, while_loop
-from jaxchol._src.kernels.stationary import MOST_UNROLLED_DIMENSIONS, squared_norm
+from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS
+from jaxchol._src.kernels.stationary import squared_norm
 
 FANOUT = 32  # a node's children are the bits of one word
 MOST_EXACT_DIMENSIONS = 4  # in more, it pays to skip boxes that can hardly matter

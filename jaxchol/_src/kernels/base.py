@@ -18,6 +18,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 
+MOST_UNROLLED_DIMENSIONS = 16
 _PROBES = 64
 
 
@@ -260,7 +261,10 @@ def pairwise(kernel: Kernel, a: Array, b: Array) -> Array:
 @compiled()
 def covariance_matrix(kernel: Kernel, a: Array, b: Array) -> Array:
     kernel, features = kernel._lifted(jnp.concatenate([a, b]))
-    return pairwise(kernel, features[: len(a)].T[:, :, None], features[len(a) :].T[:, None])
+    a, b = features[: len(a)], features[len(a) :]
+    if a.shape[1] > MOST_UNROLLED_DIMENSIONS:  # XLA would hold every pair's differences at once
+        return jax.lax.map(lambda point: pairwise(kernel, point[:, None], b.T), a)
+    return pairwise(kernel, a.T[:, :, None], b.T[:, None])
 
 
 def typical_variance(kernel: Kernel, x: ArrayLike) -> Array:

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS, Kernel
 
-MOST_UNROLLED_DIMENSIONS = 16
 _ROUNDING = 4 * np.finfo(float).eps  # a column whose values differ by less is constant
 
 

@@ -1,12 +1,14 @@
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from processes import QUICK, run
 
 import jaxchol as jc
 from jaxchol._src.backend import cache, store
+from jaxchol._src.backend.compiling import compiled
 
 FIT = """
 import sys
@@ -96,12 +98,17 @@ def test_the_users_code_is_never_kept(folder):
     assert single != cache.key_of("stage", ())
 
 
+def test_a_call_of_lapack_is_never_kept(folder):
+    compiled()(lambda a: jnp.linalg.cholesky(a))(np.eye(3))
+    assert not folder.exists()
+
+
 def test_a_growing_design_compiles_once():
     x = np.random.default_rng(0).random((40, 2))
-    y, kernel, compiled = np.sin(5 * x[:, 0]) + np.cos(99 * x[:, 1]) / 9, jc.Matern(), []
+    y, kernel, lowered = np.sin(5 * x[:, 0]) + np.cos(99 * x[:, 1]) / 9, jc.Matern(), []
 
     def listen(event, _, fun_name=""):
-        compiled.extend([fun_name] * ("mlir" in event))
+        lowered.extend([fun_name] * ("mlir" in event))
 
     def use(n):
         jc.fit(kernel, x[:n], y[:n]).predict(x)
@@ -115,4 +122,4 @@ def test_a_growing_design_compiles_once():
             use(n)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert compiled == []
+    assert lowered == []

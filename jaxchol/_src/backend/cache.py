@@ -89,12 +89,14 @@ def load(key: str, arguments: tuple) -> Compiled | None:
 
 def compile_and_keep(key: str, lowered: Lowered) -> Compiled:
     program = lowered.compile()
-    # JAX loads LAPACK only when it writes a call of it, so a kept call would crash.
-    if _folder and "lapack_" not in lowered.as_text():
-        with contextlib.suppress(Exception):
-            devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
-            places = [jax.devices().index(device) for device in devices]
-            code, _, outputs = serialize(program)
+    if not _folder:
+        return program
+    with contextlib.suppress(Exception):
+        code, _, outputs = serialize(program)
+        devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
+        places = [jax.devices().index(device) for device in devices]
+        # JAX loads LAPACK only when it writes a call of it, so a kept call would crash.
+        if b"lapack_" not in code:
             store.write(_folder, key, pickle.dumps((code, outputs, places)))
     return program
 

@@ -1,6 +1,7 @@
 """The caller's devices, meshes and debugging modes."""
 
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +95,7 @@ def test_a_mesh_within_set_mesh():
 def test_results_are_where_the_caller_works():
     x, y, _, pattern = data()
     first, second = jax.devices()
+    gc.collect()  # other tests' placed arrays would count as the caller's
 
     def value(x, pattern=pattern):
         return jc.log_likelihood(jc.Matern(), x, y, pattern, 0.1)

@@ -56,5 +56,5 @@ class Experiment(Preconditioning):
         }
 
     def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
-        needed = Axis("nnz_per_column", f"nonzeros a column for {self.iterations} iterations")
+        needed = Axis("nnz_per_column", f"nonzeros / N, {self.iterations} iterations")
         return {"nonzeros": chart(table, [(SIZE, needed)])}

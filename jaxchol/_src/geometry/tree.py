@@ -49,7 +49,7 @@ def build(x: Array) -> Tree:
         cells = rows.reshape(2**depth, -1)
         points = x[cells]
         widest = jnp.argmax(points.max(axis=1) - points.min(axis=1), axis=1)
-        rows = lax.sort_key_val(x[cells, widest[:, None]], cells, is_stable=False)[1]
+        rows = _sorted_by(x[cells, widest[:, None]], cells)
     rows = rows.reshape(-1, 2**leaf_bits)
     points = x[rows].swapaxes(1, 2)
     low, high, boxes = points.min(axis=2), points.max(axis=2), []
@@ -59,6 +59,18 @@ def build(x: Array) -> Tree:
         boxes.append(jnp.stack([low, high], axis=1))
         low, high = low.min(axis=2), high.max(axis=2)
     return Tree(boxes[::-1], points, rows)
+
+
+def _sorted_by(keys: Array, cells: Array) -> Array:
+    """The rows of each cell, in the order of their keys but for the last digits."""
+    if keys.dtype != jnp.float64:
+        return lax.sort_key_val(keys, cells, is_stable=False)[1]
+    # XLA sorts lone integers much faster than pairs, so the rows take the place of those digits.
+    words = lax.bitcast_convert_type(keys - keys[:, keys.shape[1] // 2, None], jnp.int64)
+    words, low = jnp.where(words < 0, words ^ np.iinfo(np.int64).max, words), cells.size - 1
+    return (lax.sort(words & ~low | cells.astype(jnp.int64), is_stable=False) & low).astype(
+        jnp.int32
+    )
 
 
 def greatest(values: Array, names: Array) -> tuple[Array, Array]:

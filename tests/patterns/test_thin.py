@@ -191,6 +191,7 @@ def test_a_very_smooth_kernel_stops_early_and_still_factors():
 def test_ranking_in_parts_changes_nothing(wide, monkeypatch):
     whole = jc.thin(KERNEL, X, wide, 4, noise=NOISE)
     monkeypatch.setattr("jaxchol._src.backend.padding._MOST_AT_ONCE", 9)
+    monkeypatch.setattr("jaxchol._src.backend.padding._MOST_PADDED", 9)
     parts = jc.thin(KERNEL, X, wide, 4, noise=NOISE)
     assert oracles.conditioning_sets(parts) == oracles.conditioning_sets(whole)
 

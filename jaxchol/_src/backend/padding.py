@@ -96,13 +96,20 @@ def in_batches(function: Callable, shared: Any, columns: Any, size: int | None =
     if not is_outermost():
         return function(shared, columns)
     size = size or batch_size(count)
-    shared, (leaves, structure), parts = as_jax(shared), jax.tree.flatten(columns), []
+    shared = jax.tree.map(_lent, as_jax(shared))
+    (leaves, structure), parts = jax.tree.flatten(columns), []
     for start in range(0, count, size):
         batch = [pad_rows(np.asarray(a)[start : start + size], size, -1) for a in leaves]
         parts.append(
             unpadded(function(shared, jax.tree.unflatten(structure, batch)), count - start)
         )
     return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
+
+
+def _lent(array: jax.Array) -> Any:
+    """A large array as a NumPy view, or each batch would copy it to every CPU device."""
+    is_free = jax.default_backend() == "cpu" and not array.committed
+    return np.asarray(array) if is_free and array.size > _MOST_PADDED else array
 
 
 def inverse(permutation: Any) -> Any:

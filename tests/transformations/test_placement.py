@@ -127,3 +127,20 @@ def test_known_values_need_no_trace():
         return model.predict(x[:1], k=4).mean.item() + pattern.nnz
 
     assert jax.jit(untraceable)() == untraceable()
+
+
+def test_a_minibatch_of_large_data_does_not_copy_them_to_every_device():
+    rng = np.random.default_rng(0)
+    x, y = np.linspace(0, 1, 12_000), rng.normal(size=12_000)
+    arguments = 0.1, x, y, jc.knn_pattern(x, 2), rng.integers(12_000, size=640)
+
+    def loss(noise, x, y, pattern, columns, mesh):
+        return jc.log_likelihood(jc.Matern(), x, y, pattern, noise, columns=columns, mesh=mesh)
+
+    def run(mesh):
+        step = jax.jit(jax.value_and_grad(functools.partial(loss, mesh=mesh)))
+        return step(*arguments)
+
+    alone, spread = run(None), run(jax.sharding.Mesh(jax.devices(), "columns"))
+    assert [len(value.devices()) for value, _ in (alone, spread)] == [1, 2]
+    assert_allclose(alone, spread, rtol=1e-10)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.derivatives import batch_first
-from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.devices import Devices, Spread
 from jaxchol._src.backend.padding import padded
 from jaxchol._src.factors.cholesky import inverse_root, orthonormaliser
 from jaxchol._src.factors.entries import columns_of
@@ -24,6 +24,8 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import FAILED, Field, take
 from jaxchol._src.patterns.pattern import Pattern, check_pattern
+
+_ROWS_COPIED_PER_ENTRY = 4  # in the time that a second device saves on one entry
 
 
 def log_likelihood(
@@ -59,7 +61,8 @@ def log_likelihood(
             with the generalised least-squares b of each replicate.
         reml: Whether to integrate b out, which adds
             $(p \log 2 \pi - \log \det X^\top L L^\top X) / 2$ for each replicate.
-        mesh: Devices to spread the columns over; by default all local ones.
+        mesh: Devices to spread the columns over; by default all local ones, but one for a
+            batch that reads under a quarter of the rows.
 
     >>> x, y = np.linspace(0, 6, 200), np.zeros(200)
     >>> pattern = jc.select_pattern(jc.Matern(), x, k=20, noise=0.1)
@@ -82,18 +85,22 @@ def log_likelihood(
     if columns is not None and design is not None:
         raise ValueError("A design needs every column. With columns, subtract a mean from y.")
     given = x, noise
+    devices: Devices = mesh
     if columns is None:
         terms = all_terms(pattern, dtype)
     else:
         terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype=dtype)
-        if sum(block.rows.size for block in terms) < n:
+        entries = sum(block.rows.size for block in terms)
+        if entries < n:
             (x, y, noise), terms = _gathered((x, y, noise), terms)
+        if mesh is None and _ROWS_COPIED_PER_ENTRY * entries < n:
+            devices = Spread(None)  # or the caller's jit copies all the data to each device
     try:
         field = Field(checked(kernel, x), x, noise)
     except ValueError:
         checked(kernel, given[0])  # the same fault, with the caller's row numbers
         raise
-    value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=mesh).value
+    value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=devices).value
     if not checks.is_traced(value) and np.isnan(value):
         whole = Field(checked(kernel, given[0]), *given)
         columns_of(whole, pattern._whole_blocks(), pattern.order, mesh)  # raises, naming the rows

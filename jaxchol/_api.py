@@ -27,7 +27,7 @@ from jaxchol._src.kernels.squared_exponential import SquaredExponential
 from jaxchol._src.kernels.warped import Warped
 from jaxchol._src.models.fit import fit
 from jaxchol._src.models.model import Model, load
-from jaxchol._src.models.scores import Scores, scores
+from jaxchol._src.models.reporting.scores import Scores, scores
 from jaxchol._src.patterns.geometric import ball_pattern, custom_pattern, knn_pattern
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.thin import select_pattern, thin

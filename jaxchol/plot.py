@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import jaxchol as jc
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.models.scores import checked_prediction
+from jaxchol._src.models.reporting.scores import checked_prediction
 
 __all__ = ["picks", "prediction_map", "sparsity"]
 

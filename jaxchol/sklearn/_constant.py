@@ -8,13 +8,15 @@ import numpy as np
 
 import jaxchol as jc
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import converted
-from jaxchol._src.models import fit_direct
-from jaxchol._src.models.observations import Observations
-from jaxchol._src.models.options import NOISE_SHARE, REACH, Options
-from jaxchol._src.models.parameters import Space
-
-_NOTE = "y is constant, so nothing was estimated: variances that are not held are all but zero."
+from jaxchol._src.models.estimation.estimate import estimate_weights
+from jaxchol._src.models.methods.estimates import Estimates
+from jaxchol._src.models.methods.interface import Guess
+from jaxchol._src.models.methods.weights import Weights
+from jaxchol._src.models.model import model_of
+from jaxchol._src.models.reporting.notes import CONSTANT
+from jaxchol._src.models.specification.observations import Observations
+from jaxchol._src.models.specification.parameters import ParameterSpace
+from jaxchol._src.models.specification.specification import specify
 
 
 def constant_model(
@@ -27,30 +29,18 @@ def constant_model(
     start: str,
 ) -> jc.Model:
     """The likelihood rises without bound as the variances fall, so they stop at y's rounding."""
-    held = dict(fixed or {})
-    mean = np.asarray(held.pop("mean"), float).item() if "mean" in held else None
+    fixed, guess = dict(fixed or {}), Guess()
     variance = (np.finfo(float).eps * (abs(y[0]) or 1.0)) ** 2
     with jax.enable_x64(True):
-        kernel = converted(kernel, x)
+        data, family = Observations.checked(x, y, None, None), jc.families.Gaussian()
+        model = specify(kernel, family, data, fixed.pop("mean", None), k, reml, latent=False)
+        kernel = model.kernel
         # Lengths matter only beside a held variance, and stay where a search would start.
-        is_given = start == "kernel" and any(name.endswith("variance") for name in held)
-        first = kernel if is_given else kernel._started(x, REACH, variance)
-        space = Space(first, NOISE_SHARE * variance, held)
+        if start != "kernel" or not any(name.endswith("variance") for name in fixed):
+            kernel = kernel._started(x, guess.length, variance)
+        space = ParameterSpace(kernel, model.family._started(guess.noise_share * variance), fixed)
         kernel, noise = space.unpack(space.origin)
-        data = Observations.checked(x, y, None, None)
-        model = jc.Model(
-            kernel=kernel,
-            noise=noise,
-            log_likelihood=np.nan,
-            converged=True,
-            notes=(_NOTE,),
-            k=k,
-            reml=reml,
-            _data=data,
-            _fixed_mean=mean,
-            _weights=np.zeros((0, 1)),
-            _weights_covariance=np.zeros((0, 0)),
-            _errors={},
-        )
-        options = Options(k, {}, mean, reml, False, None)
-        return dataclasses.replace(model, **fit_direct.with_data(model, data, options))
+        model = dataclasses.replace(model, kernel=kernel, family=noise)
+        unknown = Weights(np.zeros((0, 1)), np.zeros((0, 0)))
+        fit = estimate_weights(Estimates(model, unknown, {}, np.nan, True), data, None)
+        return model_of(fit.estimates._replace(notes=(CONSTANT,)), fit.process)

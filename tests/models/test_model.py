@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxchol as jc
+from jaxchol._src.models.methods.weights import Weights
+from jaxchol._src.models.model import model_of
 
 N, M = 24, 5
 RNG = np.random.default_rng(0)
@@ -65,9 +67,10 @@ def test_posterior_is_universal_kriging_even_when_jax_is_in_float32(model):
 
 
 def test_a_held_mean_has_no_uncertainty(model):
-    empty = {"_weights": np.zeros((0, 1)), "_weights_covariance": np.zeros((0, 0))}
     data = model._data._replace(y=Y[:, 0], covariates=np.zeros((N, 0)))
-    held = dataclasses.replace(model, _data=data, _fixed_mean=2.0, **empty)
+    form = dataclasses.replace(model._estimates.model, data=data, fixed_mean=2.0)
+    empty = Weights(np.zeros((0, 1)), np.zeros((0, 0)))
+    held = model_of(model._estimates._replace(model=form, weights=empty), None)
     noise, nothing = model.noise + KNOWN, np.zeros((N, 0))
     mean, covariance = dense(model, X, Y[:, 0] - 2, nothing, noise, TARGETS, nothing[:M])
     joint = held.posterior(TARGETS)

@@ -1,1 +1,1 @@
-"""Estimation, and the fitted `Model` with its summary, scores and file format."""
+"""`fit` and `Model`, and the five jobs that they compose."""

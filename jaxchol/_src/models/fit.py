@@ -1,34 +1,28 @@
 """Maximum-likelihood estimation in one call."""
 
-import dataclasses
+import contextlib
 import sys
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jaxchol._src.backend.compiling import at_once
-from jaxchol._src.families.additive import Gaussian
-from jaxchol._src.families.base import Family, known_of
+from jaxchol._src.families.base import Family
 from jaxchol._src.families.names import family_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, Outputs, converted
-from jaxchol._src.models import fit_direct, fit_latent
-from jaxchol._src.models.design import Design, Mean, blocks_of
-from jaxchol._src.models.model import Model
-from jaxchol._src.models.observations import Observations
-from jaxchol._src.models.options import Options
-from jaxchol._src.models.route import is_noise_heavy
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.models.estimation.estimate import estimate
+from jaxchol._src.models.estimation.heavy_noise import refit_in_heavy_noise
+from jaxchol._src.models.methods.interface import Options
+from jaxchol._src.models.model import Model, model_of
+from jaxchol._src.models.reporting.notes import notes_on
+from jaxchol._src.models.specification.observations import Observations
+from jaxchol._src.models.specification.specification import specify
 
 _SECONDS_BEFORE_PROGRESS = 10
-_SLACK = 2.0  # in log-likelihood, which the latent route may lose and still be taken
-_HEAVY = (
-    "The noise is heavy, so predictions from 40 points are less precise than they could be: raise "
-    "k in predict. The latent route, which mends that, {}."
-)
 
 
 def fit(
@@ -85,85 +79,26 @@ def fit(
     checks.choice("latent", latent, None, True, False)
     checks.choice("start", start, "data", "kernel")
     k, fixed, family = checks.count("k", k, least=1), dict(fixed or {}), family_of(family)
+    with untraced, jax.enable_x64(True), _progress_bar(progress) as report:
+        data = Observations.checked(x, y, covariates, known_noise, offset)
+        model = specify(kernel, family, data, fixed.pop("mean", None), k, reml, latent)
+        options = Options(fixed, mesh, starts_from_data=start == "data", report=report)
+        result = estimate(model, options)
+        if latent is None:
+            result = refit_in_heavy_noise(result, options)
+        return model_of(result.estimates._replace(notes=tuple(notes_on(result))), result.process)
+
+
+@contextlib.contextmanager
+def _progress_bar(progress: bool | None) -> Iterator[Callable[[float], None]]:
+    """Gives a function to tell each log-likelihood."""
     delay = 0 if progress else _SECONDS_BEFORE_PROGRESS
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 10  # a log needs few lines
     is_silent = progress is False or sys.stderr is None
-    bar = tqdm(desc="fit", unit=" passes", delay=delay, mininterval=pause, disable=is_silent)
+    with tqdm(desc="fit", unit=" passes", delay=delay, mininterval=pause, disable=is_silent) as bar:
 
-    def report(value: float) -> None:
-        bar.set_postfix_str(f"log-likelihood {value:.2f}", refresh=False)
-        bar.update()
+        def report(log_likelihood: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {log_likelihood:.2f}", refresh=False)
+            bar.update()
 
-    with untraced, jax.enable_x64(True), bar:
-        data = _with_family(Observations.checked(x, y, covariates, known_noise, offset), family)
-        kernel, family = converted(kernel, data.x), family._parameters()
-        kernel._checked(data.x)
-        outputs = kernel._outputs(data.x.shape[1])
-        mean = _held_mean(fixed.pop("mean", None), outputs, data)
-        _check_design(data, kernel, mean)
-        options = Options(k, fixed, mean, reml, start == "data", mesh, report)
-        given: dict[str, Any] = {"k": k, "reml": reml, "_data": data, "_fixed_mean": mean}
-        obstacle = "takes no replicates" if data.y.ndim == 2 else "has no reml" if reml else None
-        if outputs and family._is_additive:
-            obstacle = "has one noise for all outputs"
-        if latent or type(family) is not Gaussian:
-            if latent is False:
-                raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")
-            if obstacle:
-                raise ValueError(f"The latent route, which this fit needs, {obstacle}.")
-            fields, smoothed = fit_latent.fitted(kernel, family, data, options)
-            return Model(**given, **fields)._knowing(smoothed)
-
-        fields, field = fit_direct.fitted(kernel, data, options)
-        direct = Model(**given, **fields)
-        if latent is False or outputs or not is_noise_heavy(field):
-            return direct
-        if obstacle is None:
-            found, smoothed = fit_latent.refined(direct, options)
-            if not smoothed.repaired and found["log_likelihood"] > direct.log_likelihood - _SLACK:
-                return Model(**given, **found)._knowing(smoothed)
-        note = _HEAVY.format(obstacle or "approximates this kernel worse")
-        return dataclasses.replace(direct, notes=(*direct.notes, note))
-
-
-def _with_family(data: Observations, family: Family) -> Observations:
-    """With what the family knows of the rows."""
-    known = known_of(family, data.y)
-    if isinstance(family, Gaussian):
-        return data._replace(known_noise=data.known_noise + known)
-    if data.known_noise.any():
-        raise ValueError(f"known_noise does not apply to the {type(family).__name__} family.")
-    return data._replace(known=known)
-
-
-def _held_mean(given: ArrayLike | None, outputs: Outputs | None, data: Observations) -> Mean:
-    if given is None:
-        has_only_slopes = outputs and outputs.are_slopes and data.x[:, -1].all()
-        return 0.0 if has_only_slopes else None
-    count = blocks_of(outputs)
-    mean = checks.floats("fixed['mean']", given).ravel()
-    if len(mean) not in (1, count):
-        raise ValueError(f"fixed['mean'] must have {count} entries, but has {len(mean)}.")
-    return mean.item() if len(mean) == 1 else mean.tolist()
-
-
-def _check_design(data: Observations, kernel: Kernel, mean: Mean) -> None:
-    outputs = kernel._outputs(data.x.shape[1])
-    if blocks_of(outputs) == 1:
-        matrix = data.regression(data.design(kernel, mean))[1]
-        return checks.independent_columns("covariates", matrix, after_constant=mean is None)
-    if data.y.ndim == 2:
-        raise ValueError(
-            "With Coregional, y has shape (N,), and the last column of x numbers the outputs. "
-            "jaxchol.long_form builds such rows from a table."
-        )
-    for i in range(blocks_of(outputs)):
-        if not (rows := data.x[:, -1] == i).any():
-            raise ValueError(
-                f"Output {i} has no data: no row of x ends in {i}. Number the outputs from 0 "
-                "without gaps, and give Coregional their count."
-            )
-        own = Design.of(None, data.x[rows], data.covariates[rows], None if mean is None else 0.0)
-        matrix = own.matrix(data.x[rows], data.covariates[rows])
-        checks.independent_columns(f"covariates, for output {i},", matrix, mean is None)
-    return None
+        yield report

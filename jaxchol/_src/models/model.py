@@ -3,7 +3,7 @@
 import dataclasses
 import weakref
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -11,38 +11,33 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.closures import snapshot
 from jaxchol._src.backend.compiling import at_once
-from jaxchol._src.factors.entries import columns_of
-from jaxchol._src.factors.factor import Factor
 from jaxchol._src.families import predictive
 from jaxchol._src.families.additive import Censored, Gaussian
 from jaxchol._src.families.base import Family, in_range
 from jaxchol._src.inference.joint import Posterior
-from jaxchol._src.inference.posterior import regressed, solved
-from jaxchol._src.inference.predict import prepared
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned
 from jaxchol._src.kernels.base import Kernel, checked, of_rows
-from jaxchol._src.kernels.field import Field
-from jaxchol._src.models import fit_direct, fit_latent, leave_one_out, saving, summary
-from jaxchol._src.models.archive import PathLike
-from jaxchol._src.models.estimates import Estimates
-from jaxchol._src.models.latent import Smoothed
-from jaxchol._src.models.options import Options
-from jaxchol._src.models.parameters import noise_floor
-from jaxchol._src.models.scores import checked_prediction, family_scores
-from jaxchol._src.models.simulation import LatentPosterior, TrendPosterior
-from jaxchol._src.models.trend import ModelPredictor, Trend, usual_k
-from jaxchol._src.patterns.thin import selected
+from jaxchol._src.models.estimation.estimate import estimate_weights
+from jaxchol._src.models.methods.choice import method_for
+from jaxchol._src.models.methods.estimates import Estimates
+from jaxchol._src.models.methods.process import ConditionedProcess, ModelPredictor, default_k
+from jaxchol._src.models.reporting.notes import UPDATED
+from jaxchol._src.models.reporting.scores import checked_prediction, family_scores
+from jaxchol._src.models.reporting.summary import summary
+from jaxchol._src.models.specification.observations import Observations
+from jaxchol._src.models.storage import saving
+from jaxchol._src.models.storage.archive import Json, PathLike
 
-_UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
+Cached = TypeVar("Cached")
 # Beside the models and not in them, so that copies and pickles stay small.
-_KEPT: MutableMapping["Model", dict[str, tuple]] = weakref.WeakKeyDictionary()
+_CACHES: MutableMapping["Model", dict[str, tuple]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model(Estimates):
+class Model:
     """The result of `fit`: y given offset + mean + covariates @ coefficients + field.
 
     It computes in float64 and returns NumPy arrays, whatever JAX's settings.
@@ -59,16 +54,87 @@ class Model(Estimates):
         metadata: What was passed to `save`, in a model from `load`.
     """
 
+    kernel: Kernel
+    noise: ArrayLike
+    log_likelihood: float
+    converged: bool
+    notes: tuple[str, ...]
+    k: int
+    reml: bool
+    _estimates: Estimates
+    metadata: dict[str, Json] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Take up any field that `dataclasses.replace` has changed."""
+        model, weights, errors, *_ = self._estimates
+        family = model.family
+        if self.noise is not model.noise and hasattr(family, "noise"):
+            family = family._replace(noise=self.noise)
+        model = dataclasses.replace(
+            model, kernel=self.kernel, family=family, k=self.k, reml=self.reml
+        )
+        outcome = self.log_likelihood, self.converged, self.notes
+        vars(self)["_estimates"] = Estimates(model, weights, errors, *outcome)
+
+    @property
+    def latent(self) -> bool:
+        """Whether the field was factored apart from the observations, as in `laplace`."""
+        return self._estimates.model.latent
+
+    @property
+    def family(self) -> Family:
+        """The distribution of an observation, with the estimated parameters."""
+        model = self._estimates.model
+        return model.family._with_known(model.family_data)
+
+    @property
+    def x(self) -> np.ndarray:
+        """The data's points, shape (N, D)."""
+        return self._data.x
+
+    @property
+    def y(self) -> np.ndarray:
+        """The data's values, shape (N,) or (N, r)."""
+        return self._data.y
+
+    @property
+    def mean(self) -> ArrayLike:
+        """The constant term: a number, or shape (r,) for r replicates or outputs."""
+        return self._estimates.mean
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """Of the covariates, shape (q,); or (q, r) for r replicates or outputs."""
+        return self._estimates.coefficients
+
+    @property
+    def standard_errors(self) -> dict[str, ArrayLike]:
+        """By name, for "mean", "coefficients" and the covariance parameters, unless held fixed.
+
+        Each has the shape of its estimate. Those of the mean and coefficients are from generalised
+        least squares at the fitted kernel; the rest are from the observed information, infinite
+        at a boundary and NaN if there are too many parameters to compute it.
+        """
+        return self._estimates.standard_errors
+
+    @property
+    def aic(self) -> float:
+        """2 (parameters estimated - log-likelihood). With `reml`, the mean's are not counted.
+
+        Restricted likelihoods compare only between models with the same covariates.
+        """
+        return self._estimates.aic
+
     def summary(self, names: Sequence[str] | None = None) -> str:
         """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
-        return summary.summary(self, names)
+        return summary(self._estimates, names)
 
-    def save(self, path: PathLike, metadata: Mapping[str, Any] | None = None) -> None:
+    def save(self, path: PathLike, metadata: Mapping[str, Json] | None = None) -> None:
         """Write the model and its data to one .npz file at exactly `path`, atomically.
 
         `metadata` is any dict that JSON can hold; by default `self.metadata`. See `load`.
         """
-        saving.save(self, path, self.metadata if metadata is None else metadata)
+        saving.save(self._estimates, path, self.metadata if metadata is None else metadata)
 
     def predict(
         self,
@@ -111,12 +177,13 @@ class Model(Estimates):
         remedy = "Use model.predictor() and model.family.moments there."
         with at_once("predict_response", remedy, x_new, covariates, offset), jax.enable_x64(True):
             limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no moment
-            given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
-            link, known = self._with_offset(self.predict(x_new, covariates, k=k), given)
+            rows = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+            link, family_data = self._with_offset(self.predict(x_new, covariates, k=k), rows)
             if type(self.family) is Gaussian:
-                noise = of_rows(self.noise, self.predictor(k)._field._checked(x_new))
-                return Prediction(link.mean, link.variance + noise + known)
-            mean, between, within = predictive.moments(self.family, known, *link)
+                targets = checks.points("x_new", aligned("x_new", x_new, self._data.x_names))
+                noise = of_rows(self.noise, targets)
+                return Prediction(link.mean, link.variance + noise + family_data)
+            mean, between, within = predictive.moments(self.family, family_data, *link)
         return Prediction(mean, between + within)
 
     def scores(
@@ -140,11 +207,13 @@ class Model(Estimates):
                 "Model.scores takes no replicates, and only one noise. Use jaxchol.scores, on each "
                 "output's rows."
             )
-        given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
-        with at_once("scores", "", prediction, y, given), jax.enable_x64(True):
-            link, known = self._with_offset(checked_prediction(prediction), given)
+        rows = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+        with at_once("scores", "", prediction, y, rows), jax.enable_x64(True):
+            link, family_data = self._with_offset(checked_prediction(prediction), rows)
             y = checks.per_row("y", y, len(link.mean), np.float64, columns=False)
-            return family_scores(self.family, known, link, in_range(self.family, y, known))
+            return family_scores(
+                self.family, family_data, link, in_range(self.family, y, family_data)
+            )
 
     def predictor(
         self, k: int | None = None, *, candidates: int | None = None, mesh: Mesh | None = None
@@ -160,14 +229,11 @@ class Model(Estimates):
         -1.0
         """
         with jax.enable_x64(True), jax.core.eval_context():
-            k = usual_k(self.kernel, self.x) if k is None else checks.count("k", k, least=1)
-
-            def prepare() -> ModelPredictor:
-                data, values = self._to_krige(mesh)
-                field = prepared(data, values, k, candidates, mesh, self._data.x_names)
-                return ModelPredictor(field, Trend.of(self))
-
-            return self._kept("predictor", (k, candidates, mesh), prepare)
+            k = default_k(self._estimates.model) if k is None else checks.count("k", k, least=1)
+            settings = k, candidates, mesh
+            return _cached(
+                self, "predictor", settings, lambda: self._process(mesh).predictor(*settings)
+            )
 
     def update(
         self,
@@ -193,21 +259,16 @@ class Model(Estimates):
         (201, 7.0)
         """
         remedy = "Use jaxchol.predictor there."
-        given = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
-        with at_once("update", remedy, x, y, covariates, given), jax.enable_x64(True):
+        rows = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+        with at_once("update", remedy, x, y, covariates, rows), jax.enable_x64(True):
             x = checks.points("x", aligned("x", x, self._data.x_names), like=self.x)
             checked(self.kernel, x)
-            new = self._data.new_rows(self.family, len(x), **given)
-            data, options = self._data.extended(x, y, covariates, new), self._options(mesh)
-            notes = tuple(dict.fromkeys([*self.notes, _UPDATED]))
-            larger = dataclasses.replace(
-                self, _data=data, notes=notes, metadata=dict(self.metadata)
-            )
-            if not self.latent:
-                return dataclasses.replace(larger, **fit_direct.with_data(self, data, options))
-            in_range(self.family, data.y[len(self.y) :], new.known_to(self.family))
-            fields, smoothed = fit_latent.with_data(self, data, options)
-            return dataclasses.replace(larger, **fields)._knowing(smoothed)
+            new = self._data.new_rows(self.family, len(x), **rows)
+            data = self._data.extended(x, y, covariates, new)
+            self._estimates.model.check_range(data.y[len(self.y) :], new.known_to(self.family))
+            estimates, process, _ = estimate_weights(self._estimates, data, mesh)
+        notes = tuple(dict.fromkeys([*self.notes, UPDATED]))
+        return model_of(estimates._replace(notes=notes), process, self.metadata)
 
     def posterior(
         self,
@@ -225,18 +286,7 @@ class Model(Estimates):
         """
         remedy = "Use model.predictor(), or jaxchol.posterior with model.kernel and model.noise."
         with at_once("Model.posterior", remedy, x_new, covariates), jax.enable_x64(True):
-            (data, values), trend = self._to_krige(mesh), Trend.of(self)
-            targets = data.around(x_new, self._data.x_names)
-            covariates = trend.checked(covariates, len(targets))
-            regressions, values = regressed(data, values, targets, k, candidates, mesh)
-            field = solved(regressions, values)
-            mean, root = trend.added_to(np.asarray(field.mean), targets, covariates)
-            root, sketch = np.hsplit(root, [len(self._weights)])
-            fields: dict[str, Any] = vars(field) | {"mean": mean, "_trend_root": root}
-            if not self.latent:
-                return TrendPosterior(**fields)
-            sites = self._smoothed(mesh).precision
-        return LatentPosterior(**fields, _regressions=regressions, _sites=sites, _sketch=sketch)
+            return self._process(mesh).posterior(x_new, covariates, k, candidates, mesh)
 
     def interval(
         self,
@@ -270,8 +320,8 @@ class Model(Estimates):
                 "'field', which is on the link scale, or use predict_response."
             )
         with jax.enable_x64(True):
-            own = self._data.new_known_noise(known_noise, prediction.variance)
-        return prediction.interval(level, self.noise + own)
+            known_noise = self._data.new_known_noise(known_noise, prediction.variance)
+        return prediction.interval(level, self.noise + known_noise)
 
     def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
         r"""Predict each row of the data from all the others. The residuals are `y - mean`.
@@ -285,57 +335,22 @@ class Model(Estimates):
         On the latent route, each row's curvature is taken out of the Gaussian approximation.
         Like `predict`, the result is on the link scale and without the offset.
         """
-        k, layout = self.k if k is None else checks.count("k", k), self._design()
-        values, design = self._data.regression(layout)
-        trend, held = design @ self._weights, np.reshape(layout.held_at(self.x), (-1, 1))
+        k = self.k if k is None else checks.count("k", k)
         with jax.enable_x64(True), jax.core.eval_context():
-            if self.latent:
-                found = (self if k == self.k else dataclasses.replace(self, k=k))._smoothed(mesh)
-                shift, variance = leave_one_out.of_latent(found, design)
-                mode = (trend + held)[:, 0] + found.mode[found.sites]
-                return Prediction(mode + shift, variance)
-            field = self._field()
-            pattern = selected(field, k, 1, None, True, None, mesh)
-            root = Factor(columns_of(field, pattern._whole_blocks(), pattern.order, mesh))
-            residuals, variance = leave_one_out.residuals(root, values - trend, design)
-        mean = (values + held - residuals).reshape(self.y.shape)
-        return Prediction(mean, np.maximum(variance - field.noise, 0))
+            return self._process(mesh).leave_one_out(k, mesh)
 
-    def _field(self) -> Field:
-        kernel = checked(self.kernel, self.x)
-        noise, floor = (of_rows(a, self.x) for a in (self.noise, noise_floor(kernel, self.x)))
-        noise = np.maximum(noise + self._data.known_noise, floor)
-        return Field(kernel, self.x, np.asarray(noise))
+    @property
+    def _data(self) -> Observations:
+        return self._estimates.model.data
 
-    def _to_krige(self, mesh: Mesh | None) -> tuple[Field, np.ndarray]:
-        """The field and the values on which `Trend.added_to` needs its weights."""
-        if self.latent:
-            found = self._smoothed(mesh)
-            return found.field, np.column_stack([found.follows, found.mode, found.sketch])
-        values, design = self._data.regression(self._design())
-        return self._field(), np.hstack([design, values - design @ self._weights])
+    def _process(self, mesh: Mesh | None) -> ConditionedProcess:
+        method = method_for(self._estimates.model)
+        return _cached(self, "process", (), lambda: method.condition(self._estimates, mesh))
 
-    def _with_offset(self, link: Prediction, given: dict) -> tuple[Prediction, np.ndarray]:
-        """And what the family knows of the new rows."""
-        new = self._data.new_rows(self.family, len(link.mean), **given)
+    def _with_offset(self, link: Prediction, rows: dict) -> tuple[Prediction, np.ndarray]:
+        """And the new rows' trials, limits or known noise."""
+        new = self._data.new_rows(self.family, len(link.mean), **rows)
         return link._replace(mean=(link.mean.T + new.offset).T), new.known_to(self.family)
-
-    def _options(self, mesh: Mesh | None) -> Options:
-        return Options(self.k, {}, self._fixed_mean, self.reml, False, mesh)
-
-    def _smoothed(self, mesh: Mesh | None) -> Smoothed:
-        return self._kept("smoothed", (), lambda: fit_latent.smoothed(self, self._options(mesh)))
-
-    def _knowing(self, smoothed: Smoothed) -> "Model":
-        self._kept("smoothed", (), lambda: smoothed)
-        return self
-
-    def _kept(self, name: str, settings: tuple, compute: Callable[[], Any]) -> Any:
-        key = settings, snapshot(checked(self.kernel, self.x[:1]))  # a module may have changed
-        kept = _KEPT.setdefault(self, {})
-        if name not in kept or kept[name][0] != key:
-            kept[name] = key, compute()
-        return kept[name][1]
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"
@@ -350,4 +365,37 @@ def load(path: PathLike, kernel: Kernel | None = None, *, family: Family | None 
             fitted. It lends its code, and the values come from the file.
         family: The same for a family of your own.
     """
-    return Model(**saving.read_fields(path, kernel, family))
+    estimates, metadata = saving.read(path, kernel, family)
+    return model_of(estimates, None, metadata)
+
+
+def model_of(
+    estimates: Estimates,
+    process: ConditionedProcess | None,
+    metadata: Mapping[str, Json] | None = None,
+) -> Model:
+    """Without the `process`, the model conditions on its data when it is first asked."""
+    model = estimates.model
+    result = Model(
+        model.kernel,
+        model.noise,
+        estimates.log_likelihood,
+        estimates.converged,
+        estimates.notes,
+        model.k,
+        model.reml,
+        estimates,
+        dict(metadata or {}),
+    )
+    if process:
+        with jax.enable_x64(True):
+            _cached(result, "process", (), lambda: process)
+    return result
+
+
+def _cached(model: Model, name: str, settings: tuple, compute: Callable[[], Cached]) -> Cached:
+    key = settings, snapshot(checked(model.kernel, model.x[:1]))  # a module may have changed
+    cache = _CACHES.setdefault(model, {})
+    if name not in cache or cache[name][0] != key:
+        cache[name] = key, compute()
+    return cache[name][1]

@@ -1,0 +1,1 @@
+"""The ways to condition on the data, behind one interface."""

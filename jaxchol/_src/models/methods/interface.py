@@ -1,0 +1,128 @@
+"""What estimation and `Model` ask of a method, whatever the family."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.geometry.repeats import first_at_site
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.methods.estimates import Estimates
+from jaxchol._src.models.methods.patterns import Patterns
+from jaxchol._src.models.methods.process import ConditionedProcess
+from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors, named
+from jaxchol._src.models.specification.specification import Specification
+from jaxchol._src.patterns.pattern import Pattern
+
+
+class Options(NamedTuple):
+    """How to estimate."""
+
+    fixed: Mapping[str, ArrayLike]  # values to hold, by name; not the mean
+    mesh: Mesh | None
+    starts_from_data: bool = False  # or else from the kernel's values
+    start: Estimates | None = None  # an earlier fit, which takes the place of both
+    report: Callable[[float], None] = lambda _: None  # told each log-likelihood
+
+    @classmethod
+    def holding(cls, estimates: Estimates, mesh: Mesh | None) -> "Options":
+        """Only the weights are estimated again."""
+        return cls(named(estimates.model.kernel, estimates.model.family), mesh, start=estimates)
+
+
+class Guess(NamedTuple):
+    """Starting values, relative to the data."""
+
+    length: float = 0.2  # as a fraction of the points' spread
+    noise_share: float = 0.1  # of the variance
+    variance: float = 1.0  # as a multiple of the data's
+
+
+class Evaluation(NamedTuple):
+    log_likelihood: float  # NaN where it cannot be computed
+    gradient: np.ndarray  # (P,)
+
+
+class Objective(NamedTuple):
+    """The log-likelihood on one pattern, as a function of the parameter vector."""
+
+    evaluate: Callable[[np.ndarray], Evaluation]
+    pattern: Pattern
+    share: float = 1.0  # of the columns that it reads
+
+
+class Optimum(NamedTuple):
+    point: np.ndarray
+    objective: Objective
+    converged: bool
+
+
+class Diagnostics(NamedTuple):
+    """What a method has seen that calls for a note."""
+
+    is_noise_floored: bool = False
+    is_noise_heavy: bool = False  # so that near points leave much of it
+    repaired_pivots: int = 0
+    separated_rows: np.ndarray = np.zeros(0, int)
+    is_saturated: bool = False  # whether the field puts most probabilities near 0 or 1
+    laplace_error: float = 0.0  # in the log-likelihood of a row
+
+
+class Fit(NamedTuple):
+    estimates: Estimates
+    process: ConditionedProcess
+    diagnostics: Diagnostics
+
+
+class Method(abc.ABC):
+    """A way to condition on the data. Its patterns are for `sites`, the distinct points."""
+
+    space: ParameterSpace
+    patterns: Patterns
+
+    def __init__(self, model: Specification, options: Options) -> None:
+        self.model, self.options = model, options
+        self.first_at_site = first_at_site(model.data.x)  # (N,): for each row, such a row
+        self.distinct_rows = np.flatnonzero(self.first_at_site == np.arange(len(model.data.x)))
+        self.sites = model.data.x[self.distinct_rows]
+
+    @abc.abstractmethod
+    def guess(self, guess: Guess) -> np.ndarray:
+        """Its parameter vector."""
+
+    @abc.abstractmethod
+    def field(self, point: np.ndarray) -> Field:
+        """The covariance of the sites."""
+
+    @abc.abstractmethod
+    def prepare(self) -> None:
+        """Start compiling the objective."""
+
+    @abc.abstractmethod
+    def objective(self, pattern: Pattern, columns: int | None = None) -> Objective:
+        """With `columns`, it may be an estimate from a sample of so many."""
+
+    @abc.abstractmethod
+    def conclude(self, optimum: Optimum, errors: StandardErrors) -> Fit:
+        """The estimates at the optimum, and the process that they condition."""
+
+    @classmethod
+    @abc.abstractmethod
+    def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
+        """The process of `conclude` again, as after loading."""
+
+    def selected(self, point: np.ndarray) -> Pattern:
+        return self.patterns.selected(self.field(point))
+
+    def pilot_rows(self) -> np.ndarray | None:
+        """Rows whose own fit should be the start, where no sample of columns can give one."""
+        return None
+
+    def explain_failure(self, pattern: Pattern, point: np.ndarray) -> None:
+        """Raise with the cause of a log-likelihood that is NaN."""
+        field = self.field(point)
+        columns_of(field, pattern._whole_blocks(), pattern.order, self.options.mesh)

@@ -1,0 +1,89 @@
+"""The narrow dense block of a model: the weights w in `design @ w + field`.
+
+With the field's precision Q, their information is design' Q design plus their prior's precision.
+At a target, they add the variance of (design - its kriging) @ w.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxchol._src.backend.padding import array_library
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.models.specification.design import Design
+
+_LEAST_INFORMATION = 1e-12  # of a direction, beside that of single weights
+
+
+class Weights(NamedTuple):
+    """Their normal distribution given the data."""
+
+    mean: np.ndarray  # (p, r), for r replicates
+    covariance: np.ndarray  # (p, p), of each replicate's
+
+    @property
+    def root(self) -> np.ndarray:
+        return np.linalg.cholesky(self.covariance)
+
+    def variance_of(self, columns: np.ndarray) -> np.ndarray:
+        """Of `columns @ w`, for columns (N, p)."""
+        return ((columns @ self.root) ** 2).sum(axis=1)
+
+
+class Block(NamedTuple):
+    """The weights as `origin + basis @ steps`, so that units and offsets cost no digits."""
+
+    columns: np.ndarray  # (N, p): `design @ basis`, which are orthogonal
+    origin: np.ndarray  # (p, r)
+    basis: np.ndarray  # (p, p)
+    prior_precision: np.ndarray  # (p, p), of steps with mean zero; zero for a flat prior
+
+    @classmethod
+    def around(cls, origin: np.ndarray, design: np.ndarray, unit: float = 1.0) -> "Block":
+        """With a flat prior. A step moves the rows by one `unit`, in the root mean square."""
+        basis = unit * np.linalg.inv(np.linalg.qr(design, mode="r")) * len(design) ** 0.5
+        return cls(design @ basis, origin, basis, np.zeros_like(basis))
+
+    def covariance(self, information: np.ndarray) -> np.ndarray:
+        """Of the steps. It is positive definite even where the data say nothing of a direction."""
+        precision = np.nan_to_num(information) + self.prior_precision
+        scales = np.maximum(np.diag(precision), 1e-100) ** -0.5
+        values, vectors = np.linalg.eigh(scales[:, None] * precision * scales)
+        root = scales[:, None] * vectors / np.sqrt(np.maximum(values, _LEAST_INFORMATION))
+        return root @ root.T
+
+    def least_squares(self, gram: np.ndarray) -> np.ndarray:
+        """The best steps (p, r), from the Gram matrix of [columns, residuals at the origin]."""
+        p = len(self.basis)
+        return self.covariance(gram[:p, :p]) @ gram[:p, p:]
+
+    def weights(self, steps: np.ndarray, information: np.ndarray) -> Weights:
+        covariance = self.basis @ self.covariance(information) @ self.basis.T
+        return Weights(self.origin + self.basis @ steps, covariance)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Trend:
+    """What the block adds to the kriging of the field, as a pytree."""
+
+    design: Design
+    mean: ArrayLike  # (p, r), of the weights
+    root: ArrayLike  # (p, p), of their covariance
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of a row of y
+
+    def added_to(
+        self, kriged: ArrayLike, x: ArrayLike, covariates: ArrayLike
+    ) -> tuple[ArrayLike, ArrayLike]:
+        """The mean at the targets, and a root of the covariance that adds to the kriging's own.
+
+        `kriged` has the field's prediction of each column of the design, then of the residuals,
+        then of any root of a latent field's covariance.
+        """
+        xp, (p, r) = array_library(self, kriged, covariates), self.mean.shape
+        design, fixed_mean = self.design.matrix(x, covariates), self.design.fixed_mean_at(x)
+        mean = design @ self.mean + fixed_mean.reshape(-1, 1) + kriged[:, p : p + r]
+        root = xp.hstack([(design - kriged[:, :p]) @ self.root, kriged[:, p + r :]])
+        return mean.reshape(len(mean), *self.shape), root

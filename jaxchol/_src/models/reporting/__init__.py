@@ -1,0 +1,1 @@
+"""What the user reads: the summary, the notes and the scores."""

@@ -1,0 +1,140 @@
+"""A fitted model as text."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.anisotropic import Anisotropic
+from jaxchol._src.kernels.base import Kernel, Product, Sum
+from jaxchol._src.kernels.coregional import Coregional
+from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.kernels.on_columns import OnColumns
+from jaxchol._src.kernels.stationary import Stationary
+from jaxchol._src.models.methods.estimates import Estimates
+from jaxchol._src.models.specification.parameters import named
+from jaxchol._src.models.specification.specification import Specification
+
+_MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
+
+Row = tuple[str, str, str]
+
+
+def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
+    model, errors = estimates.model, estimates.standard_errors
+    rows: list[Row] = [("", "estimate", "std. error")]
+    rows += _rows("mean", estimates.mean, errors.get("mean"))
+    names = (model.data.covariate_names or None) if names is None else names
+    axes = model.data.x_names if isinstance(model.kernel, Stationary) else ()
+    for i, name in enumerate(_covariate_names(names, len(estimates.coefficients))):
+        rows += _rows(name, estimates.coefficients[i], np.asarray(errors["coefficients"])[i])
+    for name, value in named(model.kernel, model.family).items():
+        label = "noise variance" if name == "noise" else name
+        rows += _rows(label, value, estimates.parameter_errors.get(name), axes)
+    width = max(len(row[0]) for row in rows)
+
+    method = "restricted maximum likelihood" if model.reml else "maximum likelihood"
+    replicates = f" with {model.data.y.shape[1]} replicates" if model.data.y.ndim == 2 else ""
+    likelihood = "Restricted log-likelihood" if model.reml else "Log-likelihood"
+    lines = [
+        _form(model.kernel),
+        f"Fitted to {len(model.data.x):,} points{replicates} by {method}, k = {model.k}",
+        _family_line(model),
+        "",
+        *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
+        "",
+        *_anisotropies(model.kernel),
+        *_correlations(model),
+        f"{likelihood} {estimates.log_likelihood:.2f}, AIC {estimates.aic:.2f}",
+        *(f"Note: {note}" for note in estimates.notes),
+    ]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _family_line(model: Specification) -> str:
+    family, offset = model.family, ", with an offset" * bool(model.data.offset.any())
+    if type(family) is Gaussian:
+        method = "a latent field" if model.latent else "factored together with the field"
+        return f"Gaussian noise{offset}, {'on ' * model.latent}{method} (latent={model.latent})"
+    link = f" ({family.link})" if family._is_static("link") else ""  # type: ignore[attr-defined]
+    return f"{type(family).__name__}{link} family{offset}, by a Laplace approximation"
+
+
+def _covariate_names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is None:
+        return [f"covariate {i}" for i in range(count)]
+    labels = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(labels) != count:
+        raise ValueError(
+            f"names has {len(labels)} entries, but the model has {count} covariates. "
+            "Give one name for each, and none for the constant."
+        )
+    return labels
+
+
+def _rows(name: str, value: ArrayLike, error: ArrayLike, labels: Sequence[str] = ()) -> list[Row]:
+    """A row for each entry. `error` is None for a value that was held fixed."""
+    value = np.asarray(value)
+    rows = []
+    for index in list(np.ndindex(value.shape))[:_MOST_ENTRIES]:
+        spread = "fixed" if error is None else _error_text(float(np.asarray(error)[index]))
+        where = "" if not index else f"[{labels[index[0]]}]" if labels else str(list(index))
+        rows.append((name + where, f"{value[index]:.6g}", spread))
+    if value.size > _MOST_ENTRIES:
+        rows.append((f"{name}: {value.size - _MOST_ENTRIES} more", "", ""))
+    return rows
+
+
+def _error_text(error: float) -> str:
+    return "not computed" if np.isnan(error) else "see note" if np.isinf(error) else f"{error:.3g}"
+
+
+def _inner(kernel: Kernel) -> list[Kernel]:
+    return [part for part in vars(kernel).values() if isinstance(part, Kernel)]
+
+
+def _form(kernel: Kernel) -> str:
+    """The kernel without the values that the table gives."""
+    parts = [_form(part) for part in _inner(kernel)]
+    if isinstance(kernel, Sum):
+        return " + ".join(parts)
+    if isinstance(kernel, Product):
+        pairs = zip(parts, _inner(kernel), strict=True)
+        return " * ".join(f"({text})" if isinstance(part, Sum) else text for text, part in pairs)
+    if isinstance(kernel, Matern) and kernel._is_static("nu"):
+        parts = [f"nu={kernel.nu:g}"]
+    if isinstance(kernel, Coregional | OnColumns):
+        parts.append(
+            str(
+                kernel.outputs
+                if isinstance(kernel, Coregional)
+                else list(np.ravel(kernel.columns).tolist())
+            )
+        )
+    return type(kernel).__name__ + (f"({', '.join(parts)})" if parts else "")
+
+
+def _anisotropies(kernel: Kernel) -> Iterator[str]:
+    """A planar stretch is estimated in a form that nobody can read."""
+    if isinstance(kernel, Anisotropic) and np.shape(kernel.stretch) == (2,):
+        with jax.enable_x64(True):
+            ratio, angle = float(kernel.ratio), float(kernel.angle)
+        yield f"Anisotropy of {_form(kernel.kernel)}: ratio {ratio:.3g}, angle {angle:.1f} degrees"
+    for part in _inner(kernel):
+        yield from _anisotropies(part)
+
+
+def _correlations(model: Specification) -> Iterator[str]:
+    """Of the outputs' fields at one site, over all the kernel's terms."""
+    count = model.design.blocks
+    if count > 1:
+        with jax.enable_x64(True):
+            rows = np.column_stack([np.tile(model.data.x[0, :-1], (count, 1)), np.arange(count)])
+            covariance = np.asarray(model.kernel(rows))
+        scales = np.diag(covariance) ** 0.5
+        yield "The outputs' fields: standard deviation, and correlations"
+        for i, row in enumerate(covariance / np.outer(scales, scales)):
+            yield f"{i:>3}  {scales[i]:>12.6g}  " + "".join(f"{value:>8.3f}" for value in row)
+        yield ""

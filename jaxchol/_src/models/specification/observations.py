@@ -1,0 +1,146 @@
+"""The data of a fitted model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.base import Family
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.names import Names, aligned, names_of
+
+
+class NewRows(NamedTuple):
+    """What is known of new observations, as in `Observations`."""
+
+    known_noise: np.ndarray
+    offset: np.ndarray
+    trials_or_limit: np.ndarray
+
+    def known_to(self, family: Family) -> np.ndarray:
+        """The family's field of data."""
+        return self.known_noise if isinstance(family, Gaussian) else self.trials_or_limit
+
+
+class Observations(NamedTuple):
+    """Copies in float64, which later changes to the caller's arrays do not reach."""
+
+    x: np.ndarray  # (N, D)
+    y: np.ndarray  # (N,) or (N, r)
+    covariates: np.ndarray  # (N, q), where q may be 0
+    known_noise: np.ndarray  # () or (N,)
+    x_names: Names = ()
+    covariate_names: Names = ()
+    offset: np.ndarray = np.zeros(())  # () or (N,), on the link scale
+    trials_or_limit: np.ndarray = np.zeros(())  # () or (N,), for a family that has them
+
+    @classmethod
+    def checked(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        covariates: ArrayLike | None,
+        known_noise: ArrayLike | None,
+        offset: ArrayLike | None = None,
+    ) -> "Observations":
+        sites = checks.sites(checks.floats("x", x, np.float64))
+        return cls(
+            sites,
+            checks.per_row("y", y, len(sites), np.float64),
+            _columns(covariates, len(sites)),
+            checks.noise(0.0 if known_noise is None else known_noise, sites, "known_noise"),
+            names_of(x),
+            names_of(covariates),
+            checks.each_or_all("offset", 0.0 if offset is None else offset, len(sites), np.float64),
+        )
+
+    def extended(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        covariates: ArrayLike | None,
+        new: NewRows,
+    ) -> "Observations":
+        """With further rows at the checked points x."""
+        y = checks.per_row("y", y, len(x), np.float64)
+        if y.shape[1:] != self.y.shape[1:]:
+            wanted = (len(x), *self.y.shape[1:])
+            raise ValueError(f"y must have shape {wanted}, as in the fit, but has shape {y.shape}.")
+        covariates = like_fitted(covariates, len(x), self.covariates.shape[1], self.covariate_names)
+
+        def joined(old: np.ndarray, more: np.ndarray) -> np.ndarray:
+            if old.ndim or more.ndim or old != more:
+                return np.append(np.broadcast_to(old, len(self.x)), np.broadcast_to(more, len(x)))
+            return old
+
+        return self._replace(
+            x=np.concatenate([self.x, x]),
+            y=np.concatenate([self.y, y]),
+            covariates=np.concatenate([self.covariates, covariates]),
+            known_noise=joined(self.known_noise, new.known_noise),
+            offset=joined(self.offset, new.offset),
+            trials_or_limit=joined(self.trials_or_limit, new.trials_or_limit),
+        )
+
+    def at(self, rows: np.ndarray) -> "Observations":
+        return Observations._make(
+            a[rows] if isinstance(a, np.ndarray) and a.ndim else a for a in self
+        )
+
+    def known_to(self, family: Family) -> np.ndarray:
+        return NewRows(self.known_noise, self.offset, self.trials_or_limit).known_to(family)
+
+    def new_rows(self, family: Family, n: int, **arguments: ArrayLike | None) -> NewRows:
+        """From the arguments offset, known_noise, trials and limit. One number carries over."""
+        for name, value in arguments.items():
+            if value is not None and name not in ("offset", family._known):
+                raise ValueError(f"{name} does not apply to the {type(family).__name__} family.")
+
+        def carried(name: str, fitted: np.ndarray) -> np.ndarray:
+            if arguments[name] is None and fitted.ndim:
+                raise ValueError(
+                    f"{name} is missing: each row of the fit had its own. Pass it for the new "
+                    f"ones too{', or 0 for a unit of exposure' * (name == 'offset')}."
+                )
+            value = fitted if arguments[name] is None else arguments[name]
+            return checks.each_or_all(name, value, n, np.float64)
+
+        trials_or_limit = self.trials_or_limit
+        if family._known in ("trials", "limit"):
+            trials_or_limit = carried(family._known, trials_or_limit)
+        return NewRows(
+            self.new_known_noise(arguments["known_noise"], np.zeros(n)),
+            carried("offset", self.offset),
+            trials_or_limit,
+        )
+
+    def new_known_noise(self, known_noise: ArrayLike | None, rows: ArrayLike) -> np.ndarray:
+        if known_noise is None and self.known_noise.any():
+            raise ValueError(
+                "The model was fitted with known_noise, so a new observation has its own too. "
+                "Pass its variance as known_noise, or 0."
+            )
+        return checks.noise(0.0 if known_noise is None else known_noise, rows, "known_noise")
+
+
+def like_fitted(covariates: ArrayLike | None, n: int, count: int, names: Names) -> ArrayLike:
+    """The covariates (n, count) of new rows."""
+    if covariates is None and count:
+        raise ValueError(
+            f"covariates are missing: the model was fitted with {count}. "
+            "Pass their values at the new points."
+        )
+    columns = _columns(aligned("covariates", covariates, names), n)
+    if columns.shape[1] != count:
+        raise ValueError(
+            f"covariates has {columns.shape[1]} columns, but the model was fitted with {count}. "
+            "Pass the same covariates, measured at the new points."
+        )
+    return columns
+
+
+def _columns(covariates: ArrayLike | None, n: int) -> ArrayLike:
+    if covariates is None:
+        return np.zeros((n, 0))
+    return checks.per_row("covariates", covariates, n, np.float64).reshape(n, -1)

@@ -1,0 +1,137 @@
+"""A model's form and data, checked once."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.base import Family, in_range, known_of
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, converted
+from jaxchol._src.models.specification.design import Design, FixedMean, blocks_of
+from jaxchol._src.models.specification.observations import Observations
+
+
+class Regression(NamedTuple):
+    """The linear part of a model: `offset + design @ weights`."""
+
+    offset: np.ndarray  # (N,): the user's, plus any fixed mean
+    design: np.ndarray  # (N, p)
+    values: np.ndarray  # (N, r): y less the offset
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Specification:
+    """The kernel and the family hold starting values before a fit, and estimates after it."""
+
+    kernel: Kernel
+    family: Family  # its parameters alone, without trials, limits or known noise
+    data: Observations
+    fixed_mean: FixedMean
+    k: int
+    reml: bool
+    latent: bool  # whether the field is factored apart from the observations
+
+    @functools.cached_property
+    def design(self) -> Design:
+        x = self.data.x
+        return Design.of(self.kernel._outputs(x.shape[1]), x, self.data.covariates, self.fixed_mean)
+
+    @property
+    def noise(self) -> float | np.ndarray:
+        """The family's noise variance, if it has one: a number, or one for each output."""
+        return getattr(self.family, "noise", 0.0)
+
+    @property
+    def family_data(self) -> np.ndarray:
+        """The rows' trials, limits or known noise, shape () or (N,)."""
+        return self.data.known_to(self.family)
+
+    def regression(self) -> Regression:
+        x, y = self.data.x, self.data.y
+        offset = np.broadcast_to(self.data.offset + self.design.fixed_mean_at(x), len(x))
+        values = y.reshape(len(x), -1) - offset[:, None]
+        return Regression(offset, self.design.matrix(x, self.data.covariates), values)
+
+    def check_range(self, y: np.ndarray, family_data: np.ndarray) -> None:
+        """Refuse values that the family cannot give. Without a latent field, any will do."""
+        if self.latent:
+            in_range(self.family, y, family_data)
+
+    def obstacle_to_latent(self) -> str | None:
+        """Why this model cannot have a latent field, if it cannot."""
+        if self.design.outputs and self.family._is_additive:
+            return "has one noise for all outputs"
+        if self.data.y.ndim == 2:
+            return "takes no replicates"
+        return "has no reml" if self.reml else None
+
+
+def specify(
+    kernel: Kernel,
+    family: Family,
+    data: Observations,
+    fixed_mean: ArrayLike | None,
+    k: int,
+    reml: bool,
+    latent: bool | None,
+) -> Specification:
+    """From the arguments of `fit`."""
+    data = _with_family_data(data, family)
+    kernel = converted(kernel, data.x)
+    kernel._checked(data.x)
+    is_latent = bool(latent) or type(family) is not Gaussian
+    mean = _fixed_mean(fixed_mean, kernel, data.x)
+    model = Specification(kernel, family._parameters(), data, mean, k, reml, is_latent)
+    _check_design(kernel, data, mean)
+    if is_latent and latent is False:
+        raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")
+    if is_latent and (obstacle := model.obstacle_to_latent()):
+        raise ValueError(f"The latent route, which this fit needs, {obstacle}.")
+    return model
+
+
+def _with_family_data(data: Observations, family: Family) -> Observations:
+    family_data = known_of(family, data.y)
+    if isinstance(family, Gaussian):
+        return data._replace(known_noise=data.known_noise + family_data)
+    if data.known_noise.any():
+        raise ValueError(f"known_noise does not apply to the {type(family).__name__} family.")
+    return data._replace(trials_or_limit=family_data)
+
+
+def _fixed_mean(value: ArrayLike | None, kernel: Kernel, x: np.ndarray) -> FixedMean:
+    outputs = kernel._outputs(x.shape[1])
+    if value is None:
+        has_only_slopes = outputs and outputs.are_slopes and x[:, -1].all()
+        return 0.0 if has_only_slopes else None
+    count = blocks_of(outputs)
+    mean = checks.floats("fixed['mean']", value).ravel()
+    if len(mean) not in (1, count):
+        raise ValueError(f"fixed['mean'] must have {count} entries, but has {len(mean)}.")
+    return mean.item() if len(mean) == 1 else mean.tolist()
+
+
+def _check_design(kernel: Kernel, data: Observations, mean: FixedMean) -> None:
+    outputs = kernel._outputs(data.x.shape[1])
+    if blocks_of(outputs) == 1:
+        matrix = Design.of(outputs, data.x, data.covariates, mean).matrix(data.x, data.covariates)
+        return checks.independent_columns("covariates", matrix, after_constant=mean is None)
+    if data.y.ndim == 2:
+        raise ValueError(
+            "With Coregional, y has shape (N,), and the last column of x numbers the outputs. "
+            "jaxchol.long_form builds such rows from a table."
+        )
+    for i in range(blocks_of(outputs)):
+        if not (rows := data.x[:, -1] == i).any():
+            raise ValueError(
+                f"Output {i} has no data: no row of x ends in {i}. Number the outputs from 0 "
+                "without gaps, and give Coregional their count."
+            )
+        x, covariates = data.x[rows], data.covariates[rows]
+        matrix = Design.of(None, x, covariates, None if mean is None else 0.0).matrix(x, covariates)
+        checks.independent_columns(f"covariates, for output {i},", matrix, mean is None)
+    return None

@@ -1,0 +1,56 @@
+"""Families as JSON and arrays, for saving. Files outlive releases: only ever add to this format.
+
+A family is `{"type": name, "settings": {...}, "parts": [keys of its arrays]}`. One of the user's
+has the type "user" and its class as "name", and its code comes from a template.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from jaxchol._src.backend.closures import is_real, split
+from jaxchol._src.families.base import Family
+from jaxchol._src.families.names import BUILT_IN
+from jaxchol._src.models.storage.archive import Json
+
+_NAMES = {cls: name for name, cls in BUILT_IN.items()}
+
+
+def describe(family: Family) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
+    """`family` holds its parameters alone."""
+    arrays = _arrays(family)
+    settings = {"link": family.link} if family._is_static("link") else {}  # type: ignore[attr-defined]
+    head = {"type": _NAMES.get(type(family), "user"), "name": type(family).__name__}
+    return head | {"settings": settings, "parts": list(arrays)}, arrays
+
+
+def _arrays(family: Family) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(family)
+    return {f"family{jax.tree_util.keystr(p)}": np.asarray(a) for p, a in leaves if is_real(a)}
+
+
+def rebuild(
+    description: dict[str, Json], arrays: Mapping[str, np.ndarray], template: Family | None
+) -> Family:
+    name, keys = description["name"], description["parts"]
+    if description["type"] != "user":
+        if description["type"] not in BUILT_IN:
+            raise ValueError(f"The saved family {name} is unknown here. Upgrade jaxchol.")
+        cls = BUILT_IN[description["type"]]
+        template = cls(**description["settings"], **({cls._known: 0.0} if cls._known else {}))
+    if not isinstance(template, Family):
+        raise ValueError(
+            f"The saved family is a {name}, whose code is not in the file. Pass one built like it "
+            "as family=; its values will be replaced by the saved ones."
+        )
+    template = template._parameters()
+    shapes = [(key, array.shape) for key, array in _arrays(template).items()]
+    if (type(template).__name__, shapes) != (name, [(key, arrays[key].shape) for key in keys]):
+        raise ValueError(
+            f"The saved family is a {name} with {keys}, but the one passed is {template}. "
+            "Pass a family built like the saved one."
+        )
+    return split(template)[1](
+        [arrays[key][()] if arrays[key].ndim else arrays[key].item() for key in keys]
+    )

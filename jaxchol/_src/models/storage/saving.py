@@ -1,0 +1,120 @@
+"""A model's fields as a header and arrays. Files outlive releases: only ever add to this format."""
+
+import json
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.base import Family
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, is_code
+from jaxchol._src.models.methods.estimates import Estimates
+from jaxchol._src.models.methods.weights import Weights
+from jaxchol._src.models.specification.design import blocks_of
+from jaxchol._src.models.specification.observations import Observations
+from jaxchol._src.models.specification.specification import Specification
+from jaxchol._src.models.storage import archive, family_io, kernel_io
+from jaxchol._src.models.storage.archive import Json, PathLike
+
+_DATA, _NAMES = ("x", "y", "covariates", "known_noise"), ("x_names", "covariate_names")
+_FORMAT_2 = {"offset": "offset", "known": "trials_or_limit"}  # in a file, and in `Observations`
+
+
+def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> None:
+    _check_metadata(metadata)
+    model, errors = estimates.model, estimates.parameter_errors
+    description, arrays = kernel_io.describe(model.kernel)
+    arrays |= {
+        "log_likelihood": np.asarray(estimates.log_likelihood, float),
+        "converged": np.asarray(estimates.converged, bool),
+        "k": np.asarray(model.k, int),
+        "reml": np.asarray(model.reml, bool),
+        **{name: getattr(model.data, name) for name in _DATA},
+        "noise": np.asarray(model.noise, float),
+        "weights": estimates.weights.mean,
+        "weights_covariance": estimates.weights.covariance,
+        **{f"error.{name}": np.asarray(error) for name, error in errors.items()},
+    }
+    header = {
+        "kernel": description,
+        "fixed_mean": model.fixed_mean,
+        "estimated": list(errors),
+        "notes": estimates.notes,
+        "metadata": dict(metadata),
+        **{name: getattr(model.data, name) for name in _NAMES},
+    }
+    if not (model.latent or model.data.offset.any() or np.ndim(model.noise)):
+        return archive.write(path, header, arrays, version=1)  # which earlier releases read too
+    arrays |= {key: getattr(model.data, name) for key, name in _FORMAT_2.items()}
+    if model.latent:
+        header["family"], parameters = family_io.describe(model.family)
+        arrays |= parameters
+    return archive.write(path, header, arrays, version=2)
+
+
+def read(
+    path: PathLike, kernel: Kernel | None, family: Family | None
+) -> tuple[Estimates, dict[str, Json]]:
+    """The estimates and the metadata. `kernel` and `family` lend any code of the user's."""
+    header, arrays = archive.read(path)
+    try:
+        description, fixed_mean = header["kernel"], header["fixed_mean"]
+        columns: dict[str, ArrayLike] = {name: tuple(header.get(name, ())) for name in _NAMES}
+        columns |= {name: arrays[name] for name in _DATA}
+        columns |= {name: arrays[key] for key, name in _FORMAT_2.items() if key in arrays}
+        noise, k, reml = _plain(arrays["noise"]), int(arrays["k"]), bool(arrays["reml"])
+        weights = Weights(arrays["weights"], arrays["weights_covariance"])
+        errors = {name: _plain(arrays[f"error.{name}"]) for name in header["estimated"]}
+        outcome = float(arrays["log_likelihood"]), bool(arrays["converged"]), tuple(header["notes"])
+        metadata = dict(header["metadata"])
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise archive.damaged(path, repr(error)) from error
+    with jax.enable_x64(True):
+        kernel = jax.tree.map(_plain, kernel_io.rebuild(description, arrays, kernel))
+        try:
+            if latent := "family" in header:
+                family = family_io.rebuild(header["family"], arrays, family)
+            else:
+                family = Gaussian()._parameters()._replace(noise=noise)
+        except (KeyError, TypeError) as error:
+            raise archive.damaged(path, repr(error)) from error
+    model = Specification(kernel, family, Observations(**columns), fixed_mean, k, reml, latent)
+    if not _has_right_shapes(model, weights):
+        raise archive.damaged(path, "the arrays' shapes disagree")
+    return Estimates(model, weights, errors, *outcome), metadata
+
+
+def _plain(array: ArrayLike) -> ArrayLike:
+    if is_code(array):
+        return array
+    return np.asarray(array) if np.ndim(array) else np.asarray(array).item()
+
+
+def _check_metadata(metadata: Mapping[str, Json]) -> None:
+    advice = "Use text keys, and text, finite numbers, lists and dicts for values."
+    if not isinstance(metadata, Mapping):
+        raise ValueError(f"metadata must be a dict, but is a {type(metadata).__name__}. {advice}")
+    try:
+        json.dumps(dict(metadata), allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"metadata cannot be written as JSON ({error}). {advice}") from None
+
+
+def _has_right_shapes(model: Specification, weights: Weights) -> bool:
+    data = model.data
+    if not (data.x.ndim == data.covariates.ndim == 2 and data.x.size and data.y.ndim):
+        return False
+    outputs = model.kernel._outputs(data.x.shape[1])
+    n, (rows, q) = len(data.x), data.covariates.shape
+    p = (q + (model.fixed_mean is None)) * blocks_of(outputs)
+    return (
+        n == rows == len(data.y)
+        and all(
+            a.shape in ((), (n,)) for a in (data.known_noise, data.offset, data.trials_or_limit)
+        )
+        and np.shape(model.noise) == ((outputs.count,) if outputs and not model.latent else ())
+        and weights.mean.shape == (p, data.y.size // n)
+        and weights.covariance.shape == (p, p)
+    )

@@ -5,6 +5,7 @@ import oracles
 import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 from numpy.testing import assert_allclose
 from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import validate_data
@@ -152,3 +153,66 @@ def test_dates_may_come_in_another_unit(form):
         assert_allclose(found, np.sin((np.arange(5, 30) + 0.5) / 4), atol=0.01)
     with pytest.raises(ValueError, match="NaN"):
         regressor.predict(form(np.array(["NaT"], "M8[s]")))
+
+
+def numbers_read(fitted, new):
+    """What a classifier that was fitted to one table makes of another."""
+    classifier = ConditionalNeighborsClassifier().fit(fitted, np.arange(len(fitted)))
+    return np.asarray(classifier._like_fitted(new), float)
+
+
+DAYS = np.array(["1970-01-02", "1970-01-04"], "M8[D]")
+TIME_FORMS = {
+    "rows": lambda times: [[time, 0.5] for time in times],
+    "objects": lambda times: np.array([[time, 0.5] for time in times], object),
+    "python": lambda times: [(time.item(), 0.5) for time in times],
+    "timestamps": lambda times: pd.DataFrame({"t": times, "u": 0.5}).to_numpy(),
+    "list of arrays": lambda times: list(times[:, None]),
+    "xarray": lambda times: xr.DataArray(times[:, None]),
+    "categories": lambda times: pd.DataFrame({0: pd.Categorical(times)}),
+}
+
+
+@pytest.mark.parametrize("form", TIME_FORMS.values(), ids=TIME_FORMS)
+@pytest.mark.parametrize("times", [DAYS, DAYS - np.datetime64(0, "D")], ids=["dates", "durations"])
+def test_times_in_any_form_are_counted_in_the_unit_of_the_fit(form, times):
+    later = (times + np.timedelta64(6, "h")).astype(f"{times.dtype.kind}8[us]")
+    ratio = numbers_read(form(times), form(later)) / numbers_read(form(times), form(times))
+    assert_allclose(ratio[:, 0], [1.25 / 1, 3.25 / 3])
+
+
+def test_times_of_another_kind_are_refused():
+    naive = pd.DataFrame({0: DAYS.astype("M8[s]")})
+    zoned = naive.apply(lambda times: times.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"))
+    cells = [[time.to_pydatetime()] for time in zoned[0]]
+    for same in zoned, zoned.to_numpy(), cells:
+        assert numbers_read(zoned, same).tolist() == [[86_400], [3 * 86_400]]
+        for pair in (same, naive), (naive, same):
+            with pytest.raises(ValueError, match="time zone in column 0, but had"):
+                numbers_read(*pair)
+    with pytest.raises(ValueError, match="has durations"):
+        numbers_read(naive, naive - naive)
+    with pytest.raises(ValueError, match="mixes dates with a time zone and dates without"):
+        numbers_read(zoned, [cells[0], [DAYS[0]]])
+    with pytest.warns(UserWarning, match="numbers where the fit had dates"):
+        numbers_read(naive, [[1.0]])
+
+
+def test_nullable_columns_and_numbers_for_labels():
+    table = pd.DataFrame({2019: [1, 2], 2020: [0.5, 1.5], 2021: [True, False]}).convert_dtypes()
+    assert numbers_read(table, table.iloc[:, ::-1]).tolist() == [[1, 0.5, 1], [2, 1.5, 0]]
+
+
+@pytest.mark.parametrize("estimator", [VecchiaRegressor(), ConditionalNeighborsClassifier()])
+def test_gaps_are_not_fitted(estimator):
+    x, y = X[:3], np.arange(3)
+    masked = np.ma.masked_equal(x, x[1, 1])
+    with_nat = [[0.5, np.datetime64("NaT", "D")], [1.5, DAYS[0]], [2.5, DAYS[1]]]
+    for pair in (masked, y), (list(masked), y), (x, np.ma.masked_equal(y, 1)), (with_nat, y):
+        with pytest.raises(ValueError, match="contains NaN"):
+            estimator.fit(*pair)
+
+
+def test_a_missing_duration_is_no_target():
+    with pytest.raises(ValueError, match="contains NaN"):
+        VecchiaRegressor().fit(X[:3], np.array([1, "NaT", 3], "m8[D]"))

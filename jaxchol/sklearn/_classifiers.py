@@ -10,11 +10,11 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxchol as jc
-from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol.sklearn._times import as_numbers, time_units
+from jaxchol._src.inputs.arrays import ArrayLike, unmasked
+from jaxchol.sklearn._tables import TableMixin
 
 
-class VecchiaClassifier(ClassifierMixin, BaseEstimator):
+class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     """Gaussian-process classification by `jaxchol.fit`, with probabilities.
 
     With more than two classes, each is fitted against the rest.
@@ -56,8 +56,7 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to points (N, D) and their labels (N,)."""
-        self._time_units = time_units(X)
-        X = as_numbers(X, self._time_units)
+        X, y = self._fit_columns(X), unmasked(y)
         X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
@@ -76,7 +75,7 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """The probability of each class, shape (M, classes), with the field integrated out."""
         check_is_fitted(self)
-        X = validate_data(self, as_numbers(X, self._time_units), dtype=np.float64, reset=False)
+        X = validate_data(self, self._like_fitted(X), dtype=np.float64, reset=False)
         odds = np.column_stack([m.predict_response(X, k=self.k_predict).mean for m in self.models_])
         if len(self.models_) == 1:
             return np.hstack([1 - odds, odds]).clip(0, 1)
@@ -88,7 +87,7 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[best]
 
 
-class ConditionalNeighborsClassifier(ClassifierMixin, BaseEstimator):
+class ConditionalNeighborsClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     """A vote among k points chosen by conditional selection, not distance: `jaxchol.classify`.
 
     Args:
@@ -123,8 +122,7 @@ class ConditionalNeighborsClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keep the points (N, D) and their labels (N,)."""
-        self._time_units = time_units(X)
-        X = as_numbers(X, self._time_units)
+        X, y = self._fit_columns(X), unmasked(y)
         self._points, y = validate_data(self, X, y, dtype=np.float64, copy=True)
         check_classification_targets(y)
         self.classes_, self._codes = np.unique(y, return_inverse=True)
@@ -135,7 +133,7 @@ class ConditionalNeighborsClassifier(ClassifierMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The labels, shape (M,)."""
         check_is_fitted(self)
-        X = validate_data(self, as_numbers(X, self._time_units), dtype=np.float64, reset=False)
+        X = validate_data(self, self._like_fitted(X), dtype=np.float64, reset=False)
         arguments = self.kernel_, self._points, self._codes, X, self.k, self.noise
         with jax.enable_x64(True):
             return self.classes_[jc.classify(*arguments, candidates=self.candidates)]

@@ -13,10 +13,10 @@ import jaxchol as jc
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol.sklearn._constant import constant_model
-from jaxchol.sklearn._times import as_numbers, time_units
+from jaxchol.sklearn._tables import TableMixin, numeric_targets
 
 
-class VecchiaRegressor(RegressorMixin, BaseEstimator):
+class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
     """Gaussian-process regression by `jaxchol.fit`, which estimates a constant mean and the noise.
 
     Each of several targets is fitted by itself, so they may differ in units and in range. A
@@ -58,8 +58,7 @@ class VecchiaRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to points (N, D) and values (N,), or (N, T) for T targets. One column is as (N,)."""
-        self._time_units = time_units(X)
-        X = as_numbers(X, self._time_units)
+        X, y = self._fit_columns(X), numeric_targets(y)
         X, y = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, multi_output=True, ensure_min_samples=2
         )
@@ -128,7 +127,7 @@ class VecchiaRegressor(RegressorMixin, BaseEstimator):
 
     def _checked(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, as_numbers(X, self._time_units), dtype=np.float64, reset=False)
+        return validate_data(self, self._like_fitted(X), dtype=np.float64, reset=False)
 
     def _models(self) -> list[jc.Model]:
         return self.model_ if isinstance(self.model_, list) else [self.model_]

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-# Anything that NumPy converts: arrays, numbers, lists, pandas objects.
-ArrayLike = Any
+from jaxchol._src.inputs.arrays import ArrayLike as ArrayLike
+from jaxchol._src.inputs.arrays import as_array, as_numbers
 
 
 def is_traced(*trees: Any) -> bool:
@@ -49,9 +49,7 @@ def floats(name: str, value: ArrayLike, dtype: Any = None) -> ArrayLike:
         is_real = jnp.issubdtype(array.dtype, jnp.floating)
         return array.astype(dtype or (array.dtype if is_real else float))
     try:
-        host = np.asarray(value)
-        if host.dtype.kind not in "fiubO" or value is None:
-            raise TypeError(f"its type is {host.dtype}")
+        host = as_numbers(value)
         had_doubles = host.dtype == np.float64 and host.ndim > 0
         are_whole = host.dtype.kind in "iu"
         if host.dtype not in (np.float32, np.float64):
@@ -61,8 +59,6 @@ def floats(name: str, value: ArrayLike, dtype: Any = None) -> ArrayLike:
             f"{name} must be a rectangular array of real numbers, with none missing ({error}). "
             "Convert text and dates to numbers, and drop incomplete rows."
         ) from None
-    if np.ma.is_masked(value):
-        host = np.where(np.ma.getmaskarray(value), np.nan, host)
     refuse(name, host, ~np.isfinite(host), "must be finite", "Drop or fill in such values.")
     array = host.astype(jax.dtypes.canonicalize_dtype(dtype or host.dtype))
     if (had_doubles and jnp.result_type(float) != np.float64) or (
@@ -125,13 +121,17 @@ def per_row(
 ) -> ArrayLike:
     """Values of shape (n,), or (n, r) if `columns`."""
     array = floats(name, value, dtype)
-    if array.shape[:1] != (n,) or array.ndim > 1 + columns or 0 in array.shape[1:]:
+    one_row_a_point(name, array.shape, n, columns)
+    return array
+
+
+def one_row_a_point(name: str, shape: tuple[int, ...], n: int, columns: bool = True) -> None:
+    if shape[:1] != (n,) or len(shape) > 1 + columns or 0 in shape[1:]:
         wanted = f"({n},) or ({n}, r)" if columns else f"({n},)"
         raise ValueError(
-            f"{name} must have shape {wanted}, one row a point, but has shape {array.shape}. "
+            f"{name} must have shape {wanted}, one row a point, but has shape {shape}. "
             "Reshape it, or select the same rows as for the points."
         )
-    return array
 
 
 def positive(name: str, value: ArrayLike, or_zero: bool = False) -> ArrayLike:
@@ -186,7 +186,7 @@ def choice(name: str, value: Any, *options: Any) -> None:
 
 def indices(name: str, value: ArrayLike, n: int) -> ArrayLike:
     """Whole numbers of shape (M,) in [0, n)."""
-    array = _whole(value) if is_traced(value) else np.asarray(value)
+    array = _whole(value) if is_traced(value) else as_array(value)
     if array.ndim != 1 or array.dtype.kind not in "iu":
         raise ValueError(
             f"{name} must be a vector of whole numbers, but has shape {array.shape} and type "

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxchol._src.inputs import checks
-from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.arrays import ArrayLike, as_array, as_numbers
 
 
 class LongForm(NamedTuple):
@@ -26,7 +26,7 @@ class LongForm(NamedTuple):
 
     def wide(self, values: ArrayLike) -> np.ndarray:
         """Values (R, ...) in the table's shape, followed by any further axes. Gaps are NaN."""
-        values = np.asarray(values, float)
+        values = as_numbers(values)
         if values.shape[:1] != self.y.shape:
             raise ValueError(f"values must have {len(self.y)} rows, but has shape {values.shape}.")
         table = np.full(self.shape + values.shape[1:], np.nan)
@@ -50,7 +50,7 @@ def long_form(x: ArrayLike, table: ArrayLike | int, gradients: ArrayLike | None 
     """
     with jax.enable_x64(True):
         sites = checks.points("x", x)
-    if np.ndim(table) == 0:
+    if not isinstance(table, list | tuple) and np.ndim(table) == 0:
         table = np.zeros((len(sites), checks.count("table", table, least=1)))
     cells = _cells("table", table, len(sites))
     if gradients is not None:
@@ -67,12 +67,11 @@ def long_form(x: ArrayLike, table: ArrayLike | int, gradients: ArrayLike | None 
 
 
 def _cells(name: str, table: ArrayLike, n: int) -> np.ndarray:
-    if hasattr(table, "to_numpy"):  # pandas has gaps of its own
-        table = table.to_numpy(dtype=object, na_value=np.nan)
     try:
-        cells: np.ndarray = np.ma.filled(np.ma.asarray(table, float), np.nan)
+        cells = as_array(table)
+        cells = as_numbers(cells.astype(object) if cells.dtype.kind in "US" else cells)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers, with NaN for gaps ({error}).") from None
     with jax.enable_x64(True):
         checks.per_row(name, np.where(np.isnan(cells), 0, cells), n)
-    return cells.reshape(n, -1)
+    return cells.reshape(n, -1).astype(float)

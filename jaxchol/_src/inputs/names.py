@@ -1,29 +1,65 @@
-"""Match the columns of data frames by name."""
+"""Match the columns of tables by name."""
 
 import warnings
+from collections.abc import Hashable, Iterable
 
-from jaxchol._src.inputs.checks import ArrayLike
+import numpy as np
+
+from jaxchol._src.inputs.arrays import ArrayLike
 
 Names = tuple[str, ...]  # empty where columns have no names
 
 
 def names_of(table: ArrayLike) -> Names:
-    """Those of a data frame or a series, if they are distinct texts."""
-    names = tuple(getattr(table, "columns", [getattr(table, "name", None)]))
-    are_texts = all(isinstance(name, str) for name in names)
-    return tuple(map(str, names)) if are_texts and len(set(names)) == len(names) else ()
+    """The labels of a table's columns, or the name of a series, as text, if they are distinct."""
+    if hasattr(table, "indexes") and hasattr(table, "dims") and getattr(table, "ndim", 0) == 2:
+        return _as_names(table.indexes.get(table.dims[1], ()))  # of an xarray DataArray
+    return _as_names(getattr(table, "columns", [getattr(table, "name", None)]))
+
+
+def _as_names(labels: Iterable[object]) -> Names:
+    labels = list(labels)
+    if not all(label is not None and isinstance(label, Hashable) for label in labels):
+        return ()
+    names = tuple(map(_as_text, labels))
+    return names if len(set(names)) == len(names) else ()
+
+
+def _as_text(label: object) -> str:
+    if isinstance(label, tuple):  # of a MultiIndex, which pads short labels with ""
+        parts = [text for text in map(_as_text, label) if text]
+        return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    return str(label)
+
+
+def are_default(names: Names) -> bool:
+    """Whether they count from 0, as pandas labels columns that were given no names."""
+    return names == tuple(map(str, range(len(names))))
 
 
 def aligned(argument: str, table: ArrayLike, names: Names) -> ArrayLike:
     """The columns of `table` that have these names, in their order."""
-    given = names_of(table)
-    if not names or not given or given == names:
+    if len(names) > 1 and getattr(table, "ndim", None) == 1:
+        return _aligned_row(table, names)
+    labels = names_of(table)
+    if not names or not labels or labels == names or (are_default(names) and are_default(labels)):
         return table
-    if set(names) <= set(given):
-        return table[list(names)]
-    problem = f"{argument} has the columns {list(given)}, but the data have {list(names)}."
-    if any(name in names and names.index(name) != place for place, name in enumerate(given)):
+    if set(names) <= set(labels):
+        by_position = table.iloc if hasattr(table, "iloc") else table
+        return by_position[:, [labels.index(name) for name in names]]
+    problem = f"{argument} has the columns {list(labels)}, but the data have {list(names)}."
+    is_misplaced = any(name in names and names.index(name) != i for i, name in enumerate(labels))
+    are_chosen = not (are_default(names) or are_default(labels))
+    if is_misplaced and are_chosen:
         raise ValueError(f"{problem} Rename them, or pass an array to match by position.")
-    if len(given) == len(names):
+    if len(labels) == len(names) and (is_misplaced or are_chosen):
         warnings.warn(f"{problem} They are matched by position.", stacklevel=4)
     return table
+
+
+def _aligned_row(row: ArrayLike, names: Names) -> ArrayLike:
+    """One row of a data frame is a series, whose index has the columns' labels."""
+    labels = _as_names(row.index) if hasattr(row, "iloc") and len(row) == len(names) else ()
+    return row.iloc[[labels.index(name) for name in names]] if set(labels) == set(names) else row

@@ -650,6 +650,38 @@ def test_netcdf_takes_any_names_and_western_longitudes(tmp_path):
     assert found == {name: values[0] for name, values in layers.items()}
 
 
+def test_a_merged_measurement_is_not_counted_twice(run, fit_calls):
+    book = openpyxl.load_workbook(io.BytesIO(xlsx()))
+    book.active.merge_cells("B4:B5")
+    book.save("t.xlsx")
+    assert run("fit", "t.xlsx", *FIT).status == 0
+    np.testing.assert_array_equal(fit_calls[0]["x"][:3, 0], X[[0, 0, 2], 0])
+    book.active.merge_cells("D4:D5")
+    book.save("t.xlsx")
+    assert_refused(run("fit", "t.xlsx", *FIT), "line 5, column 'depth'", "merged")
+
+
+def test_a_model_sent_to_standard_output_comes_alone(run, fit_calls):
+    original = os.dup(1)
+    with open("sent.npz", "wb") as file:
+        os.dup2(file.fileno(), 1)
+        try:
+            result = run("fit", "wells.csv", *FIT, "-o", "/dev/stdout")
+        finally:
+            os.dup2(original, 1)
+            os.close(original)
+    assert result.out == "" and "Log-likelihood" in result.err
+    np.testing.assert_array_equal(jc.load("sent.npz").y, Y)
+
+
+def test_predictions_add_to_a_file_that_the_shell_opened(run, model):
+    with open(write("all.csv", "earlier\n"), "ab") as file, open("wells.csv", "ab") as sites:
+        predict = "predict", "model.npz", "wells.csv"
+        assert run(*predict, "-o", f"/dev/fd/{file.fileno()}").status == 0
+        assert_refused(run(*predict, "-o", f"/dev/fd/{sites.fileno()}"), "also an input")
+    assert Path("all.csv").read_text("utf-8") == "earlier\n" + run(*predict).out
+
+
 def test_a_raster_without_its_library_names_the_extra(run, model, monkeypatch):
     monkeypatch.setitem(sys.modules, "rioxarray", None)
     assert_refused(run("predict", "model.npz", "--grid", "6", "-o", "map.tif"), "gis extra")

@@ -487,3 +487,58 @@ def test_a_strict_workbook(table, workbook):
     }
     found = table(edited(workbook(data=[["x", "v", "day"], [1, 2.5, date(2020, 3, 4)]]), strict))
     assert found.cells.to_numpy().tolist() == [[1, 2.5, "2020-03-04"]]
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_every_stream_of_a_packed_file_is_read_or_refused(table, pack):
+    numbers = np.random.default_rng(0).random(3000)  # enough to span several blocks
+    rows = [f"1,{number}\n".encode() for number in numbers]
+    first, last = pack(b"x,v\n" + b"".join(rows[:-1])), pack(rows[-1])
+    for padding in b"", bytes(4), bytes(20_000) + pack(b""):
+        assert values(table(first + padding + last + padding)).tolist() == numbers.tolist()
+    flipped = [last[:i] + bytes([last[i] ^ 0x55]) + last[i + 1 :] for i in (0, 2, 14, -6)]
+    for damaged in *flipped, last[:1], last[:-3], bytes(9) + last[9:], rows[-1]:
+        with pytest.raises(ValueError, match="damaged"):
+            table(first + damaged)
+
+
+def test_joined_zip_files_do_not_lose_the_first(table):
+    with pytest.raises(ValueError, match="several zip files joined"):
+        table(zipped({"a.csv": "x,v\n1,2\n"}) + zipped({"b.csv": "x,v\n3,4\n"}))
+
+
+def merged(path, *ranges):
+    cells = "".join(f'<mergeCell ref="{reference}"/>' for reference in ranges)
+    return edited(path, {"</sheetData>": f"</sheetData><mergeCells>{cells}</mergeCells>"})
+
+
+def test_a_merged_cell_has_its_value_in_each_of_its_rows(table, workbook):
+    rows = [["x", "Metals", None, "note"], [None, "v", "w"], [1, 2, 3, "a"], [None, 4], []]
+    rows += [[None, 5], [None, 6], ["2020 campaign"], [7, "not sampled"]]
+    ranges = "A1:A2", "B1:C1", "D1:D2", "A3:A6", "D3:D1048576", "B9:C9"
+    sheet = table(merged(workbook(data=rows), *ranges), wanted=["x", "v", "w"])
+    assert sheet.lines.tolist() == [3, 4, 6, 7, 8, 9]
+    assert sheet.column("x").tolist() == [1, 1, 1, "", "2020 campaign", 7]
+    assert sheet.merged("x").tolist() == [False, True, True, False, False, False]
+    assert sheet.column("note").tolist() == ["a"] * 6
+
+
+def test_a_merged_header_is_no_data(table, workbook):
+    sheet = table(merged(workbook(data=[["x", "v"], [None, "mg/L"], [1, 2]]), "A1:A2"))
+    assert sheet.cells.to_numpy().tolist() == [[1, 2]]
+
+
+def test_a_number_merged_across_columns_is_ambiguous(table, workbook):
+    path = workbook(data=[["id", "x", "v"], ["2020 campaign"], ["a", 1, 2], ["b", 3]])
+    assert table(merged(path, "A2:C2")).column("v").tolist() == ["", 2, ""]
+    with pytest.raises(ValueError, match="line 4, column 'v': the cell is merged"):
+        table(merged(path, "B4:C4"))
+
+
+@pytest.mark.parametrize("number", [14, 27, 31, 36, 50, 58, 71, 81])
+def test_dates_in_the_built_in_formats_of_any_language(table, workbook, number):
+    path = workbook(data=[["x", "v"], [1, date(2020, 3, 4)]])
+    built_in = {'<xf numFmtId="164"': f'<xf numFmtId="{number}"'}
+    assert table(edited(path, built_in)).column("v").tolist() == ["2020-03-04"]
+    redefined = {'numFmtId="164"': f'numFmtId="{number}"', "yyyy-mm-dd": "0.0"}
+    assert table(edited(path, redefined)).column("v").tolist() == [43894]

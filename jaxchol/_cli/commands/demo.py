@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.tables import writing
+from jaxchol._src.inputs import files
 
 _SAMPLED_FRACTION = 0.05
 _K = 10  # half the default: less to compile
@@ -39,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
     messages.note("Comparing with nearest neighbours.")
     print(_comparison(model))
 
-    with writing.replacing(options.output) as draft:
+    with files.replacing(options.output) as draft:
         _picture(points, elevation, prediction, sampled.sum()).savefig(draft)
     messages.note(f"Wrote {options.output}.")
 

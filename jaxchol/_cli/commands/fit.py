@@ -10,6 +10,7 @@ from jaxchol._cli import messages
 from jaxchol._cli.commands import holdout, kernel, measurements
 from jaxchol._cli.tables import writing
 from jaxchol._cli.tables.columns import stacked
+from jaxchol._src.inputs import files
 
 
 def run(options: argparse.Namespace) -> None:
@@ -31,9 +32,10 @@ def run(options: argparse.Namespace) -> None:
         trained = _fitted(data, split.training, options)
         report += ["", *holdout.report(trained, data, split, options)]
     if options.output:
-        with writing.replacing(options.output) as draft:
+        with files.replacing(options.output) as draft:
             model.save(draft, metadata=columns.to_metadata())
-    print("\n".join(report))
+    show = messages.note if writing.is_standard_output(options.output) else print
+    show("\n".join(report))
     messages.note(f"Wrote {options.output}." if options.output else "To keep the model, pass -o.")
 
 

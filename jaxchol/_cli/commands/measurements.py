@@ -53,6 +53,12 @@ def read(options: argparse.Namespace) -> Measurements:
     if options.error_sd:
         complaint = "is negative, but --error-sd takes standard deviations."
         table.flag(options.error_sd, values[options.error_sd] < 0, complaint)
+    for name in options.value:
+        table.flag(
+            name,
+            table.merged(name) & ~np.isnan(values[name]),
+            "is merged with the cell above, so it could be one measurement or several. Unmerge it.",
+        )
     distribution = family.chosen(table, found, options)
     needed = _needed(values, options.value)
     if options.limit and options.limit not in columns.inputs:  # <0.5 needs no limit beside it

@@ -15,6 +15,7 @@ from jaxchol._cli.commands import sites
 from jaxchol._cli.tables import rasters, writing
 from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
 from jaxchol._cli.tables.table import Header, count_found
+from jaxchol._src.inputs import files
 
 _RESULTS = ["mean", "sd", "lower", "upper"]
 _SITES_PER_STEP = 2**16  # of the progress bar
@@ -51,13 +52,14 @@ def run(options: argparse.Namespace) -> None:
         if options.plot:
             points = stacked(targets.values, map_axes, rows)
             figure = _map(model, columns, plotted, map_axes, points, results[plotted][rows])
-            figure.savefig(drafts.enter_context(writing.replacing(options.plot)))
-        draft = options.output and drafts.enter_context(writing.replacing(options.output))
+            figure.savefig(drafts.enter_context(files.replacing(options.plot)))
         if is_raster(options.output):
             layers = dict(zip(added, np.hstack(results).T, strict=True))
+            draft = drafts.enter_context(rasters.replacing(options.output))
             rasters.write_raster(draft, ticks, layers, crs, _raster_notes(columns, options))
         else:
             table = pd.concat([targets.cells, *map(pd.DataFrame, results)], axis=1)
+            draft = options.output and drafts.enter_context(files.replacing(options.output))
             writing.write_csv(draft, targets.names + _unused(added, targets.names), table)
     for path in filter(None, [options.output, options.plot]):
         messages.note(f"Wrote {path}.")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxchol._cli.tables import missing
 from jaxchol._cli.tables.table import Table
+from jaxchol._src.inputs.times import counted
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _LIKE_A_DATE = re.compile(r"\d+[-/]\d|\d+\.\d+\.\d|\d+[ -][A-Za-z]{3}|\d{8}T")
@@ -57,8 +58,7 @@ def read_days(
     if (zoned & is_read).any():
         complaint = "has no time zone, but other rows do. Add one, such as Z."
         table.flag(name, (is_read & ~zoned)[which], complaint)
-    days = (times.as_unit("us") - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
-    return days.to_numpy()[which]
+    return counted(times.tz_localize(None).to_numpy(), "D")[which]
 
 
 def _evident_order(dates: list[re.Match[str]]) -> str | None:

@@ -1,4 +1,4 @@
-"""Rewrite the parts of a workbook that openpyxl would silently read as empty."""
+"""Rewrite the parts of a workbook that openpyxl would silently misread."""
 
 import io
 import re
@@ -19,6 +19,13 @@ _FORMULA_CELL = re.compile(
 )
 _TYPE = re.compile(rb"""\st=["'](\w+)["']""")
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+# Built-in formats of East Asian and Thai dates and times, which openpyxl takes for numbers.
+_LOCAL_DATE_FORMATS = {*range(27, 37), *range(50, 59), *range(71, 82)}
+_DATE_FORMAT = b"22"
+_USED_FORMAT = re.compile(rb"""(<(?:\w+:)?xf\s[^<>]*?\bnumFmtId=["'])(\d+)""")
+_DEFINED_FORMAT = re.compile(rb"""<(?:\w+:)?numFmt\s[^<]*?\bnumFmtId=["'](\d+)""")
+_CONDITIONAL_STYLES = re.compile(rb"<((?:\w+:)?dxfs)\b.*</\1>", re.DOTALL)
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?\bref=["']([^"']+)""")
 
 
 def readable(data: bytes) -> io.BytesIO:
@@ -35,8 +42,23 @@ def readable(data: bytes) -> io.BytesIO:
             part = source.read(name)
             if name.endswith((".xml", ".rels")):
                 part = _with_marked_formulas(_STRICT.sub(_TRANSITIONAL, part), is_fresh)
+            if name.endswith("styles.xml"):
+                part = _with_known_date_formats(part)
             target.writestr(name, part)
     return result
+
+
+def merged_ranges(sheet: bytes) -> list[str]:
+    """Such as "A2:A5". openpyxl lists them only if it loads every cell into memory."""
+    return [reference.decode() for reference in _MERGED.findall(sheet)]
+
+
+def _with_known_date_formats(styles: bytes) -> bytes:
+    defined = _DEFINED_FORMAT.findall(_CONDITIONAL_STYLES.sub(b"", styles))
+    dates = _LOCAL_DATE_FORMATS - set(map(int, defined))
+    return _USED_FORMAT.sub(
+        lambda xf: xf[1] + _DATE_FORMAT if int(xf[2]) in dates else xf[0], styles
+    )
 
 
 def _with_marked_formulas(xml: bytes, is_fresh: bool) -> bytes:

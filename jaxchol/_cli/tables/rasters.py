@@ -1,14 +1,24 @@
 """Write a grid of results as GeoTIFF or NetCDF, for a GIS."""
 
+import contextlib
 import importlib.util
+import os
 import re
-from collections.abc import Mapping
+import uuid
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxchol._cli import messages
+from jaxchol._src.inputs import files
+
+# GDAL keeps here what the format cannot hold, such as some coordinate systems, and trusts it over
+# the raster itself.
+_METADATA = ".aux.xml"
+_DERIVED = (".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")  # overviews and masks
+_ERDAS_SIGNATURE = b"EHFA_HEADER_TAG"
 
 
 def require_library(path: Path) -> None:
@@ -72,7 +82,58 @@ def write_raster(
     else:
         for name in variables:
             grid[name].rio.write_nodata(np.nan, inplace=True)
-        grid.rio.to_raster(path, driver="GTiff", compress="deflate")
+        _write_geotiff(path, grid)
+
+
+def _write_geotiff(path: Path, grid: Any) -> None:
+    """GDAL only logs a failed write, so it writes to memory, and Python to the disk."""
+    import rasterio
+
+    folder = uuid.uuid4().hex
+    with (
+        rasterio.Env(GDAL_PAM_ENABLED=True),
+        rasterio.MemoryFile(dirname=folder, filename="grid.tif") as image,
+        rasterio.MemoryFile(dirname=folder, filename="grid.tif" + _METADATA) as metadata,
+    ):
+        grid.rio.to_raster(image.name, driver="GTiff", compress="deflate")
+        path.write_bytes(image.getbuffer())
+        if len(metadata):
+            _beside(path, _METADATA).write_bytes(metadata.getbuffer())
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """As `files.replacing`, and what a GIS keeps beside a raster is replaced or removed with it."""
+    names = dict.fromkeys([path])
+    if path.is_symlink() and not files.is_stream(path):  # GDAL looks beside the name that it opens
+        names[Path(os.path.realpath(path))] = None
+    with contextlib.ExitStack() as metadata_drafts, files.replacing(path) as draft:
+        yield draft
+        metadata = _beside(draft, _METADATA)
+        stale = [sidecar for name in names for sidecar in _sidecars(name)]
+        for name in names:
+            if metadata.exists():
+                copy = metadata_drafts.enter_context(files.replacing(_beside(name, _METADATA)))
+                copy.write_bytes(metadata.read_bytes())
+            else:
+                stale.append(_beside(name, _METADATA))
+    for sidecar in filter(os.path.exists, stale):
+        sidecar.unlink()
+
+
+def _sidecars(path: Path) -> Iterator[Path]:
+    """Where a GIS may have stored what it derived from the raster's values."""
+    for suffix in _DERIVED:
+        yield from (_beside(path, suffix), _beside(path, suffix.upper()))
+    # ERDAS overviews, whose name could also be that of LaTeX's file or of another raster's.
+    for aux in filter(Path.is_file, [path.with_suffix(".aux"), _beside(path, ".aux")]):
+        contents = aux.read_bytes()
+        if contents.startswith(_ERDAS_SIGNATURE) and os.fsencode(path.name) + b"\0" in contents:
+            yield aux
+
+
+def _beside(path: Path, suffix: str) -> Path:
+    return path.with_name(path.name + suffix)
 
 
 def _identifier(name: str, taken: Mapping[str, Any]) -> str:

@@ -76,9 +76,16 @@ class Table:
     separator: str | None = None
     # Reading goes on past a bad row or cell, so that one run reports them all.
     problems: list[str] = field(default_factory=list)
+    # By position, the lines whose cell is merged with the one above it, and so repeats its value.
+    merged_lines: dict[int, list[int]] = field(default_factory=dict)
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[self.header.position(name)].to_numpy(dtype=object)
+
+    def merged(self, name: str) -> np.ndarray:
+        """Which rows have their value from a merged cell that starts above them."""
+        lines = self.merged_lines.get(self.header.position(name), [])
+        return np.isin(np.zeros(len(self.cells)) if self.lines is None else self.lines, lines)
 
     def cell(self, name: str, row: int) -> str:
         """Where a cell is and what it holds, to start a message."""

@@ -11,7 +11,7 @@ from jaxchol._cli.tables.table import Header
 
 MOST_ROWS = 3  # data loggers add the instrument and the averaging
 # A number, also with a limit's sign or a unit after a space, or a date; but not 1/s or 10^3.
-_DATUM = re.compile(r"[<>\u2264\u2265=\s]*[-+\u2212]?[.,]?\d[-+\d.,'/:eETZ]*(\s.*)?")
+DATUM = re.compile(r"[<>\u2264\u2265=\s]*[-+\u2212]?[.,]?\d[-+\d.,'/:eETZ]*(\s.*)?")
 _NUMERIC_UNITS = ("1", "1e-3")  # of ratios and of salinity, in the CF conventions
 
 
@@ -20,7 +20,7 @@ def skips(
 ) -> bool:
     """Whether the row has words in the wanted columns and no data anywhere. If so, it is noted."""
     cells = missing.stripped(np.array(row, dtype=object), codes)
-    data = [cell for cell in cells if _DATUM.fullmatch(cell)]
+    data = [cell for cell in cells if DATUM.fullmatch(cell)]
     own = [cells[i] for i in map(header.position, wanted) if i < len(cells)]
     words = sum(bool(cell) and cell not in data for cell in own)
     if data and (2 * words <= len(wanted) or not set(data) <= set(_NUMERIC_UNITS)):

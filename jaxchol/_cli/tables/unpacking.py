@@ -1,7 +1,6 @@
 """From a file to its bytes, through any compression."""
 
 import bz2
-import gzip
 import io
 import lzma
 import re
@@ -15,10 +14,10 @@ from jaxchol._cli import limits
 from jaxchol._cli.messages import first_few, quoted
 
 _ZIP_MAGIC = b"PK\x03\x04"
-_STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+_STREAMS: dict[str, tuple[bytes, Callable[[], Any]]] = {
+    "gzip": (rb"\x1f\x8b", lambda: zlib.decompressobj(wbits=31)),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor),
+    "xz": (rb"\xfd7zXZ\x00", lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)),
 }
 _UNREAD = {
     "tar": rb"(?s).{257}ustar[ \x00]",
@@ -28,6 +27,8 @@ _UNREAD = {
 }
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _BLOCK_BYTES = 2**24
+_PACKED_BLOCK_BYTES = 2**14  # small, since each stream's end copies the rest of its block
+_NOT_PADDING = re.compile(rb"[^\0]")
 _MOST_LAYERS = 3
 
 
@@ -69,10 +70,10 @@ def _from_stream(path: Path, data: bytes) -> bytes | None:
     for name, magic in _UNREAD.items():
         if re.match(magic, data):
             raise ValueError(f"{path} is packed with {name}. Unpack it first.")
-    for name, (magic, opened) in _STREAMS.items():
+    for name, (magic, decompressor) in _STREAMS.items():
         if re.match(magic, data):
             try:
-                return _within_limit(path, opened(io.BytesIO(data)))
+                return _all_streams(path, data, decompressor)
             except _DAMAGE as error:
                 raise ValueError(
                     f"{path} is a damaged {name} file ({error}). Copy it again."
@@ -80,11 +81,31 @@ def _from_stream(path: Path, data: bytes) -> bytes | None:
     return None
 
 
+def _all_streams(path: Path, data: bytes, new_decompressor: Callable[[], Any]) -> bytes:
+    """`bz2.open` and `lzma.open` stop without a word at padding or at a damaged later stream."""
+    blocks, size, position = [], 0, 0
+    while start := _NOT_PADDING.search(data, position):
+        decompressor, position = new_decompressor(), start.start()
+        while not decompressor.eof:
+            if not (packed := data[position : position + _PACKED_BLOCK_BYTES]):
+                raise EOFError("it ends within a stream")
+            blocks.append(decompressor.decompress(packed, limits.UNPACKED_BYTES + 1 - size))
+            size += len(blocks[-1])
+            refuse_size(path, size)
+            position += len(packed) - len(decompressor.unused_data)
+    return b"".join(blocks)
+
+
 def _from_zip(path: Path, data: bytes) -> bytes | None:
     """The archive's one file, or None if it is a workbook."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         refuse_size(path, sum(member.file_size for member in archive.infolist()))
+        if min((member.header_offset for member in archive.infolist()), default=0):
+            raise ValueError(
+                f"{path} is several zip files joined together, or has lost a part of its "
+                "directory. Zip the whole table again."
+            )
         if "[Content_Types].xml" in archive.namelist():
             return None
         if {"mimetype", "content.xml"} <= set(archive.namelist()):

@@ -2,23 +2,37 @@
 
 import contextlib
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import openpyxl
 import pandas as pd
+from openpyxl.utils import range_boundaries
 
 from jaxchol._cli import limits, messages
 from jaxchol._cli.messages import first_few, quoted
 from jaxchol._cli.tables import ooxml, units
-from jaxchol._cli.tables.table import Header, Table, count_found, folded, refuse_shape
+from jaxchol._cli.tables.table import Header, Table, count_found, folded, line_list, refuse_shape
 
 
 class _Damaged(Exception):
     """The zip or XML reader failed. They raise a dozen kinds of error for a broken file."""
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[Any]
+    merged_down: list[int]  # the positions that repeat a merged cell from above
+    merged_across: dict[int, Any]  # the value of a merged cell that reaches in from the left
+
+
+class _Merge(NamedTuple):
+    positions: range
+    last_line: int
 
 
 @contextlib.contextmanager
@@ -72,29 +86,54 @@ def _chosen(
 
 
 def _with_header(path: Path, sheet: Any, wanted: Sequence[str]) -> tuple[Any, Header, int] | None:
-    def merit(numbered: tuple[int, list[Any]]) -> tuple[int, int]:
-        row = numbered[1]
-        words = sum(isinstance(cell, str) and cell != "" for cell in row)
-        return count_found(wanted, list(map(str, row))), words
+    def merit(row: _Row) -> tuple[int, int]:
+        words = sum(isinstance(cell, str) and cell != "" for cell in row.cells)
+        return count_found(wanted, list(map(str, row.cells))), words
 
     start = list(islice(_rows(sheet), limits.LINES_ABOVE_HEADER + 1))
     if not start:
         return None
-    complete = (numbered for numbered in start if merit(numbered)[0] == len(wanted))
-    line, row = next(complete, None) or max(start, key=merit)
+    complete = (row for row in start if merit(row)[0] == len(wanted))
+    line, row, *_ = next(complete, None) or max(start, key=merit)
     names = [str(cell).strip().removeprefix(ooxml.UNCOMPUTED) for cell in row]
     return sheet, Header(f"{path}, sheet {sheet.title!r}", names), line
 
 
-def _rows(sheet: Any, after: int = 0) -> Iterator[tuple[int, list[Any]]]:
-    """The rows that hold something, with their numbers. Dates become ISO text."""
-    for line, row in enumerate(_stored_rows(sheet), start=1):
+def _rows(sheet: Any, after: int = 0) -> Iterator[_Row]:
+    """The rows that hold something. Dates become ISO text, and a merged cell fills its rows."""
+    merges = _merges(sheet)
+    spanning: list[tuple[_Merge, Any]] = []
+    for line, stored in enumerate(_stored_rows(sheet), start=1):
         refuse_shape(f"sheet {sheet.title!r}", line - limits.LINES_ABOVE_HEADER - 1)
-        cells = [_cell(value) for value in row]
+        cells = [_cell(value) for value in stored]
         while cells and not str(cells[-1]).strip():
             cells.pop()
-        if cells and line > after:
-            yield line, cells
+        if not cells or line <= after:
+            continue
+        spanning = [(merge, value) for merge, value in spanning if line <= merge.last_line]
+        for merge in merges.get(line, []):
+            if merge.positions[0] < len(cells) and cells[merge.positions[0]] != "":
+                spanning.append((merge, cells[merge.positions[0]]))
+        row = _Row(line, cells, [], {})
+        for merge, value in spanning:
+            first, *others = merge.positions
+            cells += [""] * (first + 1 - len(cells))
+            if cells[first] == "":
+                cells[first] = value
+                row.merged_down.append(first)
+            row.merged_across.update(dict.fromkeys(others, value))
+        yield row
+
+
+def _merges(sheet: Any) -> dict[int, list[_Merge]]:
+    """By their first line."""
+    merges = defaultdict(list)
+    with _unpacking(), sheet._get_source() as source:
+        for reference in ooxml.merged_ranges(source.read()):
+            left, top, right, bottom = range_boundaries(reference)
+            if left and top:  # not a whole row or column
+                merges[top].append(_Merge(range(left - 1, right), bottom))
+    return merges
 
 
 def _stored_rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
@@ -115,7 +154,8 @@ def _read_sheet(
     lines: list[int] = []
     rows = []
     width = len(header.names)
-    for line, row in _rows(sheet, after=header_line):
+    merged_lines, ambiguous_lines = defaultdict(list), defaultdict(list)
+    for line, row, merged_down, merged_across in _rows(sheet, after=header_line):
         is_at_top = not lines and line <= header_line + units.MOST_ROWS
         if (
             is_at_top
@@ -123,6 +163,12 @@ def _read_sheet(
             and units.skips(row, line, header, wanted, codes)
         ):
             continue
+        for position in merged_down:
+            merged_lines[position].append(line)
+        for position, value in merged_across.items():
+            # A heading or a remark across the table leaves its other columns empty.
+            if units.DATUM.fullmatch(str(value)) and sum(cell != "" for cell in row) > 1:
+                ambiguous_lines[position].append(line)
         lines.append(line)
         rows.append(row)
         width = max(width, len(row))
@@ -131,7 +177,14 @@ def _read_sheet(
         raise ValueError(f"{header.source} has a header but no rows.")
     cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
     names = header.names + [""] * (width - len(header.names))
-    return Table(Header(header.source, names), cells, np.array(lines))
+    problems = [
+        f"{header.source}, {line_list(np.array(ambiguous))}, column {name!r}: the cell is merged "
+        "with the one to its left, whose value may or may not be its own. Unmerge them."
+        for name in wanted
+        if (ambiguous := ambiguous_lines.get(header.position(name)))
+    ]
+    header = Header(header.source, names)
+    return Table(header, cells, np.array(lines), problems=problems, merged_lines=merged_lines)
 
 
 def _is_uncomputed(cell: object) -> bool:

@@ -7,14 +7,14 @@ import lzma
 import math
 import os
 import re
-import shutil
 import sys
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from jaxchol._src.inputs import files
 
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
 _PACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -30,19 +30,27 @@ def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None])
     """Refuse, before the work, outputs that could not be written or would replace an input."""
     taken = [(path, "an input") for path in inputs if path]
     for output in filter(None, outputs):
-        if _is_stream(output):
+        if files.is_stream(output) and not output.is_file():
             continue
         for path, role in taken:
             if _same_file(output, path):
                 raise ValueError(f"{output} is also {role}. Write to another file.")
+        taken.append((output, "another output"))
+        if files.is_stream(output):  # a file that the shell has opened
+            continue
         folder = Path(os.path.realpath(output)).parent
         if output.is_dir():
             raise ValueError(f"{output} is a folder. Name a file in it.")
         if not folder.is_dir():
             raise ValueError(f"cannot write {output}: there is no folder {folder}.")
-        if not os.access(folder, os.W_OK) or (output.exists() and not os.access(output, os.W_OK)):
+        if not os.access(output if output.exists() else folder, os.W_OK):
             raise ValueError(f"cannot write {output}: permission denied.")
-        taken.append((output, "another output"))
+
+
+def is_standard_output(path: Path | None) -> bool:
+    if path is None or not files.is_stream(path) or path.is_char_device():
+        return False
+    return os.path.samestat(path.stat(), os.fstat(1))
 
 
 def check_image(path: Path | None) -> None:
@@ -63,35 +71,12 @@ def _same_file(a: Path, b: Path) -> bool:
     return os.path.realpath(a) == os.path.realpath(b)
 
 
-def _is_stream(path: Path) -> bool:
-    """A pipe or a device such as /dev/null, which is written to and never replaced."""
-    return path.exists() and not path.is_file() and not path.is_dir()
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write, which takes the place of `path` only if the block ends well."""
-    target = None if _is_stream(path) else Path(os.path.realpath(path))
-    with tempfile.TemporaryDirectory(prefix=".jaxchol-", dir=target and target.parent) as folder:
-        draft = Path(folder, path.name)
-        yield draft
-        with draft.open("r+b") as file:
-            if target is None:
-                with path.open("wb") as stream:
-                    shutil.copyfileobj(file, stream)
-                return
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-
-
 def write_csv(path: Path | None, names: Sequence[str], columns: pd.DataFrame) -> None:
     """UTF-8 with commas and decimal points, packed if `path` says so; printed without a path.
 
     The csv module, and so pandas, cannot be told to quote a semicolon or a carriage return.
     """
-    with contextlib.ExitStack() as stack:
+    with files.errors_naming(path or "standard output"), contextlib.ExitStack() as stack:
         file = sys.stdout
         if path:
             opened = _PACKERS.get(path.suffix.lower(), open)
@@ -101,6 +86,7 @@ def write_csv(path: Path | None, names: Sequence[str], columns: pd.DataFrame) ->
             part = columns.iloc[start : start + _ROWS_PER_WRITE]
             cells = [_spelled(column) for _, column in part.items()]
             file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)))
+        sys.stdout.flush()
 
 
 def _spelled(column: pd.Series) -> list[str]:

@@ -1,4 +1,8 @@
+import compileall
 import os
+import shutil
+import zipfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +11,9 @@ import pytest
 from processes import QUICK, run
 
 import jaxchol as jc
-from jaxchol._src.backend import cache, store
+from jaxchol._src.backend import cache, edition, store
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.kernels import matern
 
 FIT = """
 import sys
@@ -96,6 +101,57 @@ def test_the_users_code_is_never_kept(folder):
     with jax.enable_x64(False):
         single = cache.key_of("stage", ())
     assert single != cache.key_of("stage", ())
+
+
+PATCH = """
+import sys
+import jaxchol as jc
+
+plain, factor = jc.Matern.evaluate, float(sys.argv[1])
+if factor != 1:
+    jc.Matern.evaluate = lambda self, a, b: factor * plain(self, a, b)
+jc.setup(1)
+assert jc.Matern()([0.0]).item() == factor
+"""
+
+
+def test_a_patch_neither_reads_nor_writes_the_cache(tmp_path):
+    for factor in "2", "1", "3":
+        run(PATCH, [factor], environment=QUICK | {"XDG_CACHE_HOME": str(tmp_path)})
+        assert len(list(tmp_path.glob("jaxchol/*"))) == (factor != "2")
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_a_patch_of_any_part_is_seen_and_so_is_its_end(folder, monkeypatch, is_kept):
+    def correlation():
+        return jc.Matern(0.5)([0.0], [1.0]).item()
+
+    jc.setup(cache=is_kept and folder)
+    for change, expected in (
+        (lambda patch: patch.setattr(matern, "decay", lambda s: 3 * s), 3),
+        (lambda patch: patch.setitem(matern._POLYNOMIALS, 0.5, lambda s: 2), 2 / np.e),
+        (lambda patch: patch.setattr(jc.Matern, "_correlation", lambda self, s: 5 * s), 5),
+    ):
+        assert correlation() == pytest.approx(1 / np.e)
+        with monkeypatch.context() as patch:
+            change(patch)
+            assert correlation() == pytest.approx(expected)
+    assert edition.patches() == ()
+    assert len(list(folder.glob("*"))) <= is_kept
+
+
+def test_the_source_is_read_from_a_zip_and_from_bytecode(tmp_path):
+    def contents(folder):
+        return {name: file.read_bytes() for name, file in edition._files(folder, "p")}
+
+    source = Path(edition.__file__).parents[1]
+    archive = shutil.make_archive(tmp_path / "library", "zip", source)
+    assert contents(zipfile.Path(archive)) == contents(source)
+    assert contents(source)["p.backend.edition"] == Path(edition.__file__).read_bytes()
+    (tmp_path / "stage.py").write_text("answer = 1")
+    compileall.compile_dir(tmp_path, legacy=True, quiet=1)
+    (tmp_path / "stage.py").unlink()
+    assert list(contents(tmp_path)) == ["p.stage"]
 
 
 def test_a_call_of_lapack_is_never_kept(folder):

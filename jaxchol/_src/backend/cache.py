@@ -1,7 +1,8 @@
 """Keep compiled stages for later processes.
 
 JAX's own cache knows a program by its text, and writing that text is half of a first call. Here a
-program is known by all that determines it. So only those free of the user's code can be kept.
+program is known by all that determines it, without tracing. That is certain only for the library's
+own code as it was imported, so nothing else is kept.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled, Lowered
 from jax.tree_util import Partial, PyTreeDef
 
-from jaxchol._src.backend import store
+from jaxchol._src.backend import edition, store
 
 _folder: Path | None = None
 _is_chosen = False
@@ -44,7 +45,6 @@ def choose(cache: bool | str | os.PathLike | None) -> None:
     else:
         raise ValueError(f"cache must be True, False or a folder, but is {cache!r}.")
     _is_chosen = True
-    _installation()  # now, before the source can change under a running process
 
 
 def key_of(stage: Any, arguments: Any) -> str | None:
@@ -52,6 +52,8 @@ def key_of(stage: Any, arguments: Any) -> str | None:
     settings = jax.config.values
     if (
         _folder is None
+        or edition.context.value  # it has been patched
+        or edition.source() is None
         or not settings["jax_enable_compilation_cache"]
         or settings["jax_compilation_cache_dir"] is not None
         or settings["jax_disable_jit"]
@@ -106,7 +108,7 @@ def _described(value: Any) -> Any:
     if type(value) in (type(None), bool, int, float, str, bytes) or isinstance(value, np.dtype):
         return value
     if isinstance(value, type):
-        if value is not Partial and value.__module__.split(".")[0] not in ("builtins", "jaxchol"):
+        if value is not Partial and value.__module__ != "builtins" and not edition.owns(value):
             raise _ForeignError
         return value.__module__, value.__qualname__
     if isinstance(value, tuple | list):
@@ -122,12 +124,9 @@ def _described(value: Any) -> Any:
 
 @functools.cache
 def _installation() -> str:
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
     processor = platform.node()  # compiled code may need every feature of its processor
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         found = re.findall(r"(?m)^(?:model name|flags|Features)\b.*", file.read(2**14))
         processor = "".join(found[:2]) or processor
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version, platform.libc_ver()
-    return repr((source.hexdigest(), __file__, processor, versions))
+    return repr((edition.source(), __file__, processor, versions))

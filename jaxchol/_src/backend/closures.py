@@ -6,16 +6,16 @@ not differentiate in a traced value that the function closes over.
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from jaxchol._src.backend import varying
-from jaxchol._src.backend.fusing import operations
+from jaxchol._src.backend import edition, varying
+from jaxchol._src.backend.fingerprint import bytes_of, fingerprint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,12 +24,8 @@ class _Program:
 
     run: Callable = dataclasses.field(compare=False)
     fingerprint: Any
-    is_own: bool = False  # whether the user's code in it, if any, shows in what it returns
-
-    @property
-    def lasting_fingerprint(self) -> Any:
-        """One that holds in another process, where the user's code may have changed."""
-        return self.fingerprint if self.is_own else None
+    # One that holds in another process too. The user's code has none.
+    lasting_fingerprint: Any = dataclasses.field(default=None, compare=False)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.run(*arguments)
@@ -68,7 +64,11 @@ def bound(function: Callable, parameters: Any) -> jax.tree_util.Partial:
 def closed(
     function: Callable, parameters: Any, *examples: Any, is_own: bool = False
 ) -> jax.tree_util.Partial:
-    """`partial(function, parameters)` as it is now, for arguments shaped like the `examples`."""
+    """`partial(function, parameters)` as it is now, for arguments shaped like the `examples`.
+
+    A function `is_own` if it is the library's, and returns any code of the user's that it runs as
+    a closed function. Only then can the programs that call it be kept on disk.
+    """
     values, joined = split(parameters)
 
     def call(values: list, *arguments: Any) -> Any:
@@ -76,35 +76,21 @@ def closed(
 
     if varying.is_tracked():  # a program's types would be fixed, so it is traced at every use
         return jax.tree_util.Partial(call, values)
-    program, shapes = jax.make_jaxpr(call, return_shape=True)(values, *examples)
-    run = functools.partial(_evaluate, program.jaxpr, jax.tree.structure(shapes))
-    fingerprint = _fingerprint(program.jaxpr), jax.tree.structure(shapes)
-    return jax.tree_util.Partial(_Program(run, fingerprint, is_own), list(program.consts), values)
+    with edition.context(edition.patches()):
+        program, shapes = jax.make_jaxpr(call, return_shape=True)(values, *examples)
+        structure, code = jax.tree.structure(shapes), fingerprint(program.jaxpr, is_own)
+    run = functools.partial(_evaluate, program.jaxpr, structure)
+    if is_own:
+        identity = hashlib.sha256(repr(code).encode()).hexdigest(), structure
+        return jax.tree_util.Partial(_Program(run, identity, identity), [*program.consts], values)
+    return jax.tree_util.Partial(_Program(run, (code, structure)), [*program.consts], values)
 
 
 def snapshot(tree: Any) -> tuple:
     """Equal for two pytrees with the same programs and values."""
-    return jax.tree.structure(tree), *map(_bytes, jax.tree.leaves(tree))
-
-
-def _bytes(array: Any) -> bytes:
-    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+    return edition.patches(), jax.tree.structure(tree), *map(bytes_of, jax.tree.leaves(tree))
 
 
 def _evaluate(program: Any, structure: Any, constants: list, *arguments: Any) -> Any:
     results = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(structure, results)
-
-
-def _fingerprint(program: Any) -> tuple:
-    """The text, then what that leaves out: numbers in full, and where custom rules come from."""
-    atoms, origins = list(program.outvars), []
-    numbers: list = []
-    for operation in operations(program):
-        atoms += operation.invars
-        for value in jax.tree.leaves(operation.params):
-            numbers += getattr(value, "consts", ())
-            origins.append(getattr(getattr(value, "debug_info", None), "func_src_info", None))
-    numbers += [atom.val for atom in atoms if isinstance(atom, Literal)]
-    return str(program), *origins, *map(_bytes, numbers)

@@ -3,15 +3,16 @@
 import functools
 import gc
 import math
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxchol._src.backend import cache, devices
+from jaxchol._src.backend import cache, devices, edition
 from jaxchol._src.backend.varying import alike
 from jaxchol._src.inputs.checks import is_traced
 
@@ -88,15 +89,17 @@ class Stage:
         self._programs: dict[str, Future] = {}  # those that the cache can keep, by its keys
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        call = self._chosen(arguments, keywords)
-        while self._pending:
-            self._pending.pop().exception()  # any error recurs in the call
-        program = call.key and (self._programs.get(call.key) or self._start(call))
-        with jax.debug_nans(False):  # NaN marks padding, and failures that callers explain
-            if program and not program.exception():
-                result = program.result()(*arguments)
-            else:
-                result = self._jitted(call.rows)(*arguments, **call.keywords)
+        with suppress(IndexError):  # another thread may take the last
+            while self._pending:
+                self._pending.pop().exception()  # any error recurs in the call
+        with edition.context(edition.patches()):
+            call = self._chosen(arguments, keywords)
+            program = call.key and (self._programs.get(call.key) or self._start(call))
+            with jax.debug_nans(False):  # NaN marks padding, and failures that callers explain
+                if program and not program.exception():
+                    result = program.result()(*arguments)
+                else:
+                    result = self._jitted(call.rows)(*arguments, **call.keywords)
         spread = call.keywords.get("mesh", devices.Spread(None))
         if spread.mesh is not None and not spread.requested and is_outermost():
             return jax.device_put(jax.device_get(result))
@@ -104,11 +107,12 @@ class Stage:
 
     def prepare(self, *arguments: Any, **keywords: Any) -> None:
         """Compile for such a direct call on another thread, while the caller goes on."""
-        call = self._chosen(arguments, keywords)
-        if call.key is None:
-            self._pending.append(self._start(call))
-        elif call.key not in self._programs:
-            self._start(call)
+        with edition.context(edition.patches()):
+            call = self._chosen(arguments, keywords)
+            if call.key is None:
+                self._pending.append(self._start(call))
+            elif call.key not in self._programs:
+                self._start(call)
 
     def _start(self, call: _Call) -> Future:
         program, key = Future[Any](), call.key
@@ -117,15 +121,13 @@ class Stage:
         else:
             with jax.debug_nans(False), _collector_paused():
                 lowered = self._jitted(call.rows).lower(*call.arguments, **call.keywords)
-            has_doubles = jax.config.values["jax_enable_x64"]
+            has_doubles, patches = jax.config.values["jax_enable_x64"], edition.context.value
 
             def compile_alike() -> Any:
-                with jax.enable_x64(has_doubles), jax.debug_nans(False):
+                with jax.enable_x64(has_doubles), jax.debug_nans(False), edition.context(patches):
                     return cache.compile_and_keep(key, lowered) if key else lowered.compile()
 
-            pool = ThreadPoolExecutor(1)
-            program = pool.submit(compile_alike)
-            pool.shutdown(wait=False)
+            program = in_background(compile_alike)
         if key:
             self._programs = dict(list(self._programs.items())[-_MOST_PROGRAMS:]) | {key: program}
         return program
@@ -146,6 +148,23 @@ class Stage:
         return _Call(
             arguments, keywords, rows, cache.key_of(stage, arguments) if are_static else None
         )
+
+
+def in_background(work: Callable[[], Any]) -> Future:
+    """Start work on a thread of its own. An executor refuses once the main thread has ended."""
+    future = Future[Any]()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        threading.Thread(target=run).start()
+    except RuntimeError:  # Python 3.12 starts no thread then either
+        run()
+    return future
 
 
 @contextmanager

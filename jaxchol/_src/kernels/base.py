@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxchol._src.backend import edition
 from jaxchol._src.backend.closures import bound, closed
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.module import Module
@@ -42,6 +43,11 @@ class Kernel(Module):
     [[1.0, 0.5]]
     """
 
+    def __init_subclass__(cls) -> None:
+        if "_checked" in vars(cls):
+            cls._checked = _closed_if_overridden(cls._checked)  # type: ignore[method-assign]
+        super().__init_subclass__()
+
     @abc.abstractmethod
     def evaluate(self, a: Array, b: Array) -> Array:
         """The covariance, a scalar, of two points of shape (D,)."""
@@ -69,7 +75,8 @@ class Kernel(Module):
         """An equal kernel, validated for the points `x`, that any `jit` can take and cache."""
         point, place = jax.ShapeDtypeStruct(x.shape[1:], x.dtype), type(self).coordinates
         covariance = closed(type(self).evaluate, self, point, point)
-        return Closed(covariance, None if place is Kernel.coordinates else bound(place, self))
+        geometry = bound(place, self) if place is not _UNMOVED else None
+        return Closed(covariance, geometry, self._outputs(x.shape[1]))
 
     def _outputs(self, columns: int) -> Outputs | None:
         """For points with so many columns."""
@@ -84,11 +91,34 @@ class Kernel(Module):
         return self
 
 
+_UNMOVED = Kernel.coordinates
+
+
+def _closed_if_overridden(check: Callable[[Any, ArrayLike], Kernel]) -> Callable:
+    """A built-in kernel's shortcuts hold only for its own methods. With others it is the user's."""
+
+    @functools.wraps(check)
+    def guarded(kernel: Kernel, x: ArrayLike) -> Kernel:
+        valid, cls = check(kernel, x), type(kernel)
+        if cls._checked is not guarded or not edition.overridden(cls):  # the first is a super()
+            return valid
+        return Kernel._checked(valid if type(valid) is cls else kernel, x)
+
+    return guarded
+
+
 class Closed(Kernel):
     """A user's kernel as it was when it was checked."""
 
     covariance: Callable[[Array, Array], Array]
     place: Callable[[Array], Array] | None
+    outputs: Outputs | None
+
+    def _is_static(self, name: str) -> bool:
+        return name == "outputs"
+
+    def _outputs(self, columns: int) -> Outputs | None:
+        return self.outputs
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.covariance(a, b)

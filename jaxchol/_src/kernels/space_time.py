@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxchol._src.backend import edition
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, parts_of
 from jaxchol._src.kernels.stationary import Stationary
 from jaxchol._src.kernels.wrapper import Wrapper, floating
 
@@ -56,7 +57,7 @@ class SpaceTime(Wrapper):
         time = x[:, -1:] / self.timescale
         return jnp.concatenate([self.kernel.coordinates(x[:, :-1]), time], axis=1)
 
-    def _checked(self, x: ArrayLike) -> Self:
+    def _checked(self, x: ArrayLike) -> Kernel:
         if x.shape[1] < 2:
             raise ValueError(
                 "SpaceTime needs columns for space and then one for time, but the points have "
@@ -64,7 +65,15 @@ class SpaceTime(Wrapper):
             )
         if (shape := jnp.shape(self.timescale)) != ():
             raise ValueError(f"timescale must be one number, but has shape {shape}.")
-        return self._with_positives()._replace(kernel=self.kernel._checked(x[:, :-1]))
+        valid, inner = self._with_positives(), self.kernel._checked(x[:, :-1])
+        changes = {type(part): edition.overridden(type(part)) for part in parts_of(self.kernel)}
+        for cls, methods in changes.items():
+            if "evaluate" in methods:
+                raise ValueError(
+                    f"SpaceTime adds time to the distance inside a kernel, and {cls.__name__} has "
+                    "an evaluate of its own. Multiply it by a kernel in time, each in OnColumns."
+                )
+        return Kernel._checked(valid, x) if any(changes.values()) else valid._replace(kernel=inner)
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
         space = x[:, :-1]

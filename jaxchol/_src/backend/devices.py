@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.cache import choose as choose_cache
+from jaxchol._src.backend.cores import usable_cores, visible_cores
 from jaxchol._src.inputs import checks
 
 # In JAX 0.10 a batched LAPACK call holds one of XLA's threads while it waits for others, for ever
@@ -29,12 +30,6 @@ class Spread(NamedTuple):
 Devices = Mesh | Spread | None  # the caller's `mesh`, or the choice made from it
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def setup(devices: int | None = None, *, cache: bool | str | os.PathLike | None = None) -> None:
     """Switch JAX to float64, give it one CPU device a core, and keep compiled code on disk.
 
@@ -43,7 +38,8 @@ def setup(devices: int | None = None, *, cache: bool | str | os.PathLike | None 
     threads. Calling it again does no harm.
 
     Args:
-        devices: How many CPU devices. By default a count that JAX was already told is kept.
+        devices: How many CPU devices. By default a count that JAX was already told is kept, and
+            otherwise there is one for each core, within a container's CPU quota.
         cache: A folder for up to 256 MB of jaxchol's compiled code, or False for none. By default
             an earlier choice is kept, and the first is True: the user's cache folder. It is not
             used while JAX's own compilation cache has a folder or is switched off.
@@ -87,7 +83,7 @@ def _told_count() -> int:
 
 def _threads() -> int:
     settings = (os.environ.get(name, "") for name in _THREAD_SETTINGS)
-    return next((int(setting) for setting in settings if setting.isdigit()), usable_cores())
+    return next((int(setting) for setting in settings if setting.isdigit()), visible_cores())
 
 
 def lapack_can_hang() -> bool:

@@ -16,7 +16,16 @@ def _log_normal(error: Array, variance: ArrayLike) -> Array:
     return -(error**2 / variance + jnp.log(2 * math.pi * variance)) / 2
 
 
-class Gaussian(Family):
+class _Additive(Family):
+    """The variance of the error does not depend on eta."""
+
+    _is_additive: ClassVar[bool] = True
+
+    def _response(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        return mean, variance, self.moments(mean)[1]
+
+
+class Gaussian(_Additive):
     """Normal errors of variance noise + known_noise. The latter is one number or has shape (N,).
 
     >>> jc.families.Gaussian(noise=0.5).curvature(0.0, 0.0).item()
@@ -27,7 +36,6 @@ class Gaussian(Family):
     known_noise: ArrayLike = 0.0
 
     _known: ClassVar[str | None] = "known_noise"
-    _is_additive: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("noise", "known_noise"):
@@ -47,7 +55,7 @@ class Gaussian(Family):
         return [(bad, "must have some noise", "Exact values need no latent field.")]
 
 
-class Censored(Family):
+class Censored(_Additive):
     """Normal errors of variance `noise`. A y at or below `limit` says only that it is below that.
 
     The detection limit is one number, or has shape (N,). The moments are of an uncensored y.
@@ -61,7 +69,6 @@ class Censored(Family):
 
     _positive: ClassVar[tuple[str, ...]] = ("noise",)
     _known: ClassVar[str | None] = "limit"
-    _is_additive: ClassVar[bool] = True
 
     def log_density(self, y: Array, eta: Array) -> Array:
         is_below = y <= self.limit
@@ -75,7 +82,7 @@ class Censored(Family):
         return self._replace(noise=variance)
 
 
-class StudentT(Family):
+class StudentT(_Additive):
     """Errors with outliers: `scale` times Student's t with `df` degrees of freedom.
 
     An outlier's second derivative has the wrong sign, so the curvature is the Fisher information.
@@ -89,7 +96,6 @@ class StudentT(Family):
 
     _positive: ClassVar[tuple[str, ...]] = ("df", "scale")
     _limits: ClassVar[dict[str, tuple[float, float]]] = {"df": (1.0, 1000.0)}
-    _is_additive: ClassVar[bool] = True
 
     def log_density(self, y: Array, eta: Array) -> Array:
         width = self.df * self.scale**2

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxchol._src.backend import edition
 from jaxchol._src.backend.closures import closed, is_real
 from jaxchol._src.backend.module import Module
 from jaxchol._src.inputs import checks
@@ -32,6 +33,7 @@ class Family(Module):
 
     Subclasses are dataclasses and pytrees of their annotated fields, which `fit` estimates. One
     that starts positive stays so. Define `log_density`, and for `Model.predict_response` `moments`.
+    With a new `log_density`, a subclass gets neither a built-in's `moments` nor its `curvature`.
 
     >>> class Exponential(jc.families.Family):
     ...     def log_density(self, y, eta):
@@ -49,10 +51,7 @@ class Family(Module):
 
     def moments(self, eta: Array) -> tuple[Array, Array]:
         """The mean and the variance of y, for a number eta."""
-        raise ValueError(
-            f"{type(self).__name__} does not say what the mean and variance of y are. "
-            "Give it a method moments(self, eta) that returns both."
-        )
+        raise _without_moments(self)
 
     def curvature(self, y: Array, eta: Array) -> Array:
         """The precision that y adds to eta: minus the second derivative, and at least zero."""
@@ -69,8 +68,6 @@ class Family(Module):
 
     def _response(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         """For a normal eta, the mean of y, and its variances between and within values of eta."""
-        if self._is_additive:
-            return mean, variance, self.moments(mean)[1]
         weights = jax.nn.softmax(-(_NODES**2) / 2)
         means, variances = jax.vmap(self.moments)(mean + jnp.sqrt(variance) * _NODES)
         overall = weights @ means
@@ -86,11 +83,53 @@ class Family(Module):
     def _density(self, dtype: np.dtype) -> Density:
         numbers = [jax.ShapeDtypeStruct((), dtype)] * 3
         parameters = jax.tree.map(lambda a: _as(dtype, a), self._parameters())._with_positives()
-        return Density(*(closed(method, parameters, *numbers) for method in _METHODS))
+        is_own = is_built_in(self)
+        return Density(*(closed(f, parameters, *numbers, is_own=is_own) for f in _METHODS))
+
+
+def is_built_in(family: Family) -> bool:
+    """Whether it is one of the library's families, with no method replaced."""
+    return edition.owns(type(family)) and not edition.overridden(type(family))
+
+
+def has_moments(family: Family) -> bool:
+    """Whether it has `moments` that were written for its `log_density`."""
+    return type(family).moments is not Family.moments and not _is_outdated(family, "moments")
+
+
+def _is_outdated(family: Family, method: str) -> bool:
+    """Whether a method is the library's, and so was not written for the user's `log_density`."""
+    replaced = edition.overridden(type(family))
+    author = next(cls for cls in type(family).__mro__ if method in vars(cls))
+    return "log_density" in replaced and method not in replaced and edition.owns(author)
+
+
+def _without_moments(family: Family) -> ValueError:
+    return ValueError(
+        f"{type(family).__name__} does not say what the mean and variance of y are under its "
+        "log_density. Give it a method moments(self, eta) that returns both."
+    )
+
+
+def response_of(family: Family, dtype: np.dtype) -> Callable[..., tuple[Array, Array, Array]]:
+    """`Family._response` as it is now, of eta's mean and variance and what is known of the row."""
+    if not has_moments(family):
+        raise _without_moments(family)
+    numbers = [jax.ShapeDtypeStruct((), dtype)] * 3
+    return closed(_response, family._parameters(), *numbers, is_own=is_built_in(family))
+
+
+def _response(family: Family, mean: Array, variance: Array, known: Array) -> tuple[Array, ...]:
+    """A closed form holds only for the moments that it was written for."""
+    cls = Family if "moments" in edition.overridden(type(family)) else type(family)
+    return cls._response(family._with_known(known), mean, variance)
 
 
 def _real(leaf: ArrayLike) -> ArrayLike:
-    return float(leaf) if type(leaf) is int else leaf
+    is_number = isinstance(leaf, Array | np.ndarray | np.generic) and leaf.ndim == 0
+    if type(leaf) is int or (is_number and jnp.issubdtype(leaf.dtype, jnp.integer)):
+        return leaf.astype(float) if checks.is_traced(leaf) else float(leaf)
+    return leaf
 
 
 def _as(dtype: np.dtype, leaf: ArrayLike) -> ArrayLike:
@@ -98,7 +137,10 @@ def _as(dtype: np.dtype, leaf: ArrayLike) -> ArrayLike:
 
 
 def _of_row(method: str, family: Family, y: Array, eta: Array, known: Array) -> Array:
-    value = jnp.asarray(getattr(family._with_known(known), method)(y, eta), eta.dtype)
+    family = family._with_known(known)
+    is_generic = method == "curvature" and _is_outdated(family, method)
+    value = Family.curvature(family, y, eta) if is_generic else getattr(family, method)(y, eta)
+    value = jnp.asarray(value, eta.dtype)
     if value.shape != ():
         raise ValueError(
             f"family.{method} must return one number for one observation, but returns shape "

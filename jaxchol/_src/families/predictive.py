@@ -1,15 +1,20 @@
 """A new observation's distribution, where its latent value is normal."""
 
+from collections.abc import Callable, Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
+from jaxchol._src.backend import edition
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import fori_loop
 from jaxchol._src.backend.padding import in_batches
-from jaxchol._src.families.additive import StudentT
-from jaxchol._src.families.base import Density, Family
+from jaxchol._src.families import cumulative, inversion
+from jaxchol._src.families.additive import Censored, Gaussian, StudentT
+from jaxchol._src.families.base import Density, Family, response_of
 
 _BATCH = 256
 _WIDEST, _BISECTIONS = 1e4, 70  # the search for a peak, in standard deviations
@@ -19,13 +24,44 @@ _REACH = 12  # standard deviations, beyond which the normal density is nothing
 
 def moments(family: Family, known: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> tuple:
     """The mean, and the variances between and within latent values, for rows (M,)."""
-    rows = np.broadcast_to(known, mean.shape), mean, variance
-    return in_batches(_moments, family._parameters(), rows, _BATCH)
+    rows = mean, variance, np.broadcast_to(known, mean.shape).astype(mean.dtype)
+    return in_batches(_moments, response_of(family, mean.dtype), rows, _BATCH)
 
 
 @compiled()
-def _moments(family: Family, rows: tuple[Array, ...]) -> tuple[Array, ...]:
-    return jax.vmap(lambda known, *latent: family._with_known(known)._response(*latent))(*rows)
+def _moments(response: Callable, rows: tuple[Array, ...]) -> tuple[Array, ...]:
+    return jax.vmap(response)(*rows)
+
+
+def quantiles(
+    family: Family,
+    known: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    probabilities: Sequence[float] | np.ndarray,
+) -> np.ndarray:
+    """The least y with P(Y <= y) >= p, shape (P, M), for each of P probabilities and M rows.
+
+    A censored observation's are those of its uncensored value.
+    """
+    if "log_density" in edition.overridden(type(family)):
+        raise ValueError(
+            f"{type(family).__name__} has a log_density of its own, which does not tell its "
+            "quantiles. Draw eta from the result of predict, draw y given each, and take the "
+            "quantiles of those. Or use the interval of predict, which is on the link scale."
+        )
+    levels = np.asarray(probabilities, float).reshape(-1)
+    if not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"Probabilities must lie between 0 and 1, but are {levels}.")
+    known, mean, variance = np.broadcast_arrays(
+        *(np.asarray(a, float) for a in (known, mean, variance))
+    )
+    if isinstance(family, Gaussian | Censored):
+        noise = np.asarray(family.noise, float) + (known if isinstance(family, Gaussian) else 0)
+        return mean + np.multiply.outer(scipy.special.ndtri(levels), np.sqrt(variance + noise))
+    law, sd = cumulative.law_of(family), np.sqrt(np.where(variance <= 0, 0, variance))
+    rows = [inversion.quantile(law, known, mean, sd, level) for level in levels]
+    return np.reshape(rows, (len(levels), len(mean)))
 
 
 def log_densities(

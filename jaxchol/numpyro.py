@@ -1,7 +1,7 @@
 """A NumPyro distribution. It needs the extra: `pip install "jaxchol[numpyro]"`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -19,7 +19,8 @@ from jaxchol._src.kernels.field import geometry
 from jaxchol._src.patterns.pattern import check_pattern
 
 try:
-    from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions import Distribution, ExpandedDistribution, constraints
+    from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError('jaxchol.numpyro needs NumPyro: pip install "jaxchol[numpyro]".') from error
@@ -96,6 +97,10 @@ class VecchiaNormal(Distribution):
         """
         return self._of_each(VecchiaNormal._variance)
 
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        """Independent copies along further batch axes, as in a `plate`."""
+        return self if tuple(batch_shape) == self.batch_shape else _InPlates(self, batch_shape)
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Independent draws, shape `sample_shape + batch_shape + (N,)`."""
 
@@ -159,3 +164,26 @@ class VecchiaNormal(Distribution):
         own, scales = np.arange(len(order), dtype=np.int32), 1 / diagonal
         columns = Regressions(order, rows, -values * scales[None], scales, own, tree.rows)
         return solved(columns, np.zeros(0, self.x.dtype)).variance()
+
+
+class _InPlates(ExpandedDistribution):
+    """It remembers how many batch axes its base had, so that it knows those that `scan` adds."""
+
+    pytree_aux_fields = ("base_rank",)
+
+    def __init__(self, base: Distribution, batch_shape: Sequence[int]) -> None:
+        self.base_rank = len(base.batch_shape)
+        super().__init__(base, tuple(batch_shape))
+
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        return _InPlates(self.base_dist, super().expand(batch_shape).batch_shape)
+
+
+@promote_batch_shape.register
+def _after_scan(plated: _InPlates) -> Distribution:
+    """The steps' axes go before those of the plates."""
+    base, rank = plated.base_dist, plated.base_rank
+    steps = base.batch_shape[: len(base.batch_shape) - rank]
+    plates = range(len(steps), len(steps) + len(plated.batch_shape) - rank)
+    base = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, plates), base)
+    return _InPlates(base, steps + plated.batch_shape)

@@ -1,5 +1,7 @@
 """The distribution itself. docs/numpyro.md runs it under NUTS."""
 
+import contextlib
+
 import jax
 import numpy as np
 import numpyro
@@ -8,6 +10,8 @@ import pandas as pd
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
+from numpyro.contrib.control_flow import scan
+from numpyro.distributions import MultivariateNormal
 from numpyro.infer.util import log_density
 from scipy.stats import multivariate_normal
 
@@ -92,6 +96,45 @@ def test_a_series_counts_by_position():
     assert_allclose(log_density(model, (), {}, {})[0], dense().logpdf(VALUES[0, 0]))
     with pytest.raises(ValueError, match="value must be finite, but row 2"):
         distribution().log_prob(y.mask(y.index == 5))
+
+
+@pytest.mark.parametrize(
+    ("plates", "is_batch", "finish"),
+    [
+        ((3,), False, lambda d: d),
+        ((2,), False, lambda d: d.expand((1,))),
+        ((3, 2), True, lambda d: d),
+        ((2,), False, lambda d: d.mask(True)),
+        ((3,), True, lambda d: d.to_event(1)),
+    ],
+)
+def test_plates_inside_scan(plates, is_batch, finish):
+    pattern, covariance = jc.knn_pattern(X, k=2), np.array([dense(a).cov for a in LENGTHS])
+
+    def vecchia(level):
+        def member(length):
+            return VecchiaNormal(jc.Matern(lengthscale=length), X, pattern, 0.1, level)
+
+        return jax.vmap(member)(LENGTHS) if is_batch else member(0.3)
+
+    def normal(level):
+        return MultivariateNormal(level + np.zeros(5), covariance if is_batch else covariance[0])
+
+    def model(build, y):
+        def year(level, observed):
+            with contextlib.ExitStack() as stack:
+                for axis, size in enumerate(plates):
+                    stack.enter_context(numpyro.plate(f"{axis}", size, dim=axis - len(plates)))
+                return level + 1, numpyro.sample("y", finish(build(level)), obs=observed)
+
+        return scan(year, 0.0, y, length=3)[1]
+
+    with jax.numpy_rank_promotion("allow"):
+        shape = (3, *plates, *finish(normal(0.0)).event_shape)
+        y = np.random.default_rng(0).normal(size=shape)
+        expected = log_density(model, (normal, y), {}, {})[0]
+    assert_allclose(log_density(model, (vecchia, y), {}, {})[0], expected)
+    assert jax.eval_shape(lambda: numpyro.handlers.seed(model, 0)(vecchia, None)).shape == shape
 
 
 def test_bad_shapes():

@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 from jax import Array
 
+from jaxchol._src.backend.precision import PickledExactly
 from jaxchol._src.inputs import checks
 
 
 @dataclass_transform(eq_default=False, frozen_default=True)
-class Module(abc.ABC):  # noqa: B024
+class Module(PickledExactly, abc.ABC):
     """Makes each subclass a frozen dataclass and a pytree of its fields."""
 
     _positive: ClassVar[tuple[str, ...]] = ()  # the fields that must be above zero

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import is_outermost
 from jaxchol._src.backend.padding import as_jax, in_batches, padded, unpadded
+from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.repeats import first_at_site, pooled
 from jaxchol._src.inference.kriging import krige
@@ -31,7 +32,7 @@ from jaxchol._src.selection.nearby import (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Predictor:
+class Predictor(KeepsPrecision):
     """Data with their search index. Call it on targets (M, D). See `predictor`."""
 
     _kernel: Kernel

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.padding import array_library, inverse
+from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.triangular import Triangle
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Factor:
+class Factor(KeepsPrecision):
     r"""A sparse $L$ with $L L^\top \approx K^{-1}$, where $K$ includes the noise. See `factor`.
 
     Methods take and return arrays of shape (N,) or (N, r) in the caller's row order.
@@ -110,7 +111,7 @@ class Factor:
         return f"Factor(order={self.order!r})"
 
 
-class _Inverse:
+class _Inverse(KeepsPrecision):
     """A function that SciPy also takes for a linear operator."""
 
     def __init__(self, factor: Factor) -> None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.factors import triangular, variances
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inputs import checks
@@ -15,7 +16,7 @@ _MOST_FOR_COVARIANCE = 20_000
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(KeepsPrecision):
     """The Gaussian distribution of the noise-free field at M targets, a pytree. See `posterior`.
 
     Attributes:

@@ -4,7 +4,7 @@ import dataclasses
 
 from jax.sharding import Mesh
 
-from jaxchol._src.models.estimation.search import maximise, standard_errors
+from jaxchol._src.models.estimation.search import maximise
 from jaxchol._src.models.methods.choice import method_for
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.interface import Fit, Options
@@ -19,7 +19,8 @@ def estimate(model: Specification, options: Options) -> Fit:
         model = dataclasses.replace(pilot.model, data=model.data)
         return estimate(model, options._replace(start=pilot))
     optimum = maximise(method)
-    return method.conclude(optimum, standard_errors(method, optimum))
+    errors = method.space.standard_errors(optimum.point, optimum.evaluation.information)
+    return method.conclude(optimum, errors)
 
 
 def estimate_weights(earlier: Estimates, data: Observations, mesh: Mesh | None) -> Fit:

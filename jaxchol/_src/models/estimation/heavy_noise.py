@@ -1,5 +1,6 @@
 """Gaussian data in heavy noise, which need a latent field."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxchol._src.models.methods.interface import Fit, Options
 _PROBES, _FEW, _MANY = 9, 40, 256
 _MOST_EXCESS = 0.1  # of the variance: the mean is then a third of a standard deviation off
 _LEAST_AVERAGED = 10  # noise over the variance that is left
+_MOST_DIMENSIONS = 4  # in more, a latent field costs many times as much, and its factor is poor
 _SLACK = 2.0  # in log-likelihood, which the latent fit may lose and still be taken
 
 
@@ -25,11 +27,13 @@ def refit_in_heavy_noise(fit: Fit, options: Options) -> Fit:
     method = method_for(model)(model, Options.holding(estimates, options.mesh))
     if not _is_noise_heavy(method.field(method.space.origin)):
         return fit
-    if model.obstacle_to_latent() is None:
-        refit = estimate(dataclasses.replace(model, latent=True), options._replace(start=estimates))
-        is_as_likely = refit.estimates.log_likelihood > estimates.log_likelihood - _SLACK
-        if is_as_likely and not refit.diagnostics.repaired_pivots:
-            return refit
+    if model.obstacle_to_latent() is None and model.data.x.shape[1] <= _MOST_DIMENSIONS:
+        latent = dataclasses.replace(model, latent=True)
+        with contextlib.suppress(ValueError):  # without its noise, a kernel may be singular
+            refit = estimate(latent, options._replace(start=estimates))
+            is_as_likely = refit.estimates.log_likelihood > estimates.log_likelihood - _SLACK
+            if is_as_likely and not refit.diagnostics.repaired_pivots:
+                return refit
     return fit._replace(diagnostics=fit.diagnostics._replace(is_noise_heavy=True))
 
 

@@ -1,135 +1,130 @@
-"""Maximise the likelihood while its pattern follows the parameters."""
+"""Maximise the likelihood: find the scale of the data, then climb while the pattern follows."""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from jaxchol._src.models.estimation import starts
-from jaxchol._src.models.estimation.optimise import Minimum, curvature, minimise
-from jaxchol._src.models.methods.interface import Method, Objective, Optimum
-from jaxchol._src.models.specification.parameters import StandardErrors
+from jaxchol._src.models.estimation.optimisers import climb
+from jaxchol._src.models.methods.interface import Evaluation, Guess, Method, Objective, Optimum
+from jaxchol._src.patterns.pattern import Pattern
 
-_SAMPLE_COLUMNS, _SCAN_COLUMNS = 6144, 1536
-_ROUGH_TOLERANCE = 1e-2  # of log-likelihood
-_TOLERANCE_PER_ROW = 5e-8  # a tenth of a standard error at 100,000 rows
+_SCAN_COLUMNS, _SAMPLE_COLUMNS = 1536, 3072  # enough to compare scales, and for rough estimates
+_LONGEST, _RATIO, _MOST_LENGTHS = 1.5, 2.5, 16  # as fractions of the points' spread
+_NOISE_SHARES = (0.3, 0.003)
+_MOST_STARTS = 3
 _SIMPLEST = 3  # parameters: a length, a variance and the noise
-_SAME_OPTIMUM, _NEAR, _NEAR_PER_ROW = 0.5, 20.0, 0.02  # differences in log-likelihood
+_MOST_STEPS, _FIRST_STEPS = 200, 6
+_ROUGH_TOLERANCE = 2e-2  # of log-likelihood, for each parameter
+_TOLERANCE_PER_SITE = 5e-8  # a tenth of a standard error at 100,000 sites
 _MOST_SELECTIONS = 5
-_MOVED = 0.5  # a parameter that moves by more, in logs, calls for a new selection
-_MOST_PARAMETERS_FOR_HESSIAN = 40
+_STALE = 5e-3  # a gain in log-likelihood a site, after which the pattern is selected again
 
 
-class _Loss:
-    """The negative log-likelihood and its gradient, each computed once."""
+class _Ascent:
+    """A climb on one objective, which evaluates no point twice."""
 
-    def __init__(self, method: Method, objective: Objective) -> None:
-        self.objective, self._report = objective, method.options.report
-        self._seen: dict[bytes, tuple[float, np.ndarray]] = {}
+    def __init__(self, method: Method, objective: Objective, start: np.ndarray) -> None:
+        self._method, self._objective, self._start = method, objective, start
+        self._evaluations: dict[bytes, Evaluation] = {}
+        self.optimum = Optimum(start, self._evaluate(start), converged=False)
 
-    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if (key := point.tobytes()) not in self._seen:
-            value, gradient = self.objective.evaluate(point)
-            self._seen[key] = -value, -gradient
-            self._report(value)
-        return self._seen[key]
+    @property
+    def log_likelihood(self) -> float:
+        evaluation = self.optimum.evaluation
+        return evaluation.log_likelihood if evaluation.is_finite else -np.inf
 
+    def climb(self, tolerance: float, most_steps: int = _MOST_STEPS) -> "_Ascent":
+        if self.optimum.evaluation.is_finite:
+            start, bounds = self.optimum.point, self._method.space.bounds
+            point, converged = climb(self._evaluate, start, bounds, tolerance, most_steps)
+            self.optimum = Optimum(point, self._evaluate(point), converged)
+        return self
 
-def _selected(method: Method, point: np.ndarray) -> _Loss:
-    return _Loss(method, method.objective(method.selected(point)))
+    @property
+    def gain(self) -> float:
+        return self.log_likelihood - self._evaluate(self._start).log_likelihood
+
+    def refuse_failure(self) -> "_Ascent":
+        evaluation = self.optimum.evaluation
+        if np.isnan(evaluation.log_likelihood):
+            self._method.explain_failure(self._objective.pattern, self._start)
+        if not evaluation.is_finite:
+            raise ValueError(
+                "The kernel's gradient is not finite, so nothing can be estimated. The usual cause "
+                "is a square root, norm or power of a distance that is zero. Take it before the "
+                "parameters come in, as in norm(a - b) / length, or guard it: "
+                "where(d2 > 0, sqrt(where(d2 > 0, d2, 1)), 0)."
+            )
+        return self
+
+    def _evaluate(self, point: np.ndarray) -> Evaluation:
+        if (key := point.tobytes()) not in self._evaluations:
+            self._evaluations[key] = self._objective.evaluate(point)
+            self._method.options.report(self._evaluations[key].log_likelihood)
+        return self._evaluations[key]
 
 
 def maximise(method: Method) -> Optimum:
-    space = method.space
+    def on_selected(point: np.ndarray) -> _Ascent:
+        return _Ascent(method, method.objective(method.selected(point)), point)
+
     method.prepare()
-    if method.options.start:
-        return _followed(method, _selected(method, space.origin), space.origin)
-    field = method.field(space.origin)
-    nearest = method.patterns.nearest(field)
-    loss = _Loss(method, method.objective(nearest, _SAMPLE_COLUMNS))
-    _check_finite(method, loss, space.origin)
-    if len(method.sites) == 1:
-        return Optimum(space.origin, loss.objective, False)
-    points = [space.origin]
-    if method.options.starts_from_data:
-        scan = _Loss(method, method.objective(nearest, _SCAN_COLUMNS))
-        spacing, count = method.patterns.spacing(field), method.model.data.y.size
-        ladder = starts.across_scales(scan, method.guess, spacing, count)
-        # With several lengths, the ladder is only one line among the possible starts.
-        points = ladder + points if len(space.origin) > _SIMPLEST or not ladder else ladder
-    rough = [_rough(loss, start) for start in points]
-    # Nearest neighbours see little of long ranges, so selected patterns judge between optima.
-    rivals = [
-        (_selected(method, point), point)
-        for point in map(space.inside, _rivals(loss, rough, len(method.sites)))
-    ]
-    loss, point = min(rivals, key=lambda rival: np.nan_to_num(rival[0](rival[1])[0], nan=np.inf))
-    return _followed(method, loss, point)
-
-
-def standard_errors(method: Method, optimum: Optimum) -> StandardErrors:
-    loss, is_small = _Loss(method, optimum.objective), len(method.sites) < 3 * _SAMPLE_COLUMNS
-    return method.space.standard_errors(optimum.point, _hessian(loss, optimum.point, is_small))
-
-
-def _followed(method: Method, loss: _Loss, point: np.ndarray) -> Optimum:
-    space = method.space
-    best = _refined(method, loss, point)
+    origin, sites = method.space.origin, len(method.sites)
+    tolerance = _TOLERANCE_PER_SITE * sites * max(len(origin) / _SIMPLEST, 1) ** 2
+    rough = max(_ROUGH_TOLERANCE * len(origin), tolerance)
+    if sites == 1:
+        return on_selected(origin).refuse_failure().optimum
+    start = origin if method.options.start or not len(origin) else _rough_fit(method)
+    ascent = on_selected(start).refuse_failure().climb(rough)
     for _ in range(_MOST_SELECTIONS - 1):
-        minimum, loss, has_moved = best
-        point = starts.off_plateaus(loss, space, minimum.point)
-        if not has_moved and np.array_equal(point, space.inside(minimum.point)):
+        if not (method.space.size and ascent.gain > _STALE * sites):
             break
-        again = _refined(method, _selected(method, point), point)
-        if not again[1](again[0].point)[0] < loss(minimum.point)[0]:
+        again = on_selected(ascent.optimum.point).climb(rough)
+        if again.log_likelihood <= ascent.log_likelihood:
             break
-        best = again
-    return Optimum(best[0].point, best[1].objective, best[0].converged)
+        ascent = again
+    return ascent.climb(tolerance).optimum
 
 
-def _rough(loss: _Loss, start: np.ndarray) -> np.ndarray:
-    """A sample's error would lead far along flat ridges, so it is tethered to the start."""
-    stiffness = 1 / loss.objective.share - 1
-
-    def tethered(point: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, gradient), pull = loss(point), stiffness * (point - start)
-        return value + pull @ (point - start) / 2, gradient + pull
-
-    return minimise(tethered, start, _ROUGH_TOLERANCE / loss.objective.share, None).point
-
-
-def _rivals(loss: _Loss, optima: list[np.ndarray], n: int) -> list[np.ndarray]:
-    """The distinct optima that come near the best."""
-    optima = sorted(optima, key=lambda point: loss(point)[0])
-    values = np.array([loss(point)[0] for point in optima])
-    is_distinct = np.diff(values, prepend=-np.inf) > _SAME_OPTIMUM
-    is_near = values <= values[0] + max(_NEAR, _NEAR_PER_ROW * n)
-    return [optima[i] for i in np.flatnonzero(is_distinct & is_near)]
+def _rough_fit(method: Method) -> np.ndarray:
+    """The best optimum on nearest neighbours, which are the same for most parameters."""
+    origin = method.space.origin
+    field = method.field(origin)
+    nearest, starts = method.patterns.nearest(field), []
+    if method.options.starts_from_data:
+        scan = method.objective(nearest, _SCAN_COLUMNS)
+        starts = _best_scales(method, scan, method.patterns.spacing(field))
+    if method.space.size > _SIMPLEST or not starts:  # the scan is only one line among the starts
+        starts.append(origin)
+    best = max(_on_sample(method, nearest, starts, _FIRST_STEPS), key=lambda a: a.log_likelihood)
+    point, _, converged = best.refuse_failure().optimum
+    if not converged:  # so far a move may have changed the geometry, and so the neighbours
+        nearest = method.patterns.nearest(method.field(point))
+        point = next(_on_sample(method, nearest, [point], 2 * _FIRST_STEPS)).optimum.point
+    return point
 
 
-def _refined(method: Method, loss: _Loss, point: np.ndarray) -> tuple[Minimum, _Loss, bool]:
-    """The minimum on a pattern, its loss, and whether a parameter that matters has moved far."""
-    _check_finite(method, loss, point)
-    start = starts.off_plateaus(loss, method.space, point)
-    hessian = _hessian(
-        _Loss(method, method.objective(loss.objective.pattern, _SAMPLE_COLUMNS)),
-        start,
-        central=False,
-    )
-    best = minimise(loss, start, _TOLERANCE_PER_ROW * len(method.sites), hessian)
-    moves = np.abs(best.point - point)[slice(None) if hessian is None else np.diag(hessian) > 1]
-    return best, loss, bool((moves > _MOVED).any())
+def _on_sample(
+    method: Method, pattern: Pattern, starts: list[np.ndarray], steps: int
+) -> Iterator[_Ascent]:
+    sample = method.objective(pattern, _SAMPLE_COLUMNS)
+    tolerance = _ROUGH_TOLERANCE * len(method.space.origin) / sample.share
+    return (_Ascent(method, sample, start).climb(tolerance, steps) for start in starts)
 
 
-def _hessian(loss: _Loss, point: np.ndarray, central: bool) -> np.ndarray | None:
-    return curvature(loss, point, central) if len(point) <= _MOST_PARAMETERS_FOR_HESSIAN else None
-
-
-def _check_finite(method: Method, loss: _Loss, point: np.ndarray) -> None:
-    value, gradient = loss(point)
-    if np.isnan(value):
-        method.explain_failure(loss.objective.pattern, point)
-    if not np.isfinite(gradient).all():
-        raise ValueError(
-            "The kernel's gradient is not finite, so nothing can be estimated. The usual cause is "
-            "a square root, norm or power of a distance that is zero. Take it before the "
-            "parameters come in, as in norm(a - b) / length, or guard it: "
-            "where(d2 > 0, sqrt(where(d2 > 0, d2, 1)), 0)."
-        )
+def _best_scales(method: Method, objective: Objective, spacing: float) -> list[np.ndarray]:
+    """The best few local maxima along a ladder of lengths: each scale in the data makes one."""
+    shortest = min(spacing, Guess().length)
+    count = min(math.ceil(math.log(_LONGEST / shortest, _RATIO)) + 1, _MOST_LENGTHS)
+    points, values = [], []
+    for length in np.geomspace(_LONGEST, shortest, count):
+        guesses = np.unique([method.guess(Guess(length, share)) for share in _NOISE_SHARES], axis=0)
+        trials = [objective.rescaled(guess) for guess in guesses]
+        scores = np.nan_to_num([value for value, _ in trials], nan=-np.inf, neginf=-np.inf)
+        method.options.report(scores.max())
+        values.append(scores.max())
+        points.append(trials[scores.argmax()][1])
+    around = np.pad(values, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((values > around[:-2]) & (values >= around[2:]))
+    return [points[i] for i in sorted(peaks, key=lambda i: -values[i])[:_MOST_STARTS]]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -12,16 +13,17 @@ from jaxchol._src.backend.padding import as_jax, inverse, limited, padded
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.factor import Factor
 from jaxchol._src.families.base import Family
+from jaxchol._src.inference.gaussian_passes import LEAST_NOISE, Rows, gradient_pass, scoring_pass
 from jaxchol._src.inference.likelihood import all_terms
 from jaxchol._src.inference.moments import Terms
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, checked, of_rows
+from jaxchol._src.kernels.base import Kernel, checked, of_rows, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.gaussian_likelihood import Rows, evaluate
 from jaxchol._src.models.methods.interface import (
+    MOST_FOR_SCORING,
     Diagnostics,
     Evaluation,
     Fit,
@@ -34,13 +36,19 @@ from jaxchol._src.models.methods.interface import (
 from jaxchol._src.models.methods.patterns import Patterns
 from jaxchol._src.models.methods.process import LEAST_PRECISION_LEFT, ConditionedProcess
 from jaxchol._src.models.methods.weights import Block, Weights
-from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors, noise_floor
+from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors
 from jaxchol._src.models.specification.scales import residual_variance
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern, lone_block
 from jaxchol._src.patterns.thin import selected
 
 _RUN = 128  # columns that are sampled together: a whole number of chunks
+
+
+@dataclasses.dataclass(frozen=True)
+class _Evaluation(Evaluation):
+    weights: Weights
+    floor_slope: float  # of the log-likelihood, in the logarithm of the least noise
 
 
 class GaussianMethod(Method):
@@ -61,7 +69,12 @@ class GaussianMethod(Method):
             Field(checked(start.kernel, data.x), data.x, noise).refuse_exact_repeats()
 
         _, design, values = model.regression()
-        rows = Rows(self.sites, data.known_noise, values, design)
+        # The Gram matrix squares the conditioning, so it is of residuals from least squares.
+        block = Block.around(np.zeros((design.shape[1], values.shape[1])), design)
+        steps = block.columns.T @ values / len(values)
+        self._block = block._replace(origin=block.basis @ steps)
+        stacked = np.hstack([block.columns, values - block.columns @ steps])
+        rows = Rows(self.sites, data.known_noise, stacked)
         if outputs:
             numbers = data.x[:, -1].astype(np.int32)
             rows = rows._replace(outputs=(numbers, np.unique(numbers, return_inverse=True)[1]))
@@ -70,9 +83,14 @@ class GaussianMethod(Method):
         else:
             rows = rows._replace(repeats=(self.first_at_site, self.distinct_rows))
         build = self.space.builder(data.x, lambda family: vars(family)["noise"])
-        self._arguments = *as_jax((build, rows)), len(data.x)
-        adds_floor = "noise" in self.space.free
-        self._settings = {"adds_floor": adds_floor, "reml": model.reml, "mesh": options.mesh}
+        self._arguments = as_jax((build, rows))
+        self._settings: dict = {"adds_floor": "noise" in self.space.free, "mesh": options.mesh}
+        self._is_scored = self.space.size <= MOST_FOR_SCORING
+        if self._is_scored:
+            self._settings |= {"in_kernel": self.space.kernel_size}
+        else:
+            self._settings |= {"n": len(values), "p": design.shape[1], "reml": model.reml}
+        self._pass = scoring_pass if self._is_scored else gradient_pass
 
     def guess(self, guess: Guess) -> np.ndarray:
         return self.space.vector_of(*self._started(guess))
@@ -92,7 +110,7 @@ class GaussianMethod(Method):
         places: ArrayLike = np.zeros(n, np.int32)
         table = np.zeros((n, limited(self.model.k, n - 1) + 1), np.int32)
         (terms,) = all_terms(Pattern(places, places, (lone_block(table),)), np.dtype(float))
-        evaluate.prepare(*self._arguments, as_jax(terms), self.space.origin, **self._settings)
+        self._pass.prepare(*self._arguments, as_jax(terms), self.space.origin, **self._settings)
 
     def objective(self, pattern: Pattern, columns: int | None = None) -> Objective:
         n, share = len(self.sites), 1.0
@@ -100,42 +118,65 @@ class GaussianMethod(Method):
         if columns and n >= 3 * columns:
             weights = _sample_weights(n, len(terms.rows), columns // _RUN)
             terms, share = terms._replace(weights=terms.weights * weights), columns / n
-        return Objective(functools.partial(self._evaluate, as_jax(terms)), pattern, share)
+        evaluate = functools.partial(self._evaluate, as_jax(terms))
+        return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
     def conclude(self, optimum: Optimum, errors: StandardErrors) -> Fit:
-        (terms,) = all_terms(optimum.objective.pattern, np.dtype(float))
-        profile, _, floor, floor_slope = self._run(as_jax(terms), optimum.point)
-        model = self._at(optimum.point)
+        model, evaluation = self._at(optimum.point), optimum.evaluation
+        assert isinstance(evaluation, _Evaluation)
         if "noise" in self.space.free:
-            noise = model.noise + (floor if floor.ndim else floor.item())
-            model = dataclasses.replace(model, family=model.family._replace(noise=noise))
+            family = model.family._replace(noise=model.noise + _noise_floor(model))
+            model = dataclasses.replace(model, family=family)
             errors = errors | {"noise": self._of_outputs(errors["noise"], np.nan)}
-        weights = Weights(np.zeros((0, model.data.y[0].size)), np.zeros((0, 0)))
-        if profile.coefficients is not None:
-            weights = Weights(np.array(profile.coefficients), np.array(profile.covariance))
-        estimates = Estimates(model, weights, errors, float(profile.value), optimum.converged)
-        return Fit(estimates, GaussianProcess(model, weights), Diagnostics(floor_slope < -1))
+        outcome = evaluation.log_likelihood, optimum.converged
+        estimates = Estimates(model, evaluation.weights, errors, *outcome)
+        diagnostics = Diagnostics(is_noise_floored=evaluation.floor_slope < -1)
+        return Fit(estimates, self.condition(estimates, None), diagnostics)
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
         return GaussianProcess(estimates.model, estimates.weights)
 
-    def _run(self, terms: Terms, point: np.ndarray) -> tuple:
-        return jax.device_get(evaluate(*self._arguments, terms, point, **self._settings))
+    def _evaluate(self, terms: Terms, point: np.ndarray) -> _Evaluation:
+        result = jax.device_get(self._pass(*self._arguments, terms, point, **self._settings))
+        block, (p, r), information = self._block, self._block.origin.shape, None
+        if self._is_scored:
+            gram = np.nan_to_num(result.gram)  # the log-determinant still shows a failure
+            value, in_gram = block.profile(gram, self.model.reml)
+            value -= r * (result.logdet + len(block.columns) * np.log(2 * np.pi)) / 2
+            gradient = np.tensordot(result.gram_slopes, in_gram) - r * result.logdet_slopes / 2
+            weights = block.weights(block.least_squares(gram), gram[:p, :p])
+            information = r * result.information[:-1, :-1]
+        else:
+            gradient, (value, steps, covariance) = result
+            value += self.model.reml * r * np.linalg.slogdet(block.basis)[1]
+            steps, covariance = (steps, covariance) if p else (block.origin, block.basis)
+            weights = block.weights(steps, np.linalg.inv(covariance))
+        return _Evaluation(float(value), gradient[:-1], information, weights, gradient[-1])
 
-    def _evaluate(self, terms: Terms, point: np.ndarray) -> Evaluation:
-        profile, gradient, *_ = self._run(terms, point)
-        return Evaluation(float(profile.value), gradient)
+    def _rescaled(
+        self, evaluate: Callable[[np.ndarray], Evaluation], point: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """Where all variances can move, their best common factor follows from the slope."""
+        slope = evaluate(point).gradient @ self._scaling
+        factor = max(1 + 2 * np.nan_to_num(slope) / self.model.data.y.size, 1e-6)
+        point = (point + np.log(factor) * self._scaling).clip(*self.space.bounds)
+        return evaluate(point).log_likelihood, point
+
+    @functools.cached_property
+    def _scaling(self) -> np.ndarray:
+        """The step that multiplies all variances by e."""
+        return self.space.vector_of(*self._started(Guess(), np.e))
 
     @functools.cached_property
     def _variance(self) -> float | np.ndarray:
         return residual_variance(self.model)
 
-    def _started(self, guess: Guess) -> tuple[Kernel, Family]:
+    def _started(self, guess: Guess, scale: float = 1.0) -> tuple[Kernel, Family]:
         kernel, family = self.model.kernel, self.model.family
         if self.options.start:
             return kernel, family._replace(noise=self._of_observed(self.model.noise))
-        variance: ArrayLike = guess.variance * self._variance
+        variance: ArrayLike = scale * self._variance
         if self.options.starts_from_data:
             signal = variance * (1 - guess.noise_share)
             kernel = kernel._started(self.model.data.x, guess.length, signal)
@@ -180,10 +221,16 @@ class GaussianProcess(ConditionedProcess):
         return Prediction(mean, np.maximum(variance - field.noise, 0))
 
 
+def _noise_floor(model: Specification) -> float | np.ndarray:
+    x = model.data.x
+    variance = np.asarray(typical_variance(checked(model.kernel, x[:1]), x))
+    return LEAST_NOISE * (variance if variance.ndim else variance.item())
+
+
 def _field_of_rows(model: Specification) -> Field:
     x = model.data.x
     kernel = checked(model.kernel, x)
-    noise, floor = (of_rows(a, x) for a in (model.noise, noise_floor(kernel, x)))
+    noise, floor = (of_rows(a, x) for a in (model.noise, _noise_floor(model)))
     return Field(kernel, x, np.asarray(np.maximum(noise + model.data.known_noise, floor)))
 
 

@@ -1,6 +1,7 @@
 """What estimation and `Model` ask of a method, whatever the family."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ from jaxchol._src.models.methods.process import ConditionedProcess
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors, named
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
+
+MOST_FOR_SCORING = (
+    64  # parameters; the information's cost grows with them, and a gradient's does not
+)
 
 
 class Options(NamedTuple):
@@ -39,25 +44,35 @@ class Guess(NamedTuple):
 
     length: float = 0.2  # as a fraction of the points' spread
     noise_share: float = 0.1  # of the variance
-    variance: float = 1.0  # as a multiple of the data's
 
 
-class Evaluation(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """The result of one pass. A method may add what it needs to conclude from it."""
+
     log_likelihood: float  # NaN where it cannot be computed
     gradient: np.ndarray  # (P,)
+    information: np.ndarray | None  # (P, P); None beyond `MOST_FOR_SCORING` parameters
+
+    @property
+    def is_finite(self) -> bool:
+        parts = self.log_likelihood, self.gradient, self.information
+        return all(part is None or np.isfinite(part).all() for part in parts)
 
 
 class Objective(NamedTuple):
     """The log-likelihood on one pattern, as a function of the parameter vector."""
 
     evaluate: Callable[[np.ndarray], Evaluation]
+    # The log-likelihood and its point, after scaling the variances best if that is cheap.
+    rescaled: Callable[[np.ndarray], tuple[float, np.ndarray]]
     pattern: Pattern
     share: float = 1.0  # of the columns that it reads
 
 
 class Optimum(NamedTuple):
     point: np.ndarray
-    objective: Objective
+    evaluation: Evaluation
     converged: bool
 
 

@@ -12,16 +12,17 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.padding import as_jax, inverse, limited, padded, unpadded
 from jaxchol._src.factors.incomplete import slots_of
 from jaxchol._src.factors.latent import latent_field, ranked_rows
-from jaxchol._src.factors.sweeps import Precision
+from jaxchol._src.factors.sweeps import Precision, sketch
 from jaxchol._src.families.base import Family, in_range
 from jaxchol._src.families.binary import Bernoulli, Binomial
+from jaxchol._src.inference import laplace_passes as stages
 from jaxchol._src.inference.laplace import padded_rows
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.models.methods import laplace_likelihood as stages
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.glm import fit_glm
 from jaxchol._src.models.methods.interface import (
+    MOST_FOR_SCORING,
     Diagnostics,
     Evaluation,
     Fit,
@@ -41,8 +42,9 @@ from jaxchol._src.patterns.pattern import Pattern
 
 _MOST_WITHOUT_PILOT, _THINNING = 200_000, 8
 _SATURATED = 25  # the variance of a link at which most probabilities are near 0 or 1
+_SKETCH_WIDTH = 64  # its error is then below that of the incomplete factor
 
-_slots = compiled("mesh")(slots_of)
+_slots, _sketch = compiled("mesh")(slots_of), compiled("width")(sketch)
 
 
 class _Layout(NamedTuple):
@@ -72,6 +74,9 @@ class LaplaceMethod(Method):
         self._is_exact = model.k >= len(self.sites) - 1
         self._settings = {"is_exact": self._is_exact, "mesh": options.mesh}
         self._mode = np.zeros(len(self.sites))  # the last one found, from which the next starts
+        self._is_scored = self.space.size <= MOST_FOR_SCORING
+        self._in_kernel = self.space.kernel_size * self._is_scored
+        self._in_family = (self.space.size - self._in_kernel) * self._is_scored
         self._last: Objective | None = None
 
     def guess(self, guess: Guess) -> np.ndarray:
@@ -89,12 +94,17 @@ class LaplaceMethod(Method):
         slots = as_jax(np.zeros((n, k * (k + 1) // 2), np.min_scalar_type(k + 1)))
         shared = self._build, rows, self.space.origin
         stages.at_mode.prepare(*shared, prior, slots, np.zeros(n))
-        stages.through_prior.prepare(*shared, prior, **self._settings)
+        if self._in_kernel:
+            settings = self._settings | {"count": self._in_kernel}
+            stages.along_kernel.prepare(*shared, prior, as_jax(np.zeros(n)), **settings)
 
     def objective(self, pattern: Pattern, columns: int | None = None) -> Objective:
         if self._last is None or self._last.pattern is not pattern:
+            layout = self._layout(pattern)
             self._last = Objective(
-                functools.partial(self._evaluate, self._layout(pattern)), pattern
+                functools.partial(self._evaluate, layout),
+                lambda point: (float(self._at_mode(layout, point)[1].log_likelihood), point),
+                pattern,
             )
         return self._last
 
@@ -116,7 +126,7 @@ class LaplaceMethod(Method):
         kernel, family = self.space.unpack(optimum.point)
         model = dataclasses.replace(self.model, kernel=kernel, family=family)
         at_sites, weights = self._posterior(optimum.point)
-        value = optimum.objective.evaluate(optimum.point).log_likelihood
+        value = optimum.evaluation.log_likelihood
         estimates = Estimates(model, weights, errors, value, optimum.converged)
         process = _process(estimates, at_sites)
         variance = np.max(typical_variance(at_sites.field.kernel, self.sites))
@@ -164,7 +174,7 @@ class LaplaceMethod(Method):
         slots = _slots(ranks, mesh=self.options.mesh)
         return _Layout(by_rank, self._rows(by_rank), as_jax(ranks), slots)
 
-    def _evaluate(self, layout: _Layout, point: np.ndarray) -> Evaluation:
+    def _at_mode(self, layout: _Layout, point: np.ndarray) -> tuple[Precision, stages.AtMode]:
         shared, by_rank = (self._build, layout.rows, point), layout.by_rank
         prior = stages.prior_at(*shared, layout.pattern, **self._settings)
         for start in self._mode[by_rank], np.zeros(len(by_rank)):
@@ -172,8 +182,27 @@ class LaplaceMethod(Method):
             if np.isfinite(at_mode.log_likelihood):
                 self._mode[by_rank] = unpadded(at_mode.mode, len(by_rank))
                 break
-        of_prior = stages.through_prior(*shared, at_mode.prior_gradient, **self._settings)
-        return Evaluation(float(at_mode.log_likelihood), np.add(at_mode.gradient, of_prior))
+        return prior, at_mode
+
+    def _evaluate(self, layout: _Layout, point: np.ndarray) -> Evaluation:
+        shared, size = (self._build, layout.rows, point), self.space.size
+        prior, (value, mode, factor, at_fixed_prior, in_prior) = self._at_mode(layout, point)
+        gradient, pulls = np.array(at_fixed_prior), as_jax(np.zeros((0, len(mode))))
+        if not self._is_scored:
+            gradient += np.asarray(stages.through_prior(*shared, in_prior, **self._settings))
+            return Evaluation(float(value), gradient, None)
+        if count := self._in_kernel:
+            slopes, pulls = stages.along_kernel(
+                *shared, in_prior, mode, count=count, **self._settings
+            )
+            gradient[:count] += np.asarray(slopes)
+        around = stages.around_mode(
+            *shared, prior, factor.matrix, mode, pulls, in_family=self._in_family
+        )
+        information = np.zeros((len(point), len(point)))
+        information[:size, :size] = _positive(np.asarray(around.of_parameters))
+        information[size:, size:] = around.of_steps
+        return Evaluation(float(value), gradient, information)
 
     def _posterior(self, point: np.ndarray) -> tuple[LaplacePosterior, Weights]:
         """It selects and starts afresh, so that a model gives the same again after `load`."""
@@ -181,7 +210,10 @@ class LaplaceMethod(Method):
         shared, sites, n = (self._build, rows, point), len(by_rank), len(self._design)
         prior = stages.prior_at(*shared, pattern, **self._settings)
         value, mode, factor, *_ = stages.at_mode(*shared, prior, slots, np.zeros(len(pattern)))
-        around = stages.around_mode(*shared, prior, factor.matrix, mode)
+        pulls = np.zeros((self._in_kernel, len(mode)))  # so that it needs no other program
+        around = stages.around_mode(
+            *shared, prior, factor.matrix, mode, as_jax(pulls), in_family=self._in_family
+        )
         mode_per_step, field = unpadded(around.mode_per_step, sites), self.field(point)
         if not np.isfinite(float(value) + mode_per_step.sum()):
             raise ValueError(
@@ -194,11 +226,19 @@ class LaplaceMethod(Method):
             int(np.sum(unpadded(factor.is_repaired, sites))),
             unpadded(mode, sites),
             mode_per_step @ np.linalg.inv(self._block.basis),
-            unpadded(around.sketch, sites),
+            unpadded(_sketch(factor.matrix, width=_SKETCH_WIDTH), sites),
             *unpadded((rows.responses[-1], around.slopes, around.curvatures), n),
         )
         steps = point[self.space.size :, None]
-        return posterior, self._block.weights(steps, np.asarray(around.information))
+        return posterior, self._block.weights(steps, np.asarray(around.of_steps))
+
+
+def _positive(matrix: np.ndarray) -> np.ndarray:
+    """Far from their optimum, a family's parameters may have a curvature of the wrong sign."""
+    if not np.isfinite(matrix).all():
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.abs(values) @ vectors.T
 
 
 def _process(estimates: Estimates, at_sites: LaplacePosterior) -> LaplaceProcess:

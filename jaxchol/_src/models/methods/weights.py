@@ -59,6 +59,23 @@ class Block(NamedTuple):
         p = len(self.basis)
         return self.covariance(gram[:p, :p]) @ gram[:p, p:]
 
+    def profile(self, gram: np.ndarray, reml: bool) -> tuple[float, np.ndarray]:
+        """The log-likelihood's part that depends on that Gram matrix, and its gradient there.
+
+        The weights are at their best, or with `reml` integrated out.
+        """
+        p, steps = len(self.basis), self.least_squares(gram)
+        r = steps.shape[1]
+        mix = np.vstack([-steps, np.eye(r)])
+        gradient = -mix @ mix.T / 2
+        value = np.sum(gradient * gram) - np.sum(steps * (self.prior_precision @ steps)) / 2
+        if reml:
+            covariance = self.covariance(gram[:p, :p])
+            logdet = np.linalg.slogdet(covariance)[1] + 2 * np.linalg.slogdet(self.basis)[1]
+            value += r * (p * np.log(2 * np.pi) + logdet) / 2
+            gradient[:p, :p] -= r * covariance / 2
+        return float(value), gradient
+
     def weights(self, steps: np.ndarray, information: np.ndarray) -> Weights:
         covariance = self.basis @ self.covariance(information) @ self.basis.T
         return Weights(self.origin + self.basis @ steps, covariance)

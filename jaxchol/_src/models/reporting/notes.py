@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxchol._src.inference.gaussian_passes import LEAST_NOISE
 from jaxchol._src.models.methods.interface import Diagnostics, Fit
-from jaxchol._src.models.specification.parameters import LEAST_NOISE
 
 UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
 CONSTANT = "y is constant, so nothing was estimated: variances that are not held are all but zero."

@@ -15,7 +15,6 @@ from jaxchol._src.families.base import Family
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, typical_variance
 
-LEAST_NOISE = 1e-12  # of the field's variance: with less, rounding swamps conditional variances
 _RANGE = math.log(1e13)  # how far a positive parameter may move from its start, either way
 _MARGIN = 0.01
 
@@ -55,17 +54,11 @@ class _Range(NamedTuple):
 _SIGNED = _Range(False, -math.inf, math.inf)
 
 
-def noise_floor(kernel: Kernel, x: ArrayLike) -> Array:
-    """The least noise at which float64 resolves the covariances of a checked kernel."""
-    variance = typical_variance(kernel, x)
-    return LEAST_NOISE * array_library(variance).asarray(variance)
-
-
 class ParameterSpace:
     """Zero is the start. Positive parameters move by factors, so the vector has no units.
 
-    The vector's first `size` entries are the kernel's and the family's. It ends in `weights` more,
-    for a method that cannot profile out the weights of the mean.
+    The vector has the kernel's entries and then the family's, `size` in all. It ends in `weights`
+    more, for a method that cannot profile out the weights of the mean.
     """
 
     def __init__(
@@ -93,15 +86,16 @@ class ParameterSpace:
         sizes = [self.start[name].size for name in self.free]
         table = np.repeat([*self.free.values(), _SIGNED], [*sizes, weights], axis=0)
         self.size = sum(sizes)
-        self.origin, self.is_positive = np.zeros(len(table)), table[:, 0] > 0
-        self._low, self._high = table[:, 1], table[:, 2]
+        self.kernel_size = sum(
+            sizes[: len(self.free.keys() & [*self.start][: len(_paths(kernel))])]
+        )
+        self.origin, self.bounds = np.zeros(len(table)), (table[:, 1], table[:, 2])
 
     def _moved(self, start: list, vector: ArrayLike) -> list:
         xp, leaves = array_library(vector), []
         for leaf, moves in zip(start, map(self.free.get, self.start), strict=True):
             if moves is not None:
                 step, vector = vector[: leaf.size].reshape(leaf.shape), vector[leaf.size :]
-                step = xp.clip(step, moves.low, moves.high)
                 leaf = leaf * xp.exp(step) if moves.positive else leaf + step
             leaves.append(leaf)
         return leaves
@@ -129,18 +123,15 @@ class ParameterSpace:
         for name, moves in self.free.items():
             value, start = values[name].ravel(), self.start[name].ravel()
             steps.append(np.log(value / start) if moves.positive else value - start)
-        return np.concatenate([*steps, self.origin[self.size :]])
+        return np.concatenate([*steps, self.origin[self.size :]]).clip(*self.bounds)
 
-    def inside(self, vector: np.ndarray) -> np.ndarray:
-        """The nearest vector that is clear of the limits, beyond which the loss is flat."""
-        return vector.clip(self._low + _MARGIN, self._high - _MARGIN)
-
-    def standard_errors(self, vector: np.ndarray, hessian: np.ndarray | None) -> StandardErrors:
-        """By the delta method: infinite where the loss is flat, and NaN without a Hessian."""
-        errors = np.full(len(vector), np.nan if hessian is None else np.inf)
-        if hessian is not None:
-            curved = (np.diag(hessian) > 1e-2) & (self.inside(vector) == vector)
-            values, vectors = np.linalg.eigh(hessian[np.ix_(curved, curved)])
+    def standard_errors(self, vector: np.ndarray, information: np.ndarray | None) -> StandardErrors:
+        """By the delta method: infinite where the data say nothing, and NaN without information."""
+        errors = np.full(len(vector), np.nan if information is None else np.inf)
+        if information is not None:
+            is_inside = (self.bounds[0] + _MARGIN < vector) & (vector < self.bounds[1] - _MARGIN)
+            curved = (np.diag(information) > 1e-2) & is_inside
+            values, vectors = np.linalg.eigh(information[np.ix_(curved, curved)])
             errors[curved] = np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
             errors[errors > 10] = np.inf
         estimates, result = named(*self.unpack(vector)), {}

@@ -1,0 +1,119 @@
+"""One pass over the columns for Gaussian data, at a vector of parameters.
+
+`build` gives a vector's checked kernel, its noise and its typical variance. The noise is kept above
+a floor, and a pass also gives the slope in the logarithm of that, as if it were a last parameter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.geometry.repeats import pooled
+from jaxchol._src.inference.information import Sums, scoring_sums
+from jaxchol._src.inference.likelihood import Profile, profile
+from jaxchol._src.inference.moments import Terms
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.field import Field
+
+LEAST_NOISE = 1e-12  # of the field's variance: with less, rounding swamps conditional variances
+
+
+class Rows(NamedTuple):
+    sites: ArrayLike  # (S, D): the distinct points
+    known_noise: ArrayLike
+    values: ArrayLike  # (N, p + r): the design, then y
+    # Each row's output, and the place of that among those with data.
+    outputs: tuple[ArrayLike, ArrayLike] | None = None
+    # Where sites repeat: each row's first row at its site, and those first rows.
+    repeats: tuple[ArrayLike, ArrayLike] | None = None
+
+
+class _Sites(NamedTuple):
+    """The rows split exactly into their sites' means and the deviations, which are pure noise."""
+
+    field: Field
+    means: Array  # (S, p + r)
+    deviations: Array  # (N, p + r), at unit variance; no rows where no site repeats
+    log_noises: tuple[Array, Array]  # of the rows and of the sites; empty likewise
+
+
+@compiled("in_kernel", "adds_floor", "mesh")
+def scoring_pass(
+    build: Callable,
+    rows: Rows,
+    terms: Terms,
+    point: Array,
+    in_kernel: int,
+    adds_floor: bool,
+    mesh: Devices,
+) -> Sums:
+    """The first `in_kernel` parameters are the kernel's."""
+
+    def of_deviations(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        sites = _sites(build, rows, point, adds_floor)
+        return sites.deviations.T @ sites.deviations, sites.log_noises
+
+    point = jnp.append(point, 0)
+    sums = scoring_sums(
+        lambda at: _sites(build, rows, at, adds_floor)[:2], point, in_kernel, terms, mesh
+    )
+    if rows.repeats is None:
+        return sums
+    gram, (of_rows, of_sites) = of_deviations(point)
+    gram_slopes, (row_slopes, site_slopes) = jax.jacfwd(of_deviations)(point)
+    deviations = Sums(
+        gram,
+        of_rows.sum() - of_sites.sum(),
+        jnp.moveaxis(gram_slopes, -1, 0),
+        row_slopes.sum(axis=0) - site_slopes.sum(axis=0),
+        (row_slopes.T @ row_slopes - site_slopes.T @ site_slopes) / 2,
+    )
+    return jax.tree.map(jnp.add, sums, deviations)
+
+
+@compiled("n", "p", "reml", "adds_floor", "mesh")
+def gradient_pass(
+    build: Callable,
+    rows: Rows,
+    terms: Terms,
+    point: Array,
+    n: int,
+    p: int,
+    reml: bool,
+    adds_floor: bool,
+    mesh: Devices,
+) -> tuple[Array, Profile]:
+    """The gradient and the profile for n rows and p weights, at a cost that P does not raise."""
+
+    def log_likelihood(point: Array) -> tuple[Array, Profile]:
+        field, means, deviations, (of_rows, of_sites) = _sites(build, rows, point, adds_floor)
+        design, y = jnp.split(jnp.vstack([means, deviations]), [p], axis=1)
+        best = profile(field, y, design if p else None, (terms,), n, reml=reml, mesh=mesh)
+        value = best.value - y.shape[1] * (of_rows.sum() - of_sites.sum()) / 2
+        return value, best._replace(value=value)
+
+    return jax.grad(log_likelihood, has_aux=True)(jnp.append(point, 0))
+
+
+def _sites(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> _Sites:
+    kernel, noise, variance = build(point[:-1])
+    floor = LEAST_NOISE * variance * jnp.exp(point[-1])
+    if rows.outputs is not None:
+        floor, noise = floor[rows.outputs[0]], noise[rows.outputs[1]]
+    noise += rows.known_noise
+    noise = noise + floor if adds_floor else jnp.maximum(noise, floor)
+    if rows.repeats is None:
+        nothing = jnp.zeros(0, noise.dtype)
+        return _Sites(
+            Field(kernel, rows.sites, noise), rows.values, rows.values[:0], (nothing,) * 2
+        )
+    first, distinct = rows.repeats
+    sites, noise = pooled(first, rows.values, noise), jnp.broadcast_to(noise, first.shape)
+    field = Field(kernel, rows.sites, sites.noise[distinct])
+    deviations = (rows.values - sites.values) * lax.rsqrt(noise)[:, None]
+    return _Sites(field, sites.values[distinct], deviations, (jnp.log(noise), jnp.log(field.noise)))

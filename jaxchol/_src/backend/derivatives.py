@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
@@ -32,6 +33,22 @@ def with_derivatives_of(smooth: Callable, fast: Callable) -> Callable:
     function = jax.custom_jvp(lambda *arguments: batch_first(fast(*arguments), arguments))
     function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def linear_map(plain: Callable, fast: Callable, transposed: Callable, x: Array) -> Array:
+    """The linear `plain(x)`, computed by `fast` and by `transposed`, which need no derivatives.
+
+    `plain` gives those in what it closes over, and may change the length of the first axis only.
+    Of JAX's own rules, only a linear solve's can be batched, differentiated and transposed alike,
+    so this solves [a, b - plain(a)] = [x, 0]. XLA removes the joins.
+    """
+    n, result = len(x), jax.eval_shape(plain, x)
+    return lax.custom_linear_solve(
+        lambda v: jnp.concatenate([v[:n], v[n:] - plain(v[:n])]),
+        jnp.concatenate([x, jnp.zeros_like(x, shape=result.shape)]),
+        solve=lambda _, v: jnp.concatenate([v[:n], v[n:] + fast(v[:n])]),
+        transpose_solve=lambda _, v: jnp.concatenate([v[:n] + transposed(v[n:]), v[n:]]),
+    )[n:]
 
 
 def batch_first(results: Any, arguments: Any) -> Any:

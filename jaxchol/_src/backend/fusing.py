@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxchol._src.backend.derivatives import with_derivatives_of
@@ -91,6 +91,45 @@ def faster_by(loop: Callable) -> Callable[[Callable], Callable]:
 def sweep(loop: Callable) -> Callable:
     """`loop` of arrays as one kernel, except where it is differentiated."""
     return faster_by(loop)(loop)
+
+
+def over_right_sides(loop: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """`loop(matrix, b)` of b (N,) or (N, r), as one kernel for any b (N, ...). No derivatives.
+
+    Under a caller's `vmap` over b alone, the batch becomes further right sides.
+    """
+
+    @custom_vmap
+    def solved(matrix: Any, b: Array) -> Array:
+        sides = b.ravel() if b.size == len(b) else b.reshape(len(b), -1)
+        result = fused(lambda arguments: loop(*arguments), (matrix, sides))
+        return result.reshape(len(result), *b.shape[1:])
+
+    @solved.def_vmap
+    def batched(size: int, is_batched: list, matrix: Any, b: Array) -> tuple[Array, bool]:
+        if not any(jax.tree.leaves(is_batched[0])):
+            return jnp.moveaxis(solved(matrix, jnp.moveaxis(b, 0, -1)), -1, 0), True
+        return each_of_batch(solved, size, is_batched, [matrix, b]), True
+
+    return solved
+
+
+def each_of_batch(function: Callable, size: int, is_batched: list, arguments: list) -> Any:
+    """The stacked results of a `custom_vmap` function, for one member of the batch at a time."""
+
+    def one(i: Array) -> Any:
+        return function(*jax.tree.map(lambda has, a: a[i] if has else a, is_batched, arguments))
+
+    return lax.map(one, jnp.arange(size, dtype=jnp.int32))
+
+
+def computed_once(value: Array, nonnegative: Array) -> Array:
+    """`value`, which XLA then stores. It would repeat sums and products in every user of theirs.
+
+    It repeats no division, so this divides by a one that it cannot foresee. That works for each
+    number under `vmap`, where a branch would not.
+    """
+    return value / jnp.where(nonnegative < 0, 2, 1).astype(value.dtype)
 
 
 def one_at_a_time(function: Callable) -> Callable:

@@ -70,13 +70,7 @@ def _folding(function: Work) -> Work:
     @folding.def_vmap
     def batched(size: int, is_batched: list, shared: Any, columns: Any) -> tuple[Any, Any]:
         if any(jax.tree.leaves(is_batched[0])):
-
-            def one(i: Array) -> Any:
-                return folding(
-                    *jax.tree.map(lambda has, a: a[i] if has else a, is_batched, [shared, columns])
-                )
-
-            results = lax.map(one, jnp.arange(size, dtype=jnp.int32))
+            results = fusing.each_of_batch(folding, size, is_batched, [shared, columns])
         else:
             columns = jax.tree.map(
                 lambda has, a: lax.collapse(a if has else lax.broadcast(a, (size,)), 0, 2),

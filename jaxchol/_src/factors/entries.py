@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import array_library, as_jax, padded
+from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
 from jaxchol._src.factors.cholesky import columns_of_block
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.kernels.field import FAILED, Field
@@ -15,10 +15,9 @@ from jaxchol._src.patterns.pattern import Block
 
 def columns_of(field: Field, blocks: tuple[Block, ...], order: Array, mesh: Devices) -> Triangle:
     """The factor's columns for the first `len(order)` rows of x, which `blocks` must cover."""
-    parts = _columns(field.padded(), padded(blocks, fill=-1), mesh=mesh)
-    library = array_library(parts)
-    matrix = Triangle(order, *(library.asarray(part)[..., : len(order)] for part in parts))
-    if library is np and (failed := ~np.isfinite(matrix.diagonal)).any():
+    parts = _columns(field.padded(), *padded((blocks, order), fill=-1), mesh=mesh)
+    matrix = Triangle(order, *unpadded(parts, len(order)))
+    if array_library(parts) is np and (failed := ~np.isfinite(matrix.diagonal)).any():
         field.refuse_exact_repeats()
         raise ValueError(
             f"The covariance of row {failed.argmax()} of x and its neighbours is not positive "
@@ -30,20 +29,45 @@ def columns_of(field: Field, blocks: tuple[Block, ...], order: Array, mesh: Devi
 
 
 @compiled("mesh")
-def _columns(field: Field, blocks: tuple[Block, ...], mesh: Devices) -> tuple[Array, Array, Array]:
-    field = field.lifted()
-    n, width = len(field.x), max(block.rows.shape[1] for block in blocks)
-    diagonal = jnp.full(n, jnp.nan, field.x.dtype)
-    rows, values = jnp.full((n, width), -1, jnp.int32), jnp.zeros((n, width), field.x.dtype)
+def _columns(
+    field: Field, blocks: tuple[Block, ...], order: Array, mesh: Devices
+) -> tuple[Array, Array]:
+    """The `table` and `entries` of a `Triangle`. A column that no block covers is NaN."""
+    field, (first, *others) = field.lifted(), blocks
+    if others or first.members.shape[1] > 1 or first.rows.shape[1] == 1:
+        return _assembled(field, blocks, order, mesh)
+    # Lone columns are put in order first, which spares copies of the entries and their cotangents.
+    sources = _places(first.rows[:, -1], len(field.x))[order]
+    table = first.rows.at[sources].get(mode="fill", fill_value=FAILED)
+    members = jnp.where(order >= 0, table.shape[1] - 1, -1).astype(jnp.int32)[:, None]
+    return table, columns_of_block(field, Block(table, members), mesh)[1][:, 0]
+
+
+def _assembled(
+    field: Field, blocks: tuple[Block, ...], order: Array, mesh: Devices
+) -> tuple[Array, Array]:
+    places = _places(order, len(field.x))
+    shape = len(order), max(2, *(block.rows.shape[1] for block in blocks))
+    table, entries = jnp.full(shape, -1, jnp.int32), jnp.zeros(shape, field.x.dtype)
     for block in blocks:
-        size = block.rows.shape[1]
-        scales, entries = columns_of_block(field, block, mesh)
+        diagonal, columns = columns_of_block(field, block, mesh)
         owners = jnp.take_along_axis(block.rows, block.members, axis=1)
-        owners = jnp.where(block.members >= 0, owners, FAILED)
-        before = jnp.arange(size, dtype=jnp.int32)[None, None] < block.members[..., None]
-        others = jnp.where(before, block.rows[:, None], -1)
-        diagonal = diagonal.at[owners].set(scales, mode="drop")
-        rows = rows.at[owners, :size].set(others, mode="drop")
-        values = values.at[owners, :size].set(jnp.where(before, entries, 0), mode="drop")
-    last = max(width - 1, 1)  # the last place is always a member's own
-    return diagonal, rows[:, :last].T, values[:, :last].T
+        targets = places.at[owners].get(mode="fill", fill_value=FAILED)
+        targets = jnp.where(block.members >= 0, targets, FAILED)
+        last = block.rows.shape[1] - 1  # which is always a member's own place
+        before = jnp.arange(last, dtype=jnp.int32)[None, None] < block.members[..., None]
+        others = jnp.where(before, block.rows[:, None, :last], -1)
+        table = table.at[targets, :last].set(others, mode="drop")
+        table = table.at[targets, -1].set(owners, mode="drop")
+        # Adding has a cheaper derivative than setting.
+        others = jnp.where(before, columns[..., :last], 0)
+        entries = entries.at[targets, :last].add(others, mode="drop")
+        entries = entries.at[targets, -1].add(diagonal, mode="drop")
+    return table, jnp.where(table[:, -1:] >= 0, entries, jnp.nan)
+
+
+def _places(rows: Array, n: int) -> Array:
+    """Where each of n rows stands in `rows`, or FAILED."""
+    places = jnp.arange(len(rows), dtype=jnp.int32)
+    absent = jnp.full(n, FAILED, jnp.int32)
+    return absent.at[rows].set(places, mode="drop", wrap_negative_indices=False)

@@ -52,7 +52,7 @@ class Factor:
 
     def logdet(self) -> Array:
         r"""$-2 \sum_i \log L_{ii}$, which approximates $\log \det K$ and is never below it."""
-        return -2 * jnp.log(self._matrix.diagonal).sum()
+        return -2 * jnp.log(self._matrix.entries[:, -1]).sum()
 
     def whiten(self, y: ArrayLike) -> Array:
         r"""$L^\top y$, which is standard normal if y follows the approximation."""
@@ -60,13 +60,12 @@ class Factor:
 
     def unwhiten(self, z: ArrayLike) -> Array:
         r"""$L^{-\top} z$, the inverse of `whiten`."""
-        depths = triangular.levels(self._matrix)
-        return triangular.solve_transposed(self._matrix, depths, self._checked("z", z))
+        return triangular.solve_transposed(self._matrix, self._checked("z", z))
 
     def sample(self, key: Array, count: int | None = None) -> Array:
         r"""A draw (N,) from $N(0, (L L^\top)^{-1})$, or `count` of them, shape (N, count)."""
         shape = self.order.shape + (() if count is None else (checks.count("count", count, 1),))
-        return self.unwhiten(jax.random.normal(key, shape, self._matrix.diagonal.dtype))
+        return self.unwhiten(jax.random.normal(key, shape, self._matrix.entries.dtype))
 
     def kl_divergence(self, covariance: ArrayLike) -> Array:
         r"""$\mathrm{KL}(N(0, K) \,\|\, N(0, (L L^\top)^{-1}))$ for a dense $K$ (N, N), in $O(N^3)$.
@@ -96,15 +95,14 @@ class Factor:
     def _entries(self) -> tuple[Array, Array, Array]:
         """Values, rows and columns by place in the order. Padding is in row N."""
         library = array_library(self)
-        order, diagonal, rows, values = map(library.asarray, self._matrix)
-        places = inverse(order)
-        rows = library.vstack([places, library.where(rows >= 0, places[rows], len(order))])
-        columns = library.tile(places, len(rows))
-        return library.vstack([diagonal, values]).ravel(), rows.ravel(), columns
+        order, table, entries = map(library.asarray, self._matrix)
+        rows = library.where(table >= 0, inverse(order)[table], len(order))
+        columns = library.repeat(library.arange(len(order), dtype=np.int32), table.shape[1])
+        return entries.ravel(), rows.ravel(), columns
 
     def _checked(self, name: str, b: ArrayLike) -> Array:
         given = checks.per_row(name, b, len(self.order))
-        return given.astype(np.promote_types(given.dtype, self._matrix.diagonal.dtype))
+        return given.astype(np.promote_types(given.dtype, self._matrix.entries.dtype))
 
     def __repr__(self) -> str:
         return f"Factor(order={self.order!r})"
@@ -115,7 +113,7 @@ class _Inverse:
 
     def __init__(self, factor: Factor) -> None:
         self._factor = factor
-        self.shape, self.dtype = factor.order.shape * 2, factor._matrix.diagonal.dtype
+        self.shape, self.dtype = factor.order.shape * 2, factor._matrix.entries.dtype
 
     def __call__(self, b: ArrayLike) -> Array:
         matrix, b = self._factor._matrix, self._factor._checked("b", b)

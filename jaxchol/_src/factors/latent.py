@@ -3,18 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.mapping import map_chunks
 from jaxchol._src.backend.padding import array_library, inverse
-from jaxchol._src.factors.cholesky import batch_size, factorize, packed
+from jaxchol._src.factors.cholesky import columns_of_block
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, of_rows
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.kernels.roughened import Roughened
-from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.pattern import Block, Pattern
 
 
 def latent_field(kernel: Kernel, x: ArrayLike, variance: ArrayLike, is_exact: bool) -> Field:
@@ -41,29 +40,8 @@ def ranked_rows(pattern: Pattern) -> ArrayLike:
 
 def precision_of(field: Field, rows: Array, mesh: Devices) -> Precision:
     """For points that stand in the order of their ranks. A singular column gives NaN."""
-    table = jnp.column_stack([rows, jnp.arange(len(rows), dtype=jnp.int32)])
-    field = field.lifted()
-    size = batch_size(field, table.shape[1])
-    return Precision(rows, *map_chunks(_regressions, field, table, size, mesh))
-
-
-@jax.checkpoint
-def _regressions(field: Field, table: Array) -> tuple[Array, Array]:
-    """The last column of inv(K[s, s]) is (weights, 1) times the pivot."""
-    rows = table.T
-    matrices = packed.covariances(field.kernel, field.points_at(rows))
-    cholesky = factorize(lax.stop_gradient(field), rows, lax.stop_gradient(matrices))
-    is_present = (rows >= 0).astype(field.x.dtype)
-
-    def times_covariance(v: Array) -> Array:
-        v = v * is_present
-        return is_present * (packed.times(matrices, v) + field.noise_at(rows) * v)
-
-    def solve(_: object, b: Array) -> Array:
-        return cholesky.solve(cholesky.solve(b[:, None]), transpose=True)[:, 0]
-
-    # Derivatives then take one more solve, and never pass through the elimination.
-    unit = jnp.zeros_like(is_present).at[-1].set(1)
-    column = lax.custom_linear_solve(times_covariance, unit, solve, symmetric=True)
-    pivots = jnp.where(rows[-1] >= 0, column[-1], 1)
-    return (column[:-1] / pivots[None]).T, pivots
+    n, k = rows.shape
+    table = jnp.column_stack([rows, jnp.arange(n, dtype=jnp.int32)])
+    block = Block(table, jnp.full((n, 1), k, jnp.int32))
+    diagonal, columns = columns_of_block(field.lifted(), block, mesh)
+    return Precision(rows, columns[:, 0, :-1] / diagonal, diagonal[:, 0] ** 2)

@@ -1,43 +1,53 @@
-"""Products and solves with a sparse triangular matrix stored by padded columns."""
+"""Products and solves with a sparse triangular matrix stored by padded columns.
 
+On a CPU each is one loop over the columns, which reads them in the order that they are stored.
+"""
+
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, scan
-from jaxchol._src.backend.padding import pad_rows
+from jaxchol._src.backend.control_flow import add_at, get_at, put_at, scan
+from jaxchol._src.backend.derivatives import linear_map
+from jaxchol._src.backend.fusing import over_right_sides
+from jaxchol._src.backend.padding import array_library, inverse, pad_rows
+from jaxchol._src.factors.sweeps import gathered
 
 
 class Triangle(NamedTuple):
     """A matrix L, indexed by the caller's rows, that is lower triangular in `order`."""
 
     order: Array  # (N,)
-    diagonal: Array  # (N,)
-    rows: Array  # (S, N): each column's other rows, padded with -1
-    values: Array  # (S, N): zero for padding
+    table: Array  # (N, S + 1): the rows of column `order[i]`, with its own last; padded with -1
+    entries: Array  # (N, S + 1): zero for padding
 
+    @classmethod
+    def unit(cls, order: Array, rows: Array, values: Array) -> "Triangle":
+        """With ones on the diagonal, from `rows` and `values` as the properties give them."""
+        entries = jnp.pad(values.T[order], ((0, 0), (0, 1)), constant_values=1)
+        return cls(order, jnp.column_stack([rows.T[order], order]), entries)
 
-@compiled()
-def multiply(matrix: Triangle, b: Array) -> Array:
-    """L @ b, for b of shape (N, ...)."""
+    @property
+    def diagonal(self) -> Array:
+        """Shape (N,), by the caller's rows."""
+        return self._by_row(self.entries, -1)
 
-    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        return total.at[slot[0]].add(scaled(slot[1], b)), None
+    @property
+    def rows(self) -> Array:
+        """Shape (S, N): each column's other rows, with the columns as the caller numbers them."""
+        return self._by_row(self.table, slice(-1)).T
 
-    return scan(add, scaled(matrix.diagonal, b), (matrix.rows, matrix.values))[0]
+    @property
+    def values(self) -> Array:
+        """Shape (S, N): the entries in `rows`."""
+        return self._by_row(self.entries, slice(-1)).T
 
-
-@compiled()
-def multiply_transposed(matrix: Triangle, b: Array) -> Array:
-    """L' @ b. Where L has further rows beyond its triangle, so has `b`."""
-
-    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + scaled(slot[1], b[slot[0]]), None
-
-    start = scaled(matrix.diagonal, b[: len(matrix.diagonal)])
-    return scan(add, start, (matrix.rows, matrix.values))[0]
+    def _by_row(self, array: Array, slots: int | slice) -> Array:
+        return array_library(self).asarray(array)[:, slots][inverse(self.order)]
 
 
 def scaled(scales: Array, b: Array) -> Array:
@@ -45,49 +55,102 @@ def scaled(scales: Array, b: Array) -> Array:
 
 
 @compiled()
-def levels(matrix: Triangle) -> Array:
-    """Each column's depth: one more than that of its deepest row. A level solves at once."""
-
-    def deepen(depths: Array, column: Array) -> tuple[Array, None]:
-        rows = get_at(matrix.rows, column, axis=1)
-        return put_at(depths, column, jnp.where(rows >= 0, depths[rows] + 1, 0).max()), None
-
-    return scan(deepen, jnp.zeros_like(matrix.order), matrix.order, reverse=True)[0]
+def multiply(matrix: Triangle, b: Array) -> Array:
+    """L @ b, for b of shape (N, ...)."""
+    return jax.vjp(functools.partial(multiply_transposed, matrix), b)[1](b)[0]
 
 
 @compiled()
-def solve_transposed(matrix: Triangle, depths: Array, b: Array) -> Array:
-    """inv(L') @ b, given `levels(matrix)`. It is differentiable in the matrix and in `b`."""
-    n = len(depths)
-    width = min(max(1024 * n // b.size, 4), 128)  # a narrow level wastes the rest of its window
-    by_level = pad_rows(jnp.argsort(depths), n + -n % width, n).reshape(-1, width)
-
-    def sweep(b: Array, transposed: bool) -> Array:
-        # Fixed windows of the columns sorted by level; one that spans levels takes each in turn.
-        def window(now: Array, columns: Array) -> tuple[Array, None]:
-            rows, values = matrix.rows[:, columns], matrix.values[:, columns]
-            depth, scale = depths[columns], 1 / matrix.diagonal[columns]
-            low, high = depth.min(), depth.max()
-
-            def solve_level(step: Array, now: Array) -> Array:
-                active = (depth == (low + step if transposed else high - step)) & (columns < n)
-                rest = now[columns]
-                if transposed:
-                    rest -= scaled(values, now[rows]).sum(axis=0)
-                solved = scaled(scale, rest)
-                now = now.at[jnp.where(active, columns, n)].set(solved, mode="drop")
-                if transposed:
-                    return now
-                targets = jnp.where(active[None] & (rows >= 0), rows, n)
-                return now.at[targets].add(-scaled(values, solved[None]), mode="drop")
-
-            return fori_loop(0, high - low + 1, solve_level, now), None
-
-        return scan(window, b, by_level, reverse=not transposed)[0]
-
-    return lax.custom_linear_solve(
-        lambda v: multiply_transposed(matrix, v),
+def multiply_transposed(matrix: Triangle, b: Array) -> Array:
+    """L' @ b. Where L has further rows beyond its triangle, so has `b`."""
+    if jax.default_backend() != "cpu":
+        return _dot_slots(matrix, b)
+    return linear_map(
+        lambda v: _dot_slots(matrix, v),
+        lambda v: _dot_columns(matrix, v),
+        lambda v: _add_columns(matrix, pad_rows(v, len(b), 0)),
         b,
-        solve=lambda _, v: sweep(v, transposed=True),
-        transpose_solve=lambda _, v: sweep(v, transposed=False),
     )
+
+
+@compiled()
+def solve_transposed(matrix: Triangle, b: Array) -> Array:
+    """inv(L') @ b, for b of shape (N, ...). It is differentiable in the matrix and in `b`."""
+    return lax.custom_linear_solve(
+        lambda v: _dot_slots(matrix, v),
+        b,
+        solve=lambda _, v: _substitute(matrix, v),
+        transpose_solve=lambda _, v: _eliminate(matrix, v),
+    )
+
+
+def _combine(entries: Array, b: Array, rows: Array) -> Array:
+    """`entries @ b[rows]`. Rows of several numbers are added where they lie."""
+    if b.ndim == 1:
+        return entries @ gathered(b, rows)
+
+    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + slot[0] * get_at(b, slot[1]), None
+
+    return scan(add, jnp.zeros_like(b[0]), (entries, rows))[0]
+
+
+@over_right_sides
+def _add_columns(matrix: Triangle, b: Array) -> Array:
+    """L @ b."""
+
+    def add(total: Array, column: Triangle) -> tuple[Array, None]:
+        j, rows, entries = column
+        return add_at(total, rows, scaled(entries, get_at(b, j)[None])), None
+
+    return scan(add, jnp.zeros_like(b), matrix)[0]
+
+
+@over_right_sides
+def _dot_columns(matrix: Triangle, b: Array) -> Array:
+    """L' @ b."""
+
+    def dot(result: Array, column: Triangle) -> tuple[Array, None]:
+        j, rows, entries = column
+        return put_at(result, j, _combine(entries, b, rows)), None
+
+    return scan(dot, jnp.zeros_like(b[: len(matrix.order)]), matrix)[0]
+
+
+def _dot_slots(matrix: Triangle, b: Array) -> Array:
+    """L' @ b in few, large steps, which suit derivatives in L."""
+
+    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + scaled(slot[1], gathered(b, slot[0])), None
+
+    if b.ndim == 1:
+        sums = (matrix.entries * gathered(b, matrix.table)).sum(axis=1)
+    else:  # a slot at a time, to save memory
+        zero = jnp.zeros_like(b[: len(matrix.order)])
+        sums = scan(add, zero, (matrix.table.T, matrix.entries.T))[0]
+    return jnp.zeros_like(sums).at[matrix.order].add(sums)
+
+
+@over_right_sides
+def _substitute(matrix: Triangle, b: Array) -> Array:
+    """inv(L') @ b, from the coarsest column to the finest."""
+
+    def solve(x: Array, column: Triangle) -> tuple[Array, None]:
+        j, rows, entries = column  # x[j] is still zero
+        return put_at(x, j, (get_at(b, j) - _combine(entries, x, rows)) / entries[-1]), None
+
+    return scan(solve, jnp.zeros_like(b), matrix, reverse=True)[0]
+
+
+@over_right_sides
+def _eliminate(matrix: Triangle, b: Array) -> Array:
+    """inv(L) @ b, from the finest column to the coarsest."""
+
+    def solve(carry: tuple, step: tuple[Triangle, Array]) -> tuple[tuple, None]:
+        (x, rest, pivot_rest), ((j, rows, entries), following) = carry, step
+        solved = pivot_rest / entries[-1]
+        rest = add_at(rest, rows[:-1], scaled(entries[:-1], -solved[None]))
+        return (put_at(x, j, solved), rest, get_at(rest, following)), None
+
+    start = jnp.zeros_like(b), b, get_at(b, matrix.order[0])
+    return scan(solve, start, (matrix, jnp.roll(matrix.order, -1)))[0][0]

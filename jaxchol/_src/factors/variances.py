@@ -23,36 +23,37 @@ _WINDOW = 512  # columns searched at once for the next that matters
 
 
 @compiled()
-def exact(unit: Triangle, depths: Array, scales: Array) -> Array:
-    m = len(depths)
+def exact(unit: Triangle, scales: Array) -> Array:
+    m = len(scales)
     width = min(_RIGHT_SIDES, m)
 
     @jax.checkpoint
     def add(block: Array, total: Array) -> Array:
         sides = jnp.eye(m, width, -block * width, total.dtype) * scales[:, None]
-        return total + (triangular.solve_transposed(unit, depths, sides) ** 2).sum(axis=1)
+        return total + (triangular.solve_transposed(unit, sides) ** 2).sum(axis=1)
 
     return fori_loop(0, -(-m // width), add, jnp.zeros_like(scales))
 
 
 @compiled()
-def close(unit: Triangle, depths: Array, scales: Array, by_place: Array) -> Array:
+def close(unit: Triangle, scales: Array, by_place: Array) -> Array:
     """In near-linear time. `by_place` lists the entries with near ones together."""
-    if len(depths) <= _MOST_EXACT:
-        return exact(unit, depths, scales)
-    return with_derivatives_of(lambda *a: exact(*a[:3]), _truncated)(unit, depths, scales, by_place)
+    if len(scales) <= _MOST_EXACT:
+        return exact(unit, scales)
+    return with_derivatives_of(lambda *a: exact(*a[:2]), _truncated)(unit, scales, by_place)
 
 
-def _truncated(unit: Triangle, depths: Array, scales: Array, by_place: Array) -> Array:
+def _truncated(unit: Triangle, scales: Array, by_place: Array) -> Array:
     """Solve for near entries together, and skip each column where all their v are negligible."""
-    m, dtype = len(depths), scales.dtype
+    m, dtype = len(scales), scales.dtype
     white = jax.random.normal(jax.random.key(0), (m, _DRAWS), dtype) * scales[:, None]
-    rough = jnp.sqrt((triangular.solve_transposed(unit, depths, white) ** 2).mean(axis=1))
+    rough = jnp.sqrt((triangular.solve_transposed(unit, white) ** 2).mean(axis=1))
 
     # Columns by place in the order, with a last one that stands for padding and matters to none.
     places, order = inverse(unit.order), unit.order
-    rows = pad_rows(jnp.where(unit.rows >= 0, places[unit.rows], m).T[order], m + 1, m)
-    values, scales, rough = (pad_rows(a[order], m + 1, 0) for a in (unit.values.T, scales, rough))
+    others, values = unit.table[:, :-1], pad_rows(unit.entries[:, :-1], m + 1, 0)
+    rows = pad_rows(jnp.where(others >= 0, places[others], m), m + 1, m)
+    scales, rough = (pad_rows(a[order], m + 1, 0) for a in (scales, rough))
     tiles = pad_rows(places[by_place], m + -m % _RIGHT_SIDES, m).reshape(-1, _RIGHT_SIDES)
 
     def solve_tile(carry: tuple[Array, Array], tile: Array) -> tuple[tuple, Array]:

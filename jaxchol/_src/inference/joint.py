@@ -25,7 +25,6 @@ class Posterior:
     mean: Array
     # U' (field - mean) has independent entries with these scales, of which some may be zero.
     _unit: Triangle
-    _depths: Array
     _scales: Array
     _sources: Array  # (M,): the first target at each one's place
     _by_place: Array  # (M,): the targets, with near ones together
@@ -36,7 +35,7 @@ class Posterior:
         Beyond 2,048 targets, terms too small to matter are dropped: the error is well under 2%,
         and the time near-linear in M. `exact` ones, and all derivatives, take $O(M^2 k)$.
         """
-        arguments = self._unit, self._depths, self._scales
+        arguments = self._unit, self._scales
         found = (
             variances.exact(*arguments) if exact else variances.close(*arguments, self._by_place)
         )
@@ -64,4 +63,4 @@ class Posterior:
 
     def _coloured(self, white: Array) -> Array:
         scaled = triangular.scaled(self._scales, white)
-        return triangular.solve_transposed(self._unit, self._depths, scaled)[self._sources]
+        return triangular.solve_transposed(self._unit, scaled)[self._sources]

@@ -2,8 +2,9 @@
 
 Let C C' be the covariance of a supernode's rows and z = inv(C) y. Its member at place p adds
 -|z[p]|^2 / 2 - log C[p, p]. The gradient of that in the covariance is the symmetric part of u v',
-with u = inv(C') e_p and v = inv(C') t, where t[i] = z[i] . z[p] before p and t[p] =
-(|z[p]|^2 - 1) / 2. So the elimination is never differentiated, and nothing outlives its chunk.
+with u = inv(C') e_p and v = h - u / 2 for each replicate. Here h = inv(C') t, where t[i] =
+z[i] . z[p] before p and half that at p. So the elimination is never differentiated, and nothing
+outlives its chunk.
 
 Rows of y beyond the field's are independent of all others, with unit variance.
 """
@@ -17,12 +18,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxchol._src.backend.control_flow import cond
+from jaxchol._src.backend.derivatives import with_derivatives_of
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import sum_chunks
 from jaxchol._src.factors.cholesky import (
-    Cholesky,
+    Factored,
     batch_size,
-    factorize,
+    factored,
+    member_columns,
     packed,
     pick_members,
 )
@@ -47,9 +50,9 @@ def moments(field: Field, y: Array, terms: tuple[Terms, ...], mesh: Devices) -> 
     """The approximate moments of the columns of `y` (N, R)."""
 
     def add(total: Moments, field: Field, y: Array, chunk: Terms) -> Moments:
-        _, _, own, logdet = _whiten(field, y, chunk, None)
-        gram = jnp.einsum("mrb,msb->rs", own * chunk.weights[None, None], own)
-        return Moments(total.gram + gram, total.logdet + logdet)
+        diagonal, white = _whiten(factored(field, chunk.rows, chunk.members), _at(y, chunk))
+        gram = jnp.einsum("mrb,msb->rs", white * chunk.weights[None, None], white)
+        return Moments(total.gram + gram, total.logdet + _logdet(diagonal, chunk))
 
     zero = Moments(jnp.zeros((y.shape[1],) * 2, y.dtype), jnp.zeros((), y.dtype))
     sums, beyond = _sum_terms(add, zero, field, y, terms, mesh), y[len(field.x) :]
@@ -72,16 +75,11 @@ def value_and_gradient(
     def add(total: tuple, field: Field, y: Array, chunk: Terms) -> tuple:
         value, (*of_kernel, of_x, of_noise, of_y) = total
         matrices, pull_back = _covariances(field, chunk.rows, wanted[:-2])
-        factor, z, own, logdet = _whiten(field, y, chunk, matrices)
-        weighted = own * chunk.weights[None, None]
-        value -= (jnp.sum(own * weighted) + replicates * logdet) / 2
-
-        place, member = jnp.arange(len(z), dtype=jnp.int32)[:, None, None], chunk.members[None]
-        t = weighted_sum(z.swapaxes(0, 1)[:, :, None], weighted.swapaxes(0, 1)[:, None])
-        at_member = (t - replicates * chunk.weights[None, None]) / 2
-        t = jnp.where(place == member, at_member, jnp.where(place < member, t, 0))
-        sides = jnp.concatenate([(place == member).astype(t.dtype), t], axis=1)
-        u, v = jnp.split(factor.solve(sides, transpose=True).swapaxes(0, 1), 2)
+        covariance = factored(field, chunk.rows, chunk.members, matrices)
+        diagonal, white, u, h = _whiten_with_slopes(covariance, _at(y, chunk))
+        weighted = white * chunk.weights[None, None]
+        value -= (jnp.sum(white * weighted) + replicates * _logdet(diagonal, chunk)) / 2
+        u, v = u.swapaxes(0, 1), (h - replicates / 2 * u).swapaxes(0, 1) * chunk.weights[None, None]
 
         rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
         *kernel, points = pull_back(packed.outer(u, v))[0]
@@ -89,10 +87,8 @@ def value_and_gradient(
         if of_x is not None:
             of_x = of_x.at[rows].add(jnp.moveaxis(points, 0, -1))
         if of_noise is not None:
-            diagonal = weighted_sum(u, v)
-            of_noise = (
-                of_noise.at[rows].add(diagonal) if of_noise.ndim else of_noise + diagonal.sum()
-            )
+            slopes = weighted_sum(u, v)
+            of_noise = of_noise.at[rows].add(slopes) if of_noise.ndim else of_noise + slopes.sum()
         if of_y is not None:
             of_y = of_y.at[rows].add(-weighted_sum(u[..., None], weighted.swapaxes(1, 2)[:, None]))
         return value, [*of_kernel, of_x, of_noise, of_y]
@@ -125,20 +121,42 @@ def _sum_terms(
     return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *parts)
 
 
-def _whiten(
-    field: Field, y: Array, chunk: Terms, matrices: Array | None
-) -> tuple[Cholesky, Array, Array, Array]:
-    """The factors, z (S, R, B), z at the members (M, R, B), and the weighted log-determinant."""
-    factor = factorize(field, chunk.rows, matrices)
-    z = factor.solve(take(y, chunk.rows).swapaxes(1, 2))
-    scales = jnp.where(chunk.members >= 0, pick_members(factor.scale, chunk.members), 1)
-    logdet = -2 * jnp.sum(jnp.log(scales) * chunk.weights[None])
-    return factor, z, pick_members(z, chunk.members), logdet
+def _at(y: Array, chunk: Terms) -> Array:
+    """Shape (S, R, B)."""
+    return take(y, chunk.rows).swapaxes(1, 2)
+
+
+def _logdet(diagonal: Array, chunk: Terms) -> Array:
+    return -2 * jnp.sum(jnp.log(jnp.where(chunk.members >= 0, diagonal, 1)) * chunk.weights[None])
+
+
+def _by_substitution(covariance: Factored, y: Array) -> tuple[Array, Array, Array, Array]:
+    """For each member, 1 / C[p, p] (M, B), z[p] (M, R, B), and u and h (S, M, B)."""
+    cholesky, members = covariance.cholesky, covariance.members
+    z = cholesky.solve(y)
+    white, places = pick_members(z, members), covariance.places()
+    t = weighted_sum(z.swapaxes(0, 1)[:, :, None], white.swapaxes(0, 1)[:, None])
+    t = jnp.where(places == members[None], t / 2, jnp.where(places < members[None], t, 0))
+    sides = jnp.concatenate([covariance.units(), t], axis=1)
+    u, h = jnp.split(cholesky.solve(sides, transpose=True), 2, axis=1)
+    return pick_members(cholesky.scale, members), white, u, h
+
+
+def _by_columns(covariance: Factored, y: Array) -> tuple[Array, Array, Array, Array]:
+    """The same in more solves, whose derivatives are further solves with the same factor."""
+    diagonal, u = member_columns(covariance)
+    white = (u[:, :, None] * y[:, None]).sum(axis=0)
+    h = covariance.solve(weighted_sum(y.swapaxes(0, 1)[:, :, None], white.swapaxes(0, 1)[:, None]))
+    return diagonal, white, u, h - u * (white**2).sum(axis=1)[None] / 2
+
+
+_whiten_with_slopes = with_derivatives_of(_by_columns, _by_substitution)
+_whiten = with_derivatives_of(lambda *a: _by_columns(*a)[:2], lambda *a: _by_substitution(*a)[:2])
 
 
 def _covariances(field: Field, rows: Array, wanted: tuple[bool, ...]) -> tuple[Array, Callable]:
     """The packed matrices, and their pull-back to the `wanted` leaves of (kernel, points)."""
-    leaves, structure = jax.tree.flatten((field.kernel, field.points_at(rows)))
+    leaves, structure = jax.tree.flatten((field.kernel, packed.points_of(field, rows)))
 
     def of_wanted(free: list) -> Array:
         merged = (held if new is None else new for held, new in zip(leaves, free, strict=True))

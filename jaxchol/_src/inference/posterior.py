@@ -228,12 +228,11 @@ def solved(regressions: Regressions, y: ArrayLike) -> Posterior:
 @compiled()
 def _solved(regressions: Regressions, y: Array) -> Posterior:
     order, rows, weights, scales, sources, leaves = regressions
-    m, ones = len(order), jnp.ones_like(scales)
+    m = len(order)
     known = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), y.dtype), y])
-    pull = triangular.multiply_transposed(Triangle(order, ones, rows, weights), known)
-    among = Triangle(order, ones, jnp.where(rows < m, rows, -1), jnp.where(rows < m, -weights, 0))
-    depths = triangular.levels(among)
-    mean = triangular.solve_transposed(among, depths, pull)
+    pull = triangular.multiply_transposed(Triangle.unit(order, rows, weights), known)
+    among = Triangle.unit(order, jnp.where(rows < m, rows, -1), jnp.where(rows < m, -weights, 0))
+    mean = triangular.solve_transposed(among, pull)
     by_place = leaves.ravel()[jnp.nonzero(leaves.ravel() < m, size=m)[0]]
     scales = jnp.where(sources == jnp.arange(m, dtype=jnp.int32), scales, 0)
-    return Posterior(mean[sources], among, depths, scales, sources, by_place)
+    return Posterior(mean[sources], among, scales, sources, by_place)

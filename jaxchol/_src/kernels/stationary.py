@@ -1,17 +1,23 @@
 """What the kernels share that are a function of scaled distance."""
 
 import abc
+import functools
 import math
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
+from jaxchol._src.backend.fusing import computed_once
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS, Kernel
 
 _ROUNDING = 4 * np.finfo(float).eps  # a column whose values differ by less is constant
+_MOST_REPEATED_TERMS = 3  # of a distance: so few cost less to repeat than to store
+_MOST_WRITTEN_TERMS = 64
 
 
 def squared_norm(vector: Array) -> Array:
@@ -19,6 +25,38 @@ def squared_norm(vector: Array) -> Array:
     if len(vector) > MOST_UNROLLED_DIMENSIONS:
         return jnp.sum(vector**2, axis=0)
     return sum((vector[i] ** 2 for i in range(1, len(vector))), start=vector[0] ** 2)
+
+
+def _squared_distance(a: Array, b: Array, lengthscale: ArrayLike) -> Array:
+    # Subtracting before scaling keeps the digits of points far from the origin.
+    if _MOST_REPEATED_TERMS < len(a) <= _MOST_WRITTEN_TERMS:
+        return _scaled_squares(a - b, 1 / lengthscale)
+    if jnp.ndim(lengthscale) == 0:
+        return squared_norm(a - b) * lengthscale**-2
+    return squared_norm((a - b) * (1 / lengthscale))
+
+
+@jax.custom_jvp
+@jax.jit
+def _scaled_squares(lags: Array, rates: Array) -> Array:
+    """`squared_norm(rates * lags)` for many coordinates, computed once for all its uses."""
+    rates = jnp.broadcast_to(rates, lags.shape)
+    total = functools.reduce(jnp.add, ((lags[i] * rates[i]) ** 2 for i in range(len(lags))))
+    return computed_once(total, total)
+
+
+@functools.partial(_scaled_squares.defjvp, symbolic_zeros=True)
+def _scaled_squares_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    # Reverse mode through a sum that is written out would take D terms for each of D slopes.
+    (lags, rates), (of_lags, of_rates) = primals, tangents
+    total, changes = _scaled_squares(lags, rates), []
+    if not isinstance(of_lags, SymbolicZero):
+        changes.append(jnp.sum(rates * lags * (2 * rates * of_lags)))
+    if not isinstance(of_rates, SymbolicZero) and jnp.ndim(rates):
+        changes.append(jnp.sum(rates * lags * lags * (2 * of_rates)))
+    elif not isinstance(of_rates, SymbolicZero):
+        changes.append(total * (2 * of_rates / rates))
+    return total, computed_once(functools.reduce(jnp.add, changes), total)
 
 
 class Stationary(Kernel):
@@ -35,11 +73,7 @@ class Stationary(Kernel):
     def _lagged(self, a: Array, b: Array, squared_lag: Array | None) -> Array:
         """The covariance with `squared_lag` added to r^2."""
         lengthscale, variance = (getattr(self, name) for name in ("lengthscale", "variance"))
-        # Subtracting before scaling keeps the digits of points far from the origin.
-        if jnp.ndim(lengthscale) == 0:
-            squared = squared_norm(a - b) * lengthscale**-2
-        else:
-            squared = squared_norm((a - b) * (1 / lengthscale))
+        squared = _squared_distance(a, b, lengthscale)
         return variance * self._correlation(
             squared if squared_lag is None else squared + squared_lag
         )

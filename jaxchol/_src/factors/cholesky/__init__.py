@@ -2,18 +2,19 @@
 
 `batched` puts many narrow matrices in the lanes of each vector, `single` takes one wide matrix at a
 time, and `gram` has the one tiny matrix of a linear mean. docs/development.md has their timings.
+`columns` has the derivatives of the first two.
 """
 
 from jax import Array
 
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, map_chunks, map_columns
-from jaxchol._src.factors.cholesky.batched import (
-    Cholesky,
-    batch_size,
+from jaxchol._src.factors.cholesky.batched import Cholesky, batch_size, factorize, pick_members
+from jaxchol._src.factors.cholesky.columns import (
+    Factored,
     columns_of_chunk,
-    factorize,
-    pick_members,
+    factored,
+    member_columns,
 )
 from jaxchol._src.factors.cholesky.gram import inverse_root, orthonormaliser
 from jaxchol._src.factors.cholesky.single import columns_of_one
@@ -22,10 +23,13 @@ from jaxchol._src.patterns.pattern import Block
 
 __all__ = [
     "Cholesky",
+    "Factored",
     "batch_size",
     "columns_of_block",
+    "factored",
     "factorize",
     "inverse_root",
+    "member_columns",
     "orthonormaliser",
     "pick_members",
 ]

@@ -8,16 +8,14 @@ Derivatives and other devices get a form with fewer, larger steps.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import get_at, put_at, repeat, scan
 from jaxchol._src.backend.fusing import faster_by
-from jaxchol._src.factors.cholesky.packed import covariances, place_of
+from jaxchol._src.factors.cholesky.packed import covariances, place_of, points_of
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.patterns.pattern import Block
 
 _MOST_COORDINATES = 2**23  # of all the pairs in a batch
 _LANES = 64  # with 32 or fewer, LLVM unrolls a step and loses its vectors
@@ -48,7 +46,7 @@ def least_pivots(variances: Array) -> Array:
 def factorize(field: Field, rows: Array, matrices: Array | None = None) -> Cholesky:
     """Factor the points' packed covariances plus their noise. A singular matrix gives NaN."""
     if matrices is None:
-        matrices = covariances(field.kernel, field.points_at(rows))
+        matrices = covariances(field.kernel, points_of(field, rows))
     return _eliminated(lax.collapse(matrices, 0, 2), field.noise_at(rows), rows)
 
 
@@ -146,14 +144,3 @@ def pick_members(values: Array, members: Array) -> Array:
     """`values` (S, ..., B) at the places `members` (M, B), as (M, ..., B); zero for padding."""
     members = jnp.expand_dims(members, range(1, values.ndim - 1))
     return jnp.where(members >= 0, jnp.take_along_axis(values, members, 0, mode="clip"), 0)
-
-
-@jax.checkpoint
-def columns_of_chunk(field: Field, chunk: Block) -> tuple[Array, Array]:
-    """For each member, the diagonal entry (B, M) and the column (B, M, S)."""
-    rows, members = chunk.rows.T, chunk.members.T
-    cholesky = factorize(field, rows)
-    units = (jnp.arange(len(rows), dtype=jnp.int32)[:, None, None] == members[None]).astype(
-        field.x.dtype
-    )
-    return pick_members(cholesky.scale, members).T, cholesky.solve(units, transpose=True).T

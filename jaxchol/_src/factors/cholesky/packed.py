@@ -5,20 +5,21 @@ i + offset (mod S), which covers a matrix with full vectors.
 """
 
 import functools
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxchol._src.backend.control_flow import only_if
 from jaxchol._src.backend.derivatives import batch_first, jvp_of_moving
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.kernels.base import Kernel, pairwise
+from jaxchol._src.kernels.field import Field
 
-_MOST_PARAMETERS_PER_PAIR = 24  # up to which each pair has a gradient of its own
+_MOST_PARAMETERS_PER_PAIR = 64  # up to which each pair has a gradient of its own
+_MOST_SEPARATE_SLOPES = 3  # of an array of parameters; more go into one product
 _MOST_UNROLLED_TERMS = 100
 
 
@@ -30,32 +31,41 @@ def place_of(i: Any, j: Any, size: int) -> Any:
 
 def at_pairs(values: Array) -> tuple[Array, Array]:
     """`values` (R, S, B) at both ends of each pair: (R, S // 2 + 1, S, B)."""
-    size = values.shape[1]
-    others = np.indices((size // 2 + 1, size), np.int32).sum(axis=0, dtype=np.int32) % size
-    far = jax.vmap(lambda a: a.at[others].get(mode="clip", wrap_negative_indices=False))(values)
+    count, size, batch = values.shape
+    offsets = size // 2 + 1
+    # Laid end to end and cut into lines that are one longer, each copy starts one place later.
+    # Unlike a gather, that takes no memory.
+    copies = jnp.tile(values, (1, offsets + 1, 1))[:, : offsets * (size + 1)]
+    far = copies.reshape(count, offsets, size + 1, batch)[:, :, :size]
     return lax.broadcast_in_dim(values, far.shape, (0, 2, 3)), far
+
+
+def points_of(field: Field, rows: Array) -> Array:
+    """`field.points_at(rows)`, stored with the batch last. XLA would read x with strides."""
+    flat = only_if(rows[0, 0] >= -1, lambda: field.points_at(rows).ravel())
+    return flat.reshape(-1, *rows.shape)
 
 
 def outer(u: Array, v: Array) -> Array:
     """The gradient of sum(u' K v) in a packed K, for u and v of shape (M, S, B)."""
     (u_near, u_far), (v_near, v_far) = at_pairs(u), at_pairs(v)
-    return (weighted_sum(u_near, v_far) + weighted_sum(u_far, v_near)) * _shares(u[0], np)
+    return (weighted_sum(u_near, v_far) + weighted_sum(u_far, v_near)) * _shares(u[0])
 
 
-def _shares(v: Array, xp: ModuleType) -> Array:
+def _shares(v: Array) -> Array:
     """A half for the entries that are their own mirror images, or hold them too."""
-    offsets = xp.arange(len(v) // 2 + 1, dtype=np.int32)[:, None, None]
-    return xp.where(2 * offsets % len(v) > 0, 1.0, 0.5).astype(v.dtype)
+    # No NumPy constants: inside `shard_map`, a linear solve cannot hold them.
+    offsets = jnp.arange(len(v) // 2 + 1, dtype=jnp.int32)[:, None, None]
+    return jnp.where(2 * offsets % len(v) > 0, 1.0, 0.5).astype(v.dtype)
 
 
 def times(packed: Array, v: Array) -> Array:
     """The products K v with vectors (S, B)."""
-    # No NumPy constants: inside `shard_map`, a linear solve cannot hold them.
-    size, packed = len(v), packed * _shares(v, jnp)
+    size, packed = len(v), packed * _shares(v)
     offsets, places = jnp.indices(packed.shape[:2], jnp.int32)
-    behind = (places - offsets) % size
-    mirrored = lax.collapse(packed, 0, 2)[offsets * size + behind]
-    return weighted_sum(packed, v[(places + offsets) % size]) + weighted_sum(mirrored, v[behind])
+    mirrored = lax.collapse(packed, 0, 2)[offsets * size + (places - offsets) % size]
+    ahead, behind = at_pairs(v[None])[1][0], at_pairs(v[None, ::-1])[1][0, :, ::-1]
+    return weighted_sum(packed, ahead) + weighted_sum(mirrored, behind)
 
 
 def weighted_sum(terms: Array, weights: Array) -> Array:
@@ -90,13 +100,26 @@ def _covariances_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     for axis in (-1, -2, -3):
         with_slopes = jax.vmap(with_slopes, (None, 1, 1), axis)
     value, (slopes, *at_ends) = with_slopes(free, *at_pairs(points))
-    change, ones = jnp.zeros_like(value), jnp.ones_like(value[..., 0]).ravel()
+    change, always = jnp.zeros_like(value), value[0, 0, 0] != -jnp.inf
     for i, slope in slopes.items():
-        for part, step in zip(slope.reshape(-1, *value.shape), directions[i].ravel(), strict=True):
-            # Transposed, this is a product with ones, which XLA sums several times faster.
-            lanes = lax.broadcast(step, value.shape[2:])
-            change += part * lax.dot_general(ones, lanes, (((), ()), ((), ()))).reshape(value.shape)
+        change += _along(directions[i].ravel(), slope.reshape(-1, *value.shape), always)
     if are_moving:
         for slope, move in zip(at_ends, at_pairs(moves), strict=True):
             change += (slope * move).sum(axis=0)
     return batch_first(value, primals), change
+
+
+def _along(steps: Array, slopes: Array, always: Array) -> Array:
+    """The sum of `steps` (P,) times `slopes` (P, ...), in a form that is fast once transposed."""
+    _, *shape = slopes.shape
+    if len(steps) > _MOST_SEPARATE_SLOPES:
+        # The branch keeps the flat shape out of the loops over pairs, which would lose vectors.
+        return only_if(
+            always,
+            lambda: (steps @ slopes.reshape(len(steps), -1)).reshape(shape),
+        )
+    # Transposed, each is a product with ones, which XLA sums several times faster than a reduction.
+    ones, pairs = jnp.ones_like(slopes, shape=shape[-1:]), (shape[0] * shape[1],)
+    spread = (lax.dot_general(lax.broadcast(step, pairs), ones, (((), ()),) * 2) for step in steps)
+    terms = (slope * step.reshape(shape) for slope, step in zip(slopes, spread, strict=True))
+    return sum(terms, jnp.zeros_like(slopes, shape=shape))

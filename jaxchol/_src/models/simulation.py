@@ -94,11 +94,9 @@ class LatentPosterior(TrendPosterior):
 def _passed_on(regressions: Regressions, sites: Precision, white: Array) -> Array:
     """What white noise at the sites, shape (S, ...), adds at the targets."""
     order = jnp.arange(len(white), dtype=jnp.int32)[::-1]
-    unit = Triangle(order, jnp.ones_like(sites.pivots), sites.rows.T, sites.weights.T)
+    unit = Triangle.unit(order, sites.rows.T, sites.weights.T)
     innovations = triangular.scaled(sites.pivots**-0.5, white)
-    return solved(
-        regressions, triangular.solve_transposed(unit, triangular.levels(unit), innovations)
-    ).mean
+    return solved(regressions, triangular.solve_transposed(unit, innovations)).mean
 
 
 @compiled()

@@ -154,8 +154,9 @@ class VecchiaNormal(Distribution):
 
     def _variance(self) -> Array:
         """Each column is a regression on later points, so this is a posterior without data."""
-        order, diagonal, rows, values = self._factor()._matrix
+        root = self._factor()._matrix
         tree = pick_coarsest(geometry(checked(self.kernel, self.x), self.x), 0)[0]
-        own, scales = np.arange(len(order), dtype=np.int32), 1 / diagonal
-        columns = Regressions(order, rows, -values * scales[None], scales, own, tree.rows)
+        own, scales = np.arange(len(root.order), dtype=np.int32), 1 / root.diagonal
+        weights = -root.values * scales[None]
+        columns = Regressions(root.order, root.rows, weights, scales, own, tree.rows)
         return solved(columns, np.zeros(0, self.x.dtype)).variance()

@@ -1,4 +1,4 @@
-"""jaxchol beside GPBoost, each side of each row in a fresh process."""
+"""jaxchol beside GPBoost and graphgp, each side of each row in a fresh process."""
 
 import dataclasses
 import functools
@@ -15,13 +15,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments._running.base import Base, Case, Count, Positive, Row
+from experiments._running.base import Base, Case, Count, Positive, Row, Stop
 from experiments._tools import dense
 from experiments._tools.data import optional
 from experiments._tools.plots import SIZE, Axis, chart
 from experiments._tools.points import uniform
 
-Library = Literal["jaxchol", "GPBoost"]
+Library = Literal["jaxchol", "GPBoost", "graphgp"]
 
 _WAVES = 2000
 _FIT = Axis("cold_seconds", "seconds to fit and predict, cold")
@@ -33,6 +33,10 @@ _AGAINST_SIZE = (
     Axis("seconds", "fit and predict, without compilation"),
     Axis("compile_seconds", "seconds of compilation in the fit", "linear"),
     Axis("peak_gb", "peak memory of the fit (GB)", "linear"),
+)
+_DRAWS = (
+    Axis("draw_seconds", "seconds for a draw"),
+    Axis("draw_gradient_seconds", "seconds for a draw and its gradient"),
 )
 
 
@@ -54,6 +58,10 @@ class Experiment(Base):
     def cases(self) -> Iterator[Case]:
         if "GPBoost" in self.libraries:
             optional("gpboost", "benchmark")
+        if "graphgp" in self.libraries:
+            optional("graphgp", "benchmark")
+            if self.nu % 1 != 0.5:
+                raise Stop("graphgp needs a nu of 0.5, 1.5, 2.5 and so on. Drop it from libraries.")
         dense.require_memory(self.accuracy_size, 1, "accuracy_size")
         settings = {(self.accuracy_size, k) for k in self.ks} | {(n, self.k) for n in self.sizes}
         for n, k in sorted(settings):
@@ -70,8 +78,9 @@ class Experiment(Base):
         task = {"x": x[:n], "y": y, "x_new": x[n:], "truth": field[n:], "draws": draws}
         model = {"k": k, "nu": self.nu, "lengthscale": self.lengthscale, "noise": self.noise}
         row = _in_own_process(library, task | model)
-        values = row.pop("log_likelihoods")
-        if exact is not None:  # for draws of the process itself, the mean shortfall is the KL
+        values = row.pop("log_likelihoods", None)
+        if exact is not None and values is not None:
+            # For draws of the process itself, the mean shortfall is the KL.
             shortfalls = exact - values
             row |= {"kl": shortfalls.mean(), "kl_error": shortfalls.std() / len(draws) ** 0.5}
         return row
@@ -97,10 +106,13 @@ class Experiment(Base):
     def figures(self, table: pd.DataFrame) -> dict[str, Figure]:
         kl = Axis("kl", "KL divergence")
         rmse = Axis("rmse", "RMSE of the predictions", "linear")
-        by_k, by_size = table[table["n"] == self.accuracy_size], table[table["k"] == self.k]
+        fits = table[table["library"] != "graphgp"]
+        by_k, by_size = fits[fits["n"] == self.accuracy_size], fits[fits["k"] == self.k]
+        draws = table[(table["library"] != "GPBoost") & (table["k"] == self.k)]
         return {
             "accuracy": chart(by_k, [(_VALUE, kl), (_FIT, rmse)], by="library"),
             "size": chart(by_size, [(SIZE, y) for y in _AGAINST_SIZE], by="library"),
+            "draws": chart(draws, [(SIZE, y) for y in _DRAWS], by="library"),
         }
 
 

@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 
 _REPEATS = 3
+_DENSE_POINTS = 100  # which graphgp draws exactly before it refines
+_BINS = {"r_min": 1e-6, "r_max": 2.0, "n_bins": 1000}  # of its table of covariances
 
 
 class _Jaxchol:
@@ -53,6 +55,37 @@ class _Jaxchol:
         evaluate, task = self._jax.jit(self._jc.log_likelihood), self._task
         return lambda y: float(evaluate(self._kernel, task.x, y, pattern, task.noise))
 
+    def draw(self, pattern: Any, variance: Any, lengthscale: Any, white: Any) -> Any:
+        task = self._task
+        kernel = self._jc.Matern(task.nu, lengthscale, variance)
+        return self._jc.factor(kernel, task.x, pattern, task.noise * variance).unwhiten(white)
+
+
+class _GraphGP:
+    """It has no fit and no prediction."""
+
+    def __init__(self, task: SimpleNamespace) -> None:
+        import graphgp
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        self._jax, self._graphgp, self._task = jax, graphgp, task
+
+    def pattern(self) -> Any:
+        x, k = self._jax.numpy.asarray(self._task.x), self._task.k
+        dense = max(min(_DENSE_POINTS, len(x) // 2), k)
+        return self._jax.block_until_ready(self._graphgp.build_graph(x, n0=dense, k=k))
+
+    def draw(self, graph: Any, variance: Any, lengthscale: Any, white: Any) -> Any:
+        covariance = self._graphgp.extras.matern_kernel(
+            p=int(self._task.nu),
+            variance=variance,
+            cutoff=lengthscale,
+            jitter=self._task.noise,
+            **_BINS,
+        )
+        return self._graphgp.generate(graph, covariance, white)
+
 
 class _GPBoost:
     def __init__(self, task: SimpleNamespace) -> None:
@@ -81,11 +114,15 @@ class _GPBoost:
 
 
 def _measure(library: str, task: SimpleNamespace) -> dict[str, Any]:
+    if library == "graphgp":
+        peer = _GraphGP(task)
+        return _draw_seconds(peer, peer.pattern(), task) | {"pattern_seconds": _best(peer.pattern)}
     start = time.perf_counter()
     side = _Jaxchol(task) if library == "jaxchol" else _GPBoost(task)
     mean, compiling = side.fit_and_predict()
     cold, peak = time.perf_counter() - start, _peak_gb()
-    likelihood = side.likelihood(side.pattern())
+    pattern = side.pattern()
+    likelihood = side.likelihood(pattern)
     return {
         "log_likelihoods": [likelihood(y) for y in task.draws],
         "rmse": np.sqrt(np.mean((mean - task.truth) ** 2)),
@@ -93,11 +130,32 @@ def _measure(library: str, task: SimpleNamespace) -> dict[str, Any]:
         "seconds": cold - compiling,
         "compile_seconds": compiling,
         "peak_gb": peak,
-        "pattern_seconds": min(timeit.repeat(side.pattern, number=1, repeat=_REPEATS)),
-        "likelihood_seconds": min(
-            timeit.repeat(lambda: likelihood(task.y), number=1, repeat=_REPEATS)
-        ),
-    }
+        "pattern_seconds": _best(side.pattern),
+        "likelihood_seconds": _best(lambda: likelihood(task.y)),
+    } | (_draw_seconds(side, pattern, task) if isinstance(side, _Jaxchol) else {})
+
+
+def _draw_seconds(side: _Jaxchol | _GraphGP, pattern: Any, task: SimpleNamespace) -> dict[str, Any]:
+    """For a draw, and for a gradient in its variance, length and white noise, once compiled."""
+    import jax
+
+    def loss(*arguments: Any) -> Any:
+        return jax.numpy.sin(side.draw(*arguments)).sum()
+
+    arguments = pattern, 1.0, task.lengthscale, np.random.default_rng(0).normal(size=len(task.x))
+
+    def seconds(function: Callable) -> float:
+        step = jax.jit(function)
+        if not all(np.isfinite(result).all() for result in jax.tree.leaves(step(*arguments))):
+            raise ValueError("The draw is not finite. Raise noise.")
+        return _best(lambda: jax.block_until_ready(step(*arguments)))
+
+    gradient = jax.value_and_grad(loss, (1, 2, 3))
+    return {"draw_seconds": seconds(side.draw), "draw_gradient_seconds": seconds(gradient)}
+
+
+def _best(call: Callable[[], Any]) -> float:
+    return min(timeit.repeat(call, number=1, repeat=_REPEATS))
 
 
 def _peak_gb() -> float:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxchol._src.backend.control_flow import cond
+from jaxchol._src.backend.control_flow import cond, only_if
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.jacobian import along_each, with_jacobian
 from jaxchol._src.backend.mapping import sum_chunks
@@ -69,7 +69,7 @@ def _of_chunk(data: Data, jacobian: Data, rows: Array, weights: Array) -> Sums:
     of_points = None if slopes.x is None else jnp.moveaxis(_at(slopes.x, rows), -1, 1)
     matrices, of_matrices = along_each(
         lambda arguments: packed.covariances(*arguments),
-        (field.kernel, field.points_at(rows)),
+        (field.kernel, packed.points_of(field, rows)),
         (slopes.kernel, of_points),
     )
     cholesky = factorize(field, rows, matrices)
@@ -79,7 +79,8 @@ def _of_chunk(data: Data, jacobian: Data, rows: Array, weights: Array) -> Sums:
     of_noise = _at(slopes.noise, rows) if field.noise.ndim else slopes.noise[:, None, None]
     pushed = of_noise * u[None]  # dK u: (P, S, B)
     if of_matrices is not None:
-        products = jax.vmap(packed.times, (0, None))(of_matrices, u)
+        # The branch keeps the products out of the transposes below, where they lose their vectors.
+        products = only_if(weights[0] >= 0, lambda: jax.vmap(packed.times, (0, None))(of_matrices, u))
         pushed += jnp.pad(products, ((0, len(pushed) - len(products)), (0, 0), (0, 0)))
     sides = jnp.concatenate([pushed.swapaxes(0, 1), take(values, rows).swapaxes(1, 2)], axis=1)
     solved = cholesky.solve(sides)

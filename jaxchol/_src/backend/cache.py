@@ -13,6 +13,7 @@ import pickle
 import platform
 import re
 import sys
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def choose(cache: bool | str | os.PathLike | None) -> None:
     _is_chosen = True
 
 
-def key_of(stage: Any, arguments: Any) -> str | None:
+def key_of(stage: Hashable, arguments: Any) -> str | None:
     """All that a direct call's program depends on, or None if it is not to be kept."""
     settings = jax.config.values
     if (
@@ -66,9 +67,8 @@ def key_of(stage: Any, arguments: Any) -> str | None:
         (jax.typeof(leaf), isinstance(leaf, jax.Array) and leaf.committed and leaf.sharding)
         for leaf in leaves
     ]
-    try:
-        call = _described((stage, structure))
-    except _ForeignError:
+    call = _call_text(stage, structure)
+    if call is None:
         return None
     machine = _installation(), jax.device_count(), os.environ.get("XLA_FLAGS")
     whole = repr((call, types, machine, sorted(settings.items())))
@@ -101,6 +101,14 @@ def compile_and_keep(key: str, lowered: Lowered) -> Compiled:
         if b"lapack_" not in code:
             store.write(_folder, key, pickle.dumps((code, outputs, places)))
     return program
+
+
+@functools.lru_cache(256)
+def _call_text(stage: Hashable, structure: PyTreeDef) -> str | None:
+    try:
+        return repr(_described((stage, structure)))
+    except _ForeignError:
+        return None
 
 
 def _described(value: Any) -> Any:

@@ -142,7 +142,7 @@ class Stage:
         longest = max((max(len(array), array.size // 64) for array in arrays), default=0)
         rows = min(most for most in _OPTIONS if min(longest, self._most_rows) <= most)
         stage, are_static = (
-            (self._name, rows, sorted(keywords.items())),
+            (self._name, rows, *sorted(keywords.items())),
             {*keywords} <= self._static,
         )
         return _Call(

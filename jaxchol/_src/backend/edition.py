@@ -43,21 +43,24 @@ class _Library:
         self._spaces: list[tuple[Mapping, dict]] = [(vars(c), dict(vars(c))) for c in classes]
         self._spaces += [(space, dict(space)) for space in modules + tables]
         self._views = [space.values() for space, _ in self._spaces]
-        self._last: tuple[list, tuple] = self._values(), ()
+        self._last: tuple[list, tuple] = list(self._values()), ()
         self._replacements: dict[int, Any] = {}  # kept alive, lest their ids be used again
 
-    def _values(self) -> list:
-        return list(itertools.chain.from_iterable(self._views))
+    def _values(self) -> Iterator:
+        return itertools.chain.from_iterable(self._views)
 
     def patches(self) -> tuple:
-        values, (before, patches) = self._values(), self._last
-        if len(values) != len(before) or not all(map(operator.is_, values, before)):
-            patches = tuple(self._differences())
-            self._last = values, patches
+        before, patches = self._last
+        count = sum(map(len, self._views))
+        if count != len(before) or not all(map(operator.is_, self._values(), before)):
+            self._last = _, patches = list(self._values()), tuple(self._differences())
         return patches
 
     def _differences(self) -> Iterator[tuple]:
         for place, (space, original) in enumerate(self._spaces):
+            are_same = map(operator.is_, space.values(), original.values())
+            if len(space) == len(original) and all(are_same):
+                continue
             for name in {**original, **space}:
                 value = space.get(name, _ABSENT)
                 is_bookkeeping = _is_special(name) and not callable(value)

@@ -9,11 +9,9 @@ if _typing.TYPE_CHECKING:
 else:
     # JAX loads with the first name used, so that `jaxchol --help` need not wait for it.
     def __getattr__(name: str) -> _typing.Any:
+        if name == "families":
+            return _importlib.import_module("jaxchol.families")
         if name == "__all__" or not name.startswith("_"):
-            # Before the caller holds anything that it could patch.
-            _importlib.import_module("jaxchol._src.backend.edition").record()
-            if name == "families":
-                return _importlib.import_module("jaxchol.families")
             api = _importlib.import_module("jaxchol._api")
             if name == "__all__" or name in api.__all__:
                 return getattr(api, name)

@@ -148,3 +148,29 @@ def incomplete_cholesky(matrix, marks):
         lower[j:, j] /= np.sqrt(lower[j, j])
         lower[j + 1 :, j + 1 :] -= (np.outer(lower[:, j], lower[:, j]) * marks)[j + 1 :, j + 1 :]
     return lower
+
+
+def site_corrections(matrix, log_density, mean, sites):
+    """What exact integrals at each site add to `laplace`. `sites` labels the rows."""
+    _, mode, covariance = laplace(matrix, log_density, mean)
+    members, step = sites == np.unique(sites)[:, None], 1e-3
+
+    def at(moves):
+        return members @ log_density(mode + moves @ members)
+
+    one, variances = np.ones(len(members)), covariance.diagonal()[members.argmax(axis=1)]
+    below, centre, above = at(-step * one), at(0 * one), at(step * one)
+    slopes, curvatures = (above - below) / (2 * step), (2 * centre - above - below) / step**2
+    moves = np.outer(np.linspace(-12, 12, 121), variances**0.5)
+    excess = (
+        np.array([at(move) for move in moves]) - centre - slopes * moves + curvatures * moves**2 / 2
+    )
+    weights = np.exp(-(moves**2) / variances / 2)
+    return np.log((weights * np.exp(excess)).sum(axis=0) / weights.sum(axis=0)).sum()
+
+
+def information(matrix_at, point):
+    """The Fisher information of N(0, matrix_at(point))."""
+    inverse = np.linalg.inv(matrix_at(point))
+    slopes = [inverse @ slope(matrix_at, point, direction) for direction in np.eye(len(point))]
+    return np.einsum("aij,bji->ab", slopes, slopes) / 2

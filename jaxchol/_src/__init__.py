@@ -1,4 +1,5 @@
-"""The library, as the stages of the method. Each folder imports only from those below it.
+"""The library, as the stages of the method. docs/development.md has their order."""
 
-From the top: models, inference, factors, patterns, selection, geometry, kernels, backend, inputs.
-"""
+from jaxchol._src.backend import edition
+
+edition.record()  # before anyone can hold a part of the library, and patch it

@@ -23,6 +23,7 @@ from jaxchol._src.backend.mapping import chunk_size, map_columns
 from jaxchol._src.factors.sweeps import Precision, gathered
 
 _LEAST_PIVOT = 0.5  # of d + w, which no exact pivot is below
+_DIFFERENCE = 1e-5  # of a site's precision
 
 
 class Incomplete(NamedTuple):
@@ -93,6 +94,39 @@ def _logdet_gain_jvp(primals: tuple, tangents: tuple) -> tuple:
     pairs = zip(_slopes(prior, slots, factor), (*moved[1:], of_diagonal), strict=True)
     change = sum(jnp.sum(slope * direction) for slope, direction in pairs)
     return (value, factor), (change, jax.tree.map(jax.custom_derivatives.zero_from_primal, factor))
+
+
+@jax.custom_vjp
+def logdet_and_variances(
+    prior: Precision, slots: Array, diagonal: Array
+) -> tuple[Array, Array, Incomplete]:
+    """`logdet_gain`, with the posterior variances (N,) in between. In reverse mode only."""
+    return _with_slopes(prior, slots, diagonal)[0]
+
+
+def _with_slopes(prior: Precision, slots: Array, diagonal: Array) -> tuple[tuple, tuple]:
+    factor = factorize(prior, slots, diagonal)
+    slopes, value = (
+        _slopes(prior, slots, factor),
+        jnp.log(factor.matrix.pivots / prior.pivots).sum(),
+    )
+    return (value, slopes[2], factor), (prior, slots, diagonal, slopes)
+
+
+def _pulled_back(saved: tuple, cotangents: tuple) -> tuple:
+    # The variances are the slopes in the diagonal, so their gradient is a change of all slopes
+    # along it. A difference gives that by two more sweeps, where autodiff would lose their fusion.
+    (prior, slots, diagonal, slopes), (of_value, of_variances, _) = saved, cotangents
+    step = _DIFFERENCE / jnp.maximum(jnp.abs(of_variances * slopes[2]).max(), _DIFFERENCE**2)
+    moved = _slopes(prior, slots, factorize(prior, slots, diagonal + step * of_variances))
+    weights, pivots, of_diagonal = (
+        of_value * a + (b - a) / step for a, b in zip(slopes, moved, strict=True)
+    )
+    no_slope: Array = np.zeros(prior.rows.shape, jax.dtypes.float0)  # type: ignore[assignment]
+    return Precision(no_slope, weights, pivots), None, of_diagonal
+
+
+logdet_and_variances.defvjp(_with_slopes, _pulled_back)
 
 
 @sweep

@@ -6,15 +6,16 @@ order, so that a point may condition on those of lower rank.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import scipy
 
+from jaxchol._src.backend.compiling import in_background
 from jaxchol._src.backend.devices import usable_cores
 
 _GROWTH = 1.25  # each tree has this many times the points of the last, so most of them qualify
@@ -95,8 +96,11 @@ def _batch(points: np.ndarray, span: range) -> tuple[scipy.spatial.KDTree, np.nd
 
 def _overlapped(function: Callable, items: Iterable) -> list[Any]:
     """`map` on two threads, each with half the cores: all but the queries is serial work."""
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(function, items))
+    items = list(items)
+    odd = in_background(functools.partial(list, map(function, items[1::2])))
+    items[::2] = map(function, items[::2])
+    items[1::2] = odd.result()
+    return items
 
 
 def _half_the_cores() -> int:

@@ -17,11 +17,12 @@ from jax import Array
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.factors import sweeps
-from jaxchol._src.factors.incomplete import Incomplete
+from jaxchol._src.factors.incomplete import Incomplete, logdet_and_variances
 from jaxchol._src.factors.latent import latent_field, precision_of
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.inference.laplace import approximate
-from jaxchol._src.inference.mode import Responses, log_joint, solved
+from jaxchol._src.inference.mode import Responses, find_mode, log_joint, solved
+from jaxchol._src.inference.site_correction import site_corrections
 
 _DIRECTIONS_AT_ONCE = 4  # which share their factorizations, and each hold a copy of the prior
 
@@ -36,6 +37,7 @@ class AtMode(NamedTuple):
     log_likelihood: Array
     mode: Array  # (S,)
     factor: Incomplete  # of the posterior's precision
+    correction: Array  # the sites' part of the log-likelihood
     gradient: Array  # in the parameter vector, with the prior held
     prior_gradient: Precision  # in the prior's entries
 
@@ -58,18 +60,33 @@ def prior_at(
     return precision_of(latent_field(kernel, rows.sites, variance, is_exact), pattern, mesh)
 
 
-@compiled()
+@compiled("is_normal")
 def at_mode(
-    build: Callable, rows: Rows, point: Array, prior: Precision, slots: Array, start: Array
+    build: Callable,
+    rows: Rows,
+    point: Array,
+    prior: Precision,
+    slots: Array,
+    start: Array,
+    is_normal: bool,
 ) -> AtMode:
+    """The Laplace approximation, with the sites' corrections unless the family `is_normal`."""
+
     def log_likelihood(point: Array, entries: tuple) -> tuple[Array, tuple]:
-        responses = _responses(build, rows, point)
-        approximation = approximate(Precision(prior.rows, *entries), slots, responses, start)
-        return approximation[0], approximation
+        responses, precision = _responses(build, rows, point), Precision(prior.rows, *entries)
+        if is_normal:
+            value, mode, factor = approximate(precision, slots, responses, start)
+            return value, (value, mode, factor, jnp.zeros_like(value))
+        mode, converged, _ = find_mode(precision, slots, responses, start)
+        curvatures = responses.by_site(responses.density.curvature, mode)
+        logdet, variances, factor = logdet_and_variances(precision, slots, curvatures)
+        correction = site_corrections(responses, mode, curvatures, variances).sum()
+        value = log_joint(precision, responses, mode) - logdet / 2 + correction
+        return value, (jnp.where(converged, value, jnp.nan), mode, factor, correction)
 
     with_gradients = jax.grad(log_likelihood, (0, 1), has_aux=True)
-    (gradient, in_prior), (value, mode, factor) = with_gradients(point, prior[1:])
-    return AtMode(value, mode, factor, gradient, Precision(prior.rows, *in_prior))
+    (gradient, in_prior), (value, mode, factor, correction) = with_gradients(point, prior[1:])
+    return AtMode(value, mode, factor, correction, gradient, Precision(prior.rows, *in_prior))
 
 
 @compiled("is_exact", "mesh")

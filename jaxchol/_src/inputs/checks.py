@@ -198,7 +198,9 @@ def indices(name: str, value: ArrayLike, n: int) -> ArrayLike:
     return array.astype(np.int32)
 
 
-def independent_columns(name: str, design: ArrayLike, after_constant: bool = False) -> None:
+def independent_columns(
+    name: str, design: ArrayLike, after_constant: bool = False, labels: tuple[str, ...] = ()
+) -> None:
     """Refuse a column that the ones before it explain, the first being a constant if so marked."""
     if is_traced(design):
         return
@@ -207,8 +209,9 @@ def independent_columns(name: str, design: ArrayLike, after_constant: bool = Fal
     left[: len(host)] = np.abs(np.diag(np.linalg.qr(host, mode="r")))
     explained = left <= 1e3 * np.finfo(host.dtype).eps * np.linalg.norm(host, axis=0)
     if explained.any():
+        column = int(explained.argmax()) - after_constant
         raise ValueError(
-            f"{name} is collinear: column {explained.argmax() - after_constant} is a combination "
+            f"{name} is collinear: column {labels[column] if labels else column} is a combination "
             f"of {'a constant and ' * after_constant}the columns before it. Drop it."
         )
 

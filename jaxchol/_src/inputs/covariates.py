@@ -3,8 +3,8 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -57,14 +57,6 @@ class Coding:
     def numeric(cls, count: int, names: Sequence[str] = ()) -> Self:
         """Of `count` columns of numbers."""
         return cls(tuple(names) if len(names) == count else (), (None,) * count)
-
-    def to_json(self) -> dict[str, Any]:
-        """Lists, text and numbers, which `json` writes and reads back as they are."""
-        return {"names": list(self.names), "levels": [each and list(each) for each in self.levels]}
-
-    @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> Self:
-        return cls(tuple(saved["names"]), tuple(each and tuple(each) for each in saved["levels"]))
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -44,17 +44,19 @@ def fit(
 ) -> Model:
     """Fit y given eta = offset + mean + covariates @ coefficients + field, by maximum likelihood.
 
-    By default y is eta plus noise, and L-BFGS maximises `log_likelihood`. With another `family`,
-    or in heavy noise, it maximises that of `laplace`. Rough fits on nearest neighbours come first,
-    from lengths across the data's scales; then the pattern is selected, and selected again if the
-    parameters move far. Rows at one site are treated exactly. It runs in float64, outside `jit`.
+    By default y is eta plus noise, and the objective is `log_likelihood`. With another `family`, or
+    in heavy noise, it is that of `laplace` with a correction at each site. Rough fits on nearest
+    neighbours come first, from lengths across the data's scales. Then the pattern is selected, and
+    Fisher scoring climbs on it. Rows at one site are treated exactly. It runs in float64, outside
+    `jit`.
 
     Args:
         kernel: The form of the field's covariance.
         x: Points, shape (N, D) or (N,).
         y: Values, shape (N,), or (N, r) for replicates with their own mean and coefficients.
         k: Conditioning points for each column.
-        covariates: Shape (N, q) or (N,), without a constant column.
+        covariates: Shape (N, q) or (N,), without a constant column. A categorical or text column
+            gets a coefficient for each level but the first.
         family: The distribution of y given eta: a name such as "bernoulli" or "poisson", or an
             object of `jaxchol.families`. Its parameters are estimated.
         offset: A known part of eta, shape () or (N,), such as the logarithm of an exposure.

@@ -13,7 +13,7 @@ from jaxchol._src.backend.closures import snapshot
 from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.families import predictive
 from jaxchol._src.families.additive import Censored, Gaussian
-from jaxchol._src.families.base import Family, in_range
+from jaxchol._src.families.base import Family, in_range, is_built_in
 from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
@@ -25,6 +25,14 @@ from jaxchol._src.models.methods.choice import method_for
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.process import ConditionedProcess, ModelPredictor, default_k
 from jaxchol._src.models.reporting.notes import UPDATED
+from jaxchol._src.models.reporting.response import (
+    NormalResponse,
+    Origin,
+    Response,
+    link_and_arguments,
+    origin_of,
+    with_origin,
+)
 from jaxchol._src.models.reporting.scores import checked_prediction, family_scores
 from jaxchol._src.models.reporting.summary import summary
 from jaxchol._src.models.specification.observations import Observations
@@ -112,7 +120,7 @@ class Model:
         """By name, for "mean", "coefficients" and the covariance parameters, unless held fixed.
 
         Each has the shape of its estimate. Those of the mean and coefficients are from generalised
-        least squares at the fitted kernel; the rest are from the observed information, infinite
+        least squares at the fitted kernel; the rest are from the Fisher information, infinite
         at a boundary and NaN if there are too many parameters to compute it.
         """
         return self._estimates.standard_errors
@@ -162,11 +170,14 @@ class Model:
         trials: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
         k: int | None = None,
-    ) -> Prediction:
+    ) -> Response:
         """The mean and variance of a new observation at each target, with eta integrated out.
 
         For presence the mean is a probability. `offset`, `trials` and `known_noise` have shape ()
         or (M,), and are needed if the fit had them for each row. `k` is as in `predict`.
+
+        The result unpacks as `mean, variance`. Its `interval(level)` gives the observation's own
+        quantiles, which for counts are whole numbers.
 
         >>> x = np.linspace(0, 6, 200)
         >>> present = np.random.default_rng(0).logistic(3 * np.sin(x)) > 0
@@ -177,14 +188,18 @@ class Model:
         remedy = "Use model.predictor() and model.family.moments there."
         with at_once("predict_response", remedy, x_new, covariates, offset), jax.enable_x64(True):
             limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no moment
-            rows = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
-            link, family_data = self._with_offset(self.predict(x_new, covariates, k=k), rows)
-            if type(self.family) is Gaussian:
+            link, family = self.predict(x_new, covariates, k=k), self.family
+            arguments = {"offset": offset, "trials": trials, "known_noise": known_noise}
+            rows = self._data.new_rows(family, len(link.mean), **arguments, limit=limit)
+            origin, eta = Origin(link, family._parameters(), rows), (link.mean.T + rows.offset).T
+            if type(family) is Gaussian:
                 targets = checks.points("x_new", aligned("x_new", x_new, self._data.x_names))
-                noise = of_rows(self.noise, targets)
-                return Prediction(link.mean, link.variance + noise + family_data)
-            mean, between, within = predictive.moments(self.family, family_data, *link)
-        return Prediction(mean, between + within)
+                variance = link.variance + of_rows(self.noise, targets) + rows.known_noise
+                return with_origin(NormalResponse(eta, variance), origin)
+            mean, between, within = predictive.moments(
+                family, rows.known_to(family), eta, link.variance
+            )
+        return with_origin(Response(mean, between + within), origin)
 
     def scores(
         self,
@@ -196,7 +211,9 @@ class Model:
         limit: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
     ) -> dict[str, float]:
-        """Scores that suit the family, for a result of `predict` and the observations y (M,) there.
+        """Scores that suit the family, for the observations y (M,) at a prediction's targets.
+
+        The prediction is from `predict`, or from `predict_response` with its offset and trials.
 
         "log_score" is the mean log predictive density, so higher is better. Presence adds "brier"
         and "auc", and most other families the "mae" and "rmse" of the response's mean. The other
@@ -207,13 +224,15 @@ class Model:
                 "Model.scores takes no replicates, and only one noise. Use jaxchol.scores, on each "
                 "output's rows."
             )
-        rows = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
-        with at_once("scores", "", prediction, y, rows), jax.enable_x64(True):
-            link, family_data = self._with_offset(checked_prediction(prediction), rows)
-            y = checks.per_row("y", y, len(link.mean), np.float64, columns=False)
-            return family_scores(
-                self.family, family_data, link, in_range(self.family, y, family_data)
-            )
+        arguments = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+        with at_once("scores", "", prediction, y, arguments), jax.enable_x64(True):
+            if isinstance(prediction, Response):
+                prediction, arguments = link_and_arguments(prediction, arguments)
+            (mean, variance), family = checked_prediction(prediction), self.family
+            rows = self._data.new_rows(family, len(mean), **arguments)
+            y = checks.per_row("y", y, len(mean), np.float64, columns=False)
+            link, family_data = Prediction(mean + rows.offset, variance), rows.known_to(family)
+            return family_scores(family, family_data, link, in_range(family, y, family_data))
 
     def predictor(
         self, k: int | None = None, *, candidates: int | None = None, mesh: Mesh | None = None
@@ -299,7 +318,7 @@ class Model:
         """Lower and upper bounds, each shaped like `prediction.mean`, that hold `level`.
 
         Args:
-            prediction: From `predict` or `leave_one_out`.
+            prediction: From `predict`, `predict_response` or `leave_one_out`.
             of: "field" for the noise-free value, or "observation" for a new measurement of it,
                 which adds `noise` to the variance.
             level: The probability between the bounds.
@@ -307,6 +326,10 @@ class Model:
                 needs them if the fit had them.
         """
         checks.choice("of", of, "field", "observation")
+        if isinstance(prediction, Response):  # which has its noise already
+            if of == "observation":
+                return prediction.interval(level)
+            prediction = origin_of(prediction).link
         prediction = checked_prediction(prediction)
         if of == "field":
             if known_noise is not None:
@@ -314,7 +337,7 @@ class Model:
             return prediction.interval(level)
         if np.ndim(self.noise):
             raise ValueError("Each output has its own noise. Use predict_response(...).interval().")
-        if not isinstance(self.family, Gaussian | Censored):
+        if not (isinstance(self.family, Gaussian | Censored) and is_built_in(self.family)):
             raise ValueError(
                 f"An observation of the {type(self.family).__name__} family is not normal. Ask for "
                 "'field', which is on the link scale, or use predict_response."
@@ -346,11 +369,6 @@ class Model:
     def _process(self, mesh: Mesh | None) -> ConditionedProcess:
         method = method_for(self._estimates.model)
         return _cached(self, "process", (), lambda: method.condition(self._estimates, mesh))
-
-    def _with_offset(self, link: Prediction, rows: dict) -> tuple[Prediction, np.ndarray]:
-        """And the new rows' trials, limits or known noise."""
-        new = self._data.new_rows(self.family, len(link.mean), **rows)
-        return link._replace(mean=(link.mean.T + new.offset).T), new.known_to(self.family)
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"
@@ -394,7 +412,8 @@ def model_of(
 
 
 def _cached(model: Model, name: str, settings: tuple, compute: Callable[[], Cached]) -> Cached:
-    key = settings, snapshot(checked(model.kernel, model.x[:1]))  # a module may have changed
+    family = None if is_built_in(model.family) else model.family._density(model.y.dtype)
+    key = settings, snapshot((checked(model.kernel, model.x[:1]), family))  # its code may change
     cache = _CACHES.setdefault(model, {})
     if name not in cache or cache[name][0] != key:
         cache[name] = key, compute()

@@ -12,6 +12,7 @@ from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import chunk_size, map_columns
 from jaxchol._src.backend.padding import in_batches, padded
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.arrays import as_array
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import names_of
 from jaxchol._src.kernels.base import Kernel
@@ -50,7 +51,7 @@ def classify(
     if not is_outermost():
         with at_once("classify", "For the picks, vmap select.", kernel, x, labels, x_new, noise):
             return classify(kernel, x, labels, x_new, k, noise, candidates=candidates, mesh=mesh)
-    field, labels = Field.checked(kernel, x, noise), np.asarray(labels)
+    field, labels = Field.checked(kernel, x, noise), as_array(labels)
     if labels.shape != (len(field.x),):
         raise ValueError(f"labels must have shape ({len(field.x)},), but has shape {labels.shape}.")
     checks.refuse("labels", labels, labels != labels, "must all be known", "Drop such rows.")

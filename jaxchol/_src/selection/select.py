@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.arrays import as_array
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 from jaxchol._src.kernels.base import Kernel, checked
@@ -112,7 +113,7 @@ def _checked(
     targets = checks.points("targets", targets, like=x)
     if mask is None:
         mask = np.ones(len(x), bool)
-    mask = jnp.asarray(mask) if checks.is_traced(mask) else np.asarray(mask)
+    mask = jnp.asarray(mask) if checks.is_traced(mask) else as_array(mask)
     if mask.shape != (len(x),) or mask.dtype != bool:
         raise ValueError(
             f"mask must be {len(x)} booleans, but is {mask.dtype} of shape {mask.shape}."

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import oracles
 import pytest
@@ -29,11 +31,9 @@ def test_nothing_dropped_agrees_with_a_dense_fit(reml):
 
     options = {"method": "Nelder-Mead", "options": {"xatol": 1e-7, "fatol": 1e-10}}
     best = np.exp(scipy.optimize.minimize(lambda t: loss(np.exp(t)), [-1, 0, -2], **options).x)
-    eye = np.eye(3)
-    hessian = [
-        [oracles.slope(lambda t, a=a: oracles.slope(loss, t, a), best, b, 1e-4) for b in eye]
-        for a in eye
-    ]
+    information = 6 * oracles.information(
+        lambda theta: oracles.covariance(x, theta[2] + known, *theta[:2]), best
+    )
 
     # The covariate's size and offset must cost no digits.
     model = jc.fit(jc.Matern(), x, y, 23, 1e6 * (covariate + 5), known_noise=known, reml=reml)
@@ -44,7 +44,7 @@ def test_nothing_dropped_agrees_with_a_dense_fit(reml):
     assert_allclose(1e6 * model.coefficients, coefficients[1:], rtol=1e-3)
     assert_allclose(model.mean, coefficients[0] - 5 * coefficients[1], rtol=1e-3)
     errors = [model.standard_errors[name] for name in ("lengthscale", "variance", "noise")]
-    assert_allclose(errors, np.sqrt(np.linalg.inv(hessian).diagonal()), rtol=1e-2)
+    assert_allclose(errors, np.sqrt(np.linalg.inv(information).diagonal()), rtol=1e-2)
     assert_allclose(1e6 * model.standard_errors["coefficients"], np.sqrt(spread[1, 1]), rtol=1e-3)
 
 
@@ -93,6 +93,36 @@ def test_a_large_fit_recovers_the_truth_and_shows_progress(capsys):
     )
     assert (np.array(errors) < 0.1 * estimates(model)).all()
     assert "log-likelihood" in capsys.readouterr().err
+
+
+def test_a_length_for_each_input_takes_few_passes(capsys):
+    x = oracles.points(250, 6)
+    y = oracles.draw(oracles.covariance(x, 0.01, np.geomspace(0.5, 30, 6)))
+    kernel = jc.Matern(1.5, np.ones(6))
+    model = jc.fit(kernel, x, y, k=6, start="kernel", latent=False, progress=True)
+    passes = int(re.findall(r"(\d+) passes \[", capsys.readouterr().err)[-1])
+    assert model.converged and passes < 60
+    assert_allclose(model.kernel.lengthscale[:2], [0.5, 1.13], rtol=0.5)
+
+
+@pytest.mark.parametrize("options", [{"reml": True}, {"family": "poisson"}], ids=str)
+def test_too_many_parameters_for_scoring_reach_the_same_optimum(options, monkeypatch):
+    x, y = np.repeat(X[:12], 3, axis=0), np.round(np.exp(np.repeat(Y[:12], 3) - Y[-36:] / 5))
+    scored = jc.fit(jc.Matern(), x, y, 11, x[:, 0], **options)
+    monkeypatch.setattr("jaxchol._src.models.methods.interface._MOST_FOR_SCORING", 1)
+    model = jc.fit(jc.Matern(), x, y, 11, x[:, 0], **options)
+    assert model.converged and np.isnan(model.standard_errors["variance"])
+    assert_allclose(model.log_likelihood, scored.log_likelihood, atol=1e-3)
+    assert_allclose(model.coefficients, scored.coefficients, atol=0.01)
+    assert_allclose(model.standard_errors["mean"], scored.standard_errors["mean"], rtol=0.02)
+
+
+def test_heavy_noise_on_a_kernel_of_low_rank_keeps_its_fit():
+    rng, stations = np.random.default_rng(0), oracles.points(30)
+    x = np.column_stack([np.repeat(stations, 40, axis=0), np.tile(np.arange(40.0), 30)])
+    field = np.sin(3 * x[:, 0]) + np.sin(x[:, 2] / 9)
+    kernel = jc.OnColumns(jc.Matern(), [0, 1]) + jc.OnColumns(jc.Matern(), [2])
+    assert_allclose(jc.fit(kernel, x, field + rng.normal(size=1200), k=6).noise, 1, atol=0.15)
 
 
 def test_one_row():

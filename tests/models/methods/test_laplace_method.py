@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -35,6 +36,12 @@ def dense(at, rows=slice(None)):
     return oracles.laplace(matrix, distributions.log_density("poisson", COUNTS[rows]), mean)
 
 
+def corrected(at):
+    matrix, mean = oracles.covariance(X, 0, *np.exp(at[:2])), at[2] + at[3] * COVARIATE + OFFSET
+    density = distributions.log_density("poisson", COUNTS)
+    return dense(at)[0] + oracles.site_corrections(matrix, density, mean, X[:, 0])
+
+
 def estimates(model):
     kernel = model.kernel
     return np.array(
@@ -57,7 +64,9 @@ def dense_posterior(model, targets, covariates, rows=slice(None)):
 
 def test_the_estimates_are_the_dense_optimum():
     model = counted()
-    best = minimize(lambda at: -dense(at)[0], estimates(model), options={"eps": 1e-5, "gtol": 1e-3})
+    best = minimize(
+        lambda at: -corrected(at), estimates(model), options={"eps": 1e-5, "gtol": 1e-3}
+    )
     assert model.converged and model.latent and model.notes == () and model.noise == 0
     assert_allclose(model.log_likelihood, -best.fun, atol=1e-4)
     assert_allclose(estimates(model), best.x, atol=0.01)
@@ -145,6 +154,21 @@ def test_a_file_of_format_2_keeps_its_meaning():
     assert_allclose(found, recorded["response"], rtol=1e-5)
 
 
+class Scaled(jc.families.Bernoulli):
+    unit: str = "tonnes"
+
+
+def test_a_template_lends_no_settings_and_whole_numbers_are_estimated(tmp_path):
+    path, present = tmp_path / "model", COUNTS > 2
+    jc.fit(jc.Matern(), X, present, K, family=Scaled("probit", "kg")).save(path)
+    family = jc.load(path, family=Scaled()).family
+    assert (family.link, family.unit) == ("probit", "kg")
+    jc.fit(jc.Matern(), X, COUNTS, K, family=jc.families.NegativeBinomial(jnp.array(2))).save(path)
+    assert (
+        jc.load(path).family.concentration != 2 and "concentration" in jc.load(path).standard_errors
+    )
+
+
 def test_a_family_of_ones_own(tmp_path):
     class Gamma(jc.families.Family):
         size: float
@@ -159,7 +183,8 @@ def test_a_family_of_ones_own(tmp_path):
 
     def value(size):
         density = lambda eta: stats.gamma.logpdf(y, size, scale=np.exp(eta) / size)  # noqa: E731
-        return oracles.laplace(matrix, density, model.mean)[0]
+        correction = oracles.site_corrections(matrix, density, model.mean, X[:, 0])
+        return oracles.laplace(matrix, density, model.mean)[0] + correction
 
     assert_allclose(model.log_likelihood, value(size), rtol=1e-6)
     assert value(size) > max(value(0.97 * size), value(1.03 * size)) and "size" in model.summary()
@@ -171,15 +196,40 @@ def test_a_family_of_ones_own(tmp_path):
         jc.load(tmp_path / "model")
 
 
-def test_separation_and_no_counts_get_a_note():
-    def notes(y, covariate):
-        return " ".join(jc.fit(jc.Matern(), X, y, K, covariate, family="poisson").notes)
-
-    assert "all at one end" in notes(0 * COUNTS, COVARIATE)
+@pytest.mark.parametrize("is_first", [False, True], ids=["a level", "the reference"])
+def test_a_class_of_zeros_is_named_and_predicted_near_zero(is_first, tmp_path):
     is_barren = np.arange(len(X)) >= 30
-    assert "separate 6 rows perfectly, the first being row 30" in notes(
-        COUNTS * ~is_barren, is_barren
-    )
+    years = pd.Series(pd.Categorical(2020 + (is_barren != is_first)), name="year")
+    jc.fit(jc.Matern(), X, COUNTS * ~is_barren, K, years, family="poisson").save(tmp_path / "model")
+    model = jc.load(tmp_path / "model")
+    assert "year[2021]: the covariates separate 6 rows perfectly" in model.notes[-1]
+    assert "the first being row 30" in model.notes[-1]
+    response = model.predict_response(X, years)
+    assert response.mean[is_barren].max() < 1e-4 and not response.interval()[1][is_barren].any()
+    assert_allclose(response.mean[~is_barren].mean(), COUNTS[~is_barren].mean(), rtol=0.2)
+    assert model.standard_errors["coefficients"][0] > 100
+
+
+def test_no_counts_get_a_note():
+    model = jc.fit(jc.Matern(), X, 0 * COUNTS, K, COVARIATE, family="poisson")
+    assert "all at one end" in model.notes[-1]
+    assert model.predict_response(X, COVARIATE).mean.max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "family", "level"), [("logit", "bernoulli", 3.5), ("poisson", "poisson", -3.5)]
+)
+def test_rare_events_are_predicted_at_their_rate(name, family, level):
+    for seed in range(3):
+        x = oracles.points(250, seed=seed)
+        y = distributions.draw(name, level + oracles.draw(oracles.covariance(x, 1e-9), seed), seed)
+        mean = (
+            jc.fit(jc.Matern(), x, y, K, family=family)
+            .predict_response(oracles.points(99, seed=9))
+            .mean
+        )
+        rare = (1 - mean, 1 - y) if level > 0 else (mean, y)
+        assert 0.5 < rare[0].mean() / rare[1].mean() < 2
 
 
 def test_a_failing_approximation_gets_a_note():

@@ -95,6 +95,31 @@ def test_a_kernel_of_ones_own_lends_its_code_but_not_its_values(model, path):
     assert_allclose(loaded.kernel(x), 1 / (1 + cdist(x, x) ** 2 / 0.3))
 
 
+def test_a_template_lends_no_text(model, path):
+    def either(a, b, norm):
+        return jnp.exp(-jnp.sum(jnp.abs(a - b) if norm == "l1" else (a - b) ** 2))
+
+    dataclasses.replace(model, kernel=jc.CustomKernel(either, norm="l1")).save(path)
+    loaded, x = jc.load(path, kernel=jc.CustomKernel(either, norm="l2")), model.x
+    assert_allclose(loaded.kernel(x), np.exp(-cdist(x, x, "cityblock")))
+
+
+def test_keys_of_metadata_keep_their_type(model, path):
+    metadata = {1: "one", "1": [{None: 0, 2.5: {True: "yes"}}], "pairs": {}}
+    model.save(path, metadata)
+    assert repr(jc.load(path).metadata) == repr(metadata)
+
+
+def test_a_file_that_cannot_be_renamed_over_is_written_in_place(model, path, monkeypatch):
+    def busy(*_):
+        raise OSError(errno.EBUSY, "Device or resource busy")
+
+    path.write_text("old")
+    monkeypatch.setattr("os.replace", busy)
+    model.save(path)
+    assert_equal(state(jc.load(path)), state(model))
+
+
 def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
     def fill_the_disk(file, **arrays):
         file.write(b"PK")

@@ -16,7 +16,8 @@ _MOST_STARTS = 3
 _SIMPLEST = 3  # parameters: a length, a variance and the noise
 _MOST_STEPS, _FIRST_STEPS = 200, 6
 _ROUGH_TOLERANCE = 2e-2  # of log-likelihood, for each parameter
-_TOLERANCE_PER_SITE = 5e-8  # a tenth of a standard error at 100,000 sites
+_TOLERANCE = 5e-3  # likewise: a tenth of a standard error
+_DEAR_PASS = 3e5  # sites times parameters; cheaper passes get a tolerance that much tighter
 _MOST_SELECTIONS = 5
 _STALE = 5e-3  # a gain in log-likelihood a site, after which the pattern is selected again
 
@@ -71,8 +72,8 @@ def maximise(method: Method) -> Optimum:
 
     method.prepare()
     origin, sites = method.space.origin, len(method.sites)
-    tolerance = _TOLERANCE_PER_SITE * sites * max(len(origin) / _SIMPLEST, 1) ** 2
-    rough = max(_ROUGH_TOLERANCE * len(origin), tolerance)
+    tolerance = _TOLERANCE * len(origin) * min(sites * len(origin) / _DEAR_PASS, 1)
+    rough = _ROUGH_TOLERANCE * len(origin)
     if sites == 1:
         return on_selected(origin).refuse_failure().optimum
     start = origin if method.options.start or not len(origin) else _rough_fit(method)

@@ -23,7 +23,6 @@ from jaxchol._src.kernels.base import Kernel, checked, of_rows, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.interface import (
-    MOST_FOR_SCORING,
     Diagnostics,
     Evaluation,
     Fit,
@@ -85,12 +84,11 @@ class GaussianMethod(Method):
         build = self.space.builder(data.x, lambda family: vars(family)["noise"])
         self._arguments = as_jax((build, rows))
         self._settings: dict = {"adds_floor": "noise" in self.space.free, "mesh": options.mesh}
-        self._is_scored = self.space.size <= MOST_FOR_SCORING
-        if self._is_scored:
+        if self.is_scored:
             self._settings |= {"in_kernel": self.space.kernel_size}
         else:
             self._settings |= {"n": len(values), "p": design.shape[1], "reml": model.reml}
-        self._pass = scoring_pass if self._is_scored else gradient_pass
+        self._pass = scoring_pass if self.is_scored else gradient_pass
 
     def guess(self, guess: Guess) -> np.ndarray:
         return self.space.vector_of(*self._started(guess))
@@ -140,7 +138,7 @@ class GaussianMethod(Method):
     def _evaluate(self, terms: Terms, point: np.ndarray) -> _Evaluation:
         result = jax.device_get(self._pass(*self._arguments, terms, point, **self._settings))
         block, (p, r), information = self._block, self._block.origin.shape, None
-        if self._is_scored:
+        if self.is_scored:
             gram = np.nan_to_num(result.gram)  # the log-determinant still shows a failure
             value, in_gram = block.profile(gram, self.model.reml)
             value -= r * (result.logdet + len(block.columns) * np.log(2 * np.pi)) / 2

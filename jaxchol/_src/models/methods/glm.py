@@ -1,56 +1,75 @@
 """The generalised linear model without a field, from which a latent fit starts."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.padding import padded, unpadded
-from jaxchol._src.families.base import Density
+from jaxchol._src.families.base import Density, Family
 from jaxchol._src.models.specification.specification import Specification
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 200
 _LEAST_GAIN = 1e-6  # in log-likelihood
+_CLEARLY_BETTER = 10  # in log-likelihood, at a dispersion of 1
+_WIDEST_OFFSETS = 50  # no efforts differ by the exponential of this
 
 
-def fit_glm(model: Specification) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (p,) by Newton's method, and the rows that they fit ever better as they run away.
+class Glm(NamedTuple):
+    weights: np.ndarray  # (p,)
+    log_likelihood: float
+    dispersion: float  # the rows' squared slopes over their curvatures
 
-    That is separation. It shows as a curvature that still falls when nothing is left to gain.
-    """
-    data, (offset, design, values) = model.data, model.regression()
-    density, n = model.family._density(data.y.dtype), len(data.y)
-    rows = padded((data.y, np.broadcast_to(model.family_data, n)))
-    start = np.linalg.lstsq(design, values[:, 0] if model.family._is_additive else -offset)[0]
 
-    def at(coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
-        return unpadded(_derivatives(density, *rows, padded(offset + design @ coefficients)), n)
+def fit_glm(model: Specification, family: Family, offset: np.ndarray) -> Glm:
+    """By Newton's method. A weight without a finite estimate stops where it gains no more."""
+    y, design = model.data.y, model.regression().design
+    density = family._density(y.dtype)
+    rows = padded((y, np.broadcast_to(model.family_data, len(y))))
 
-    point, (values, slopes, curvatures) = start, at(start)
+    def at(weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        return unpadded(_derivatives(density, *rows, padded(offset + design @ weights)), len(y))
+
+    weights = np.linalg.lstsq(design, y * family._is_additive - offset)[0]
+    values, slopes, curvatures = at(weights)
     if not (is_finite := np.isfinite(values + slopes + curvatures)).all():
         row = is_finite.argmin()
-        eta = offset[row] + design[row] @ start
+        eta = offset[row] + design[row] @ weights
         raise ValueError(
             f"The family's log-density or its derivatives are not finite at row {row}, where y is "
-            f"{data.y[row]} and the mean on the link scale is {eta:.6g}. "
+            f"{y[row]} and the mean on the link scale is {eta:.6g}. "
             "Check that y is in its range, and that any offset is on the link scale."
         )
-    is_separated = np.zeros(n, bool)
     for _ in range(_MOST_STEPS):
-        gradient = design.T @ slopes
-        step = np.linalg.lstsq(design.T @ (curvatures[:, None] * design), gradient)[0]
+        step = np.linalg.lstsq(design.T @ (curvatures[:, None] * design), design.T @ slopes)[0]
         for _ in range(_MOST_HALVINGS):
-            if np.sum((trial := at(point + step))[0] - values) >= 0:
+            if (gain := np.sum((trial := at(weights + step))[0] - values)) >= 0:
                 break
             step = step / 2
         else:
             break
-        gain, falls = np.sum(trial[0] - values), trial[2] < 0.7 * curvatures
-        is_separated = falls | (falls.any() & (trial[2] == 0))
-        point, (values, slopes, curvatures) = point + step, trial
+        weights, (values, slopes, curvatures) = weights + step, trial
         if gain < _LEAST_GAIN:
             break
-    return point, np.flatnonzero(is_separated)
+    return Glm(weights, values.sum(), slopes @ slopes / max(curvatures.sum(), 1e-300))
+
+
+def lacks_logarithm(model: Specification, family: Family, fitted: Glm) -> bool:
+    """Whether the offset looks like an effort: y fits its logarithm clearly better."""
+    offset = model.data.offset
+    if family._is_additive or offset.min() < 0 or not np.ptp(offset):
+        return False
+    logarithm = np.log(np.maximum(offset, offset[offset > 0].min()))
+    other = fit_glm(model, family, model.regression().offset - offset + logarithm)
+    gain = (other.log_likelihood - fitted.log_likelihood) / max(other.dispersion, 1)
+    if gain > _CLEARLY_BETTER and np.ptp(offset) > _WIDEST_OFFSETS:
+        raise ValueError(
+            f"offset runs from {offset.min():g} to {offset.max():g}, but is added on the link "
+            "scale. If it is an effort, an area or an exposure, pass its logarithm."
+        )
+    return gain > _CLEARLY_BETTER
 
 
 @compiled()

@@ -19,9 +19,7 @@ from jaxchol._src.models.specification.parameters import ParameterSpace, Standar
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 
-MOST_FOR_SCORING = (
-    64  # parameters; the information's cost grows with them, and a gradient's does not
-)
+_MOST_FOR_SCORING = 64  # parameters; only the information's cost grows with them
 
 
 class Options(NamedTuple):
@@ -52,7 +50,7 @@ class Evaluation:
 
     log_likelihood: float  # NaN where it cannot be computed
     gradient: np.ndarray  # (P,)
-    information: np.ndarray | None  # (P, P); None beyond `MOST_FOR_SCORING` parameters
+    information: np.ndarray | None  # (P, P); None unless the method `is_scored`
 
     @property
     def is_finite(self) -> bool:
@@ -82,9 +80,10 @@ class Diagnostics(NamedTuple):
     is_noise_floored: bool = False
     is_noise_heavy: bool = False  # so that near points leave much of it
     repaired_pivots: int = 0
-    separated_rows: np.ndarray = np.zeros(0, int)
+    unbounded_weights: np.ndarray = np.zeros((0, 0))  # (p, u): directions with no finite estimate
+    lacks_logarithm: bool = False  # whether the offset looks like an effort
     is_saturated: bool = False  # whether the field puts most probabilities near 0 or 1
-    laplace_error: float = 0.0  # in the log-likelihood of a row
+    laplace_error: float = 0.0  # in the log-likelihood of a row, before the sites' corrections
 
 
 class Fit(NamedTuple):
@@ -129,6 +128,11 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
         """The process of `conclude` again, as after loading."""
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether a pass gives the information."""
+        return self.space.size <= _MOST_FOR_SCORING
 
     def selected(self, point: np.ndarray) -> Pattern:
         return self.patterns.selected(self.field(point))

@@ -13,6 +13,7 @@ from jaxchol._src.backend.padding import as_jax, inverse, limited, padded, unpad
 from jaxchol._src.factors.incomplete import slots_of
 from jaxchol._src.factors.latent import latent_field, ranked_rows
 from jaxchol._src.factors.sweeps import Precision, sketch
+from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family, in_range
 from jaxchol._src.families.binary import Bernoulli, Binomial
 from jaxchol._src.inference import laplace_passes as stages
@@ -20,9 +21,8 @@ from jaxchol._src.inference.laplace import padded_rows
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.glm import fit_glm
+from jaxchol._src.models.methods.glm import fit_glm, lacks_logarithm
 from jaxchol._src.models.methods.interface import (
-    MOST_FOR_SCORING,
     Diagnostics,
     Evaluation,
     Fit,
@@ -42,6 +42,7 @@ from jaxchol._src.patterns.pattern import Pattern
 
 _MOST_WITHOUT_PILOT, _THINNING = 200_000, 8
 _SATURATED = 25  # the variance of a link at which most probabilities are near 0 or 1
+_HELD = 1e6  # a prior's precision, for steps of the weights
 _SKETCH_WIDTH = 64  # its error is then below that of the incomplete factor
 
 _slots, _sketch = compiled("mesh")(slots_of), compiled("width")(sketch)
@@ -67,16 +68,16 @@ class LaplaceMethod(Method):
             )
         self.space = ParameterSpace(*self._started(Guess()), options.fixed, self._design.shape[1])
         self.patterns = Patterns(model.k, options.mesh, by_place=True)
-        origin, self._separated_rows = self._starting_weights()
+        origin, self._lacks_logarithm = self._starting_weights()
         self._block = Block.around(origin[:, None], self._design, self._variance**0.5)
         x = model.data.x
         self._build = as_jax(self.space.builder(x, lambda family: family._density(x.dtype)))
+        self._is_normal = type(model.family) is Gaussian
         self._is_exact = model.k >= len(self.sites) - 1
         self._settings = {"is_exact": self._is_exact, "mesh": options.mesh}
         self._mode = np.zeros(len(self.sites))  # the last one found, from which the next starts
-        self._is_scored = self.space.size <= MOST_FOR_SCORING
-        self._in_kernel = self.space.kernel_size * self._is_scored
-        self._in_family = (self.space.size - self._in_kernel) * self._is_scored
+        self._in_kernel = self.space.kernel_size * self.is_scored
+        self._in_family = (self.space.size - self._in_kernel) * self.is_scored
         self._last: Objective | None = None
 
     def guess(self, guess: Guess) -> np.ndarray:
@@ -93,7 +94,7 @@ class LaplaceMethod(Method):
         prior = Precision(*as_jax((np.zeros((n, k), np.int32), np.zeros((n, k)), np.zeros(n))))
         slots = as_jax(np.zeros((n, k * (k + 1) // 2), np.min_scalar_type(k + 1)))
         shared = self._build, rows, self.space.origin
-        stages.at_mode.prepare(*shared, prior, slots, np.zeros(n))
+        stages.at_mode.prepare(*shared, prior, slots, np.zeros(n), is_normal=self._is_normal)
         if self._in_kernel:
             settings = self._settings | {"count": self._in_kernel}
             stages.along_kernel.prepare(*shared, prior, as_jax(np.zeros(n)), **settings)
@@ -123,25 +124,15 @@ class LaplaceMethod(Method):
         )
 
     def conclude(self, optimum: Optimum, errors: StandardErrors) -> Fit:
-        kernel, family = self.space.unpack(optimum.point)
-        model = dataclasses.replace(self.model, kernel=kernel, family=family)
-        at_sites, weights = self._posterior(optimum.point)
+        process, weights, diagnostics = self._conditioned(optimum.point)
         value = optimum.evaluation.log_likelihood
-        estimates = Estimates(model, weights, errors, value, optimum.converged)
-        process = _process(estimates, at_sites)
-        variance = np.max(typical_variance(at_sites.field.kernel, self.sites))
-        diagnostics = Diagnostics(
-            repaired_pivots=at_sites.repaired_pivots,
-            separated_rows=self._separated_rows,
-            is_saturated=isinstance(family, Bernoulli | Binomial) and variance > _SATURATED,
-            laplace_error=process.error_per_row(),
-        )
+        estimates = Estimates(process.model, weights, errors, value, optimum.converged)
         return Fit(estimates, process, diagnostics)
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> LaplaceProcess:
         method = cls(estimates.model, Options.holding(estimates, mesh))
-        return _process(estimates, method._posterior(method.space.origin)[0])
+        return method._conditioned(method.space.origin)[0]
 
     def _started(self, guess: Guess) -> tuple[Kernel, Family]:
         kernel, family = self.model.kernel, self.model.family
@@ -151,16 +142,16 @@ class LaplaceMethod(Method):
         signal = self._variance - noise
         return kernel._started(self.model.data.x, guess.length, signal), family._started(noise)
 
-    def _starting_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """And the rows that the mean separates."""
+    def _starting_weights(self) -> tuple[np.ndarray, bool]:
+        """And whether the offset lacks its logarithm."""
         data, family = self.model.data, self.space.unpack(self.space.origin)[1]
         in_range(family, data.y, self.model.family_data)
-        if earlier := self.options.start:  # its covariates may have another centre
-            trend = earlier.model.design.matrix(data.x, data.covariates) @ earlier.weights.mean
-            return np.linalg.lstsq(self._design, trend[:, 0])[0], np.zeros(0, int)
-        if self.options.starts_from_data:
+        if self.options.starts_from_data and not self.options.start:
             family = family._started(self._variance)
-        return fit_glm(dataclasses.replace(self.model, family=family))
+        if (earlier := self.options.start) and earlier.model.data is data:
+            return earlier.weights.mean[:, 0], False
+        glm = fit_glm(self.model, family, self._offset)  # other rows may separate otherwise
+        return glm.weights, lacks_logarithm(self.model, family, glm)
 
     def _rows(self, by_rank: np.ndarray) -> stages.Rows:
         sites = inverse(by_rank)[np.searchsorted(self.distinct_rows, self.first_at_site)]
@@ -178,7 +169,9 @@ class LaplaceMethod(Method):
         shared, by_rank = (self._build, layout.rows, point), layout.by_rank
         prior = stages.prior_at(*shared, layout.pattern, **self._settings)
         for start in self._mode[by_rank], np.zeros(len(by_rank)):
-            at_mode = stages.at_mode(*shared, prior, layout.slots, padded(start, fill=0))
+            at_mode = stages.at_mode(
+                *shared, prior, layout.slots, padded(start, fill=0), is_normal=self._is_normal
+            )
             if np.isfinite(at_mode.log_likelihood):
                 self._mode[by_rank] = unpadded(at_mode.mode, len(by_rank))
                 break
@@ -186,9 +179,9 @@ class LaplaceMethod(Method):
 
     def _evaluate(self, layout: _Layout, point: np.ndarray) -> Evaluation:
         shared, size = (self._build, layout.rows, point), self.space.size
-        prior, (value, mode, factor, at_fixed_prior, in_prior) = self._at_mode(layout, point)
+        prior, (value, mode, factor, _, at_fixed_prior, in_prior) = self._at_mode(layout, point)
         gradient, pulls = np.array(at_fixed_prior), as_jax(np.zeros((0, len(mode))))
-        if not self._is_scored:
+        if not self.is_scored:
             gradient += np.asarray(stages.through_prior(*shared, in_prior, **self._settings))
             return Evaluation(float(value), gradient, None)
         if count := self._in_kernel:
@@ -204,33 +197,57 @@ class LaplaceMethod(Method):
         information[size:, size:] = around.of_steps
         return Evaluation(float(value), gradient, information)
 
-    def _posterior(self, point: np.ndarray) -> tuple[LaplacePosterior, Weights]:
+    def _conditioned(self, point: np.ndarray) -> tuple[LaplaceProcess, Weights, Diagnostics]:
         """It selects and starts afresh, so that a model gives the same again after `load`."""
-        by_rank, rows, pattern, slots = self._layout(self.selected(point))
-        shared, sites, n = (self._build, rows, point), len(by_rank), len(self._design)
-        prior = stages.prior_at(*shared, pattern, **self._settings)
-        value, mode, factor, *_ = stages.at_mode(*shared, prior, slots, np.zeros(len(pattern)))
-        pulls = np.zeros((self._in_kernel, len(mode)))  # so that it needs no other program
+        layout, self._mode = self._layout(self.selected(point)), 0 * self._mode
+        prior, (value, mode, factor, correction, *_) = self._at_mode(layout, point)
+        pulls = as_jax(np.zeros((self._in_kernel, len(mode))))  # so the passes' program serves
+        at_mode = prior, factor.matrix, mode, pulls
         around = stages.around_mode(
-            *shared, prior, factor.matrix, mode, as_jax(pulls), in_family=self._in_family
+            self._build, layout.rows, point, *at_mode, in_family=self._in_family
         )
-        mode_per_step, field = unpadded(around.mode_per_step, sites), self.field(point)
+        sites, field = len(self.sites), self.field(point)
+        mode_per_step = unpadded(around.mode_per_step, sites)
         if not np.isfinite(float(value) + mode_per_step.sum()):
             raise ValueError(
                 "Newton's method finds no mode of the latent field at these parameters. Hold those "
                 "that run away with fixed, raise k, or use a rougher kernel."
             )
         posterior = LaplacePosterior(
-            Field(field.kernel, *(a[by_rank] if a.ndim else a for a in field[1:])),
+            Field(field.kernel, *(a[layout.by_rank] if a.ndim else a for a in field[1:])),
             unpadded(factor.matrix, sites),
-            int(np.sum(unpadded(factor.is_repaired, sites))),
             unpadded(mode, sites),
             mode_per_step @ np.linalg.inv(self._block.basis),
             unpadded(_sketch(factor.matrix, width=_SKETCH_WIDTH), sites),
-            *unpadded((rows.responses[-1], around.slopes, around.curvatures), n),
+            *unpadded(
+                (layout.rows.responses[-1], around.slopes, around.curvatures), len(self._design)
+            ),
         )
-        steps = point[self.space.size :, None]
-        return posterior, self._block.weights(steps, np.asarray(around.of_steps))
+        kernel, family = self.space.unpack(point)
+        model = dataclasses.replace(self.model, kernel=kernel, family=family)
+        block, steps, information = (
+            self._block,
+            point[self.space.size :, None],
+            np.asarray(around.of_steps),
+        )
+
+        # A weight without a finite estimate lies far out, and its huge variance lies further out
+        # still. Taken for normal, that variance would bring predictions back, so they hold it.
+        unbounded = block.basis[:, :0]
+        if not self._is_normal:
+            unbounded = block.directions_without(posterior.curvatures * self._variance)
+        held = block._replace(prior_precision=_HELD * unbounded @ unbounded.T)
+        other_k = functools.partial(_with_other_k, model, block.weights(steps, information))
+        variance = np.max(typical_variance(field.kernel, self.sites))
+        diagnostics = Diagnostics(
+            repaired_pivots=int(np.sum(unpadded(factor.is_repaired, sites))),
+            unbounded_weights=block.basis @ unbounded,
+            lacks_logarithm=self._lacks_logarithm,
+            is_saturated=isinstance(family, Bernoulli | Binomial) and variance > _SATURATED,
+            laplace_error=-float(correction) / len(self._design),
+        )
+        process = LaplaceProcess(model, held.weights(steps, information), posterior, other_k)
+        return process, block.weights(steps, information), diagnostics
 
 
 def _positive(matrix: np.ndarray) -> np.ndarray:
@@ -241,9 +258,8 @@ def _positive(matrix: np.ndarray) -> np.ndarray:
     return vectors * np.abs(values) @ vectors.T
 
 
-def _process(estimates: Estimates, at_sites: LaplacePosterior) -> LaplaceProcess:
-    def with_other_k(k: int, mesh: Mesh | None) -> LaplaceProcess:
-        model = dataclasses.replace(estimates.model, k=k)
-        return LaplaceMethod.condition(estimates._replace(model=model), mesh)
-
-    return LaplaceProcess(estimates.model, estimates.weights, at_sites, with_other_k)
+def _with_other_k(
+    model: Specification, weights: Weights, k: int, mesh: Mesh | None
+) -> LaplaceProcess:
+    estimates = Estimates(dataclasses.replace(model, k=k), weights, {}, np.nan, True)
+    return LaplaceMethod.condition(estimates, mesh)

@@ -7,7 +7,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.factors.sweeps import Precision
-from jaxchol._src.families import predictive
 from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.posterior import Regressions
 from jaxchol._src.inference.prediction import Prediction
@@ -17,15 +16,12 @@ from jaxchol._src.models.methods.simulation import LatentPosterior, TrendPosteri
 from jaxchol._src.models.methods.weights import Weights
 from jaxchol._src.models.specification.specification import Specification
 
-_ROWS_CHECKED = 256
-
 
 class LaplacePosterior(NamedTuple):
     """Of the field at the S distinct sites, which stand from coarse to fine."""
 
     field: Field  # with the nugget for noise
     precision: Precision  # given the weights
-    repaired_pivots: int
     mode: np.ndarray  # (S,)
     mode_per_weight: np.ndarray  # (S, p): how far the mode falls as each weight rises
     sketch: np.ndarray  # (S, width): nearly a root of the covariance
@@ -66,18 +62,3 @@ class LaplaceProcess(ConditionedProcess):
         variance /= np.where(left > LEAST_PRECISION_LEFT, left, np.nan)
         mode = offset + design @ self.weights.mean[:, 0] + field.mode[field.sites]
         return Prediction(mode - self.model.data.offset - variance * field.slopes, variance)
-
-    def error_per_row(self) -> float:
-        """Each row's likelihood given the others: by the approximation, less that by quadrature."""
-        model, (mean, variance) = self.model, self.leave_one_out(self.model.k, None)
-        slopes, curvatures = self.at_sites.slopes, self.at_sites.curvatures
-        rows = np.flatnonzero(np.isfinite(variance))
-        if len(rows) == 0 or curvatures.max() * np.median(variance[rows]) < 1:
-            return 0.0  # no density bends much within the field's uncertainty
-        rows = np.random.default_rng(0).permutation(rows)[:_ROWS_CHECKED]
-        family = model.family, np.broadcast_to(model.family_data, len(mean))[rows]
-        mean, variance, y = (mean + model.data.offset)[rows], variance[rows], model.data.y[rows]
-        at_mode = predictive.log_densities(*family, mean + variance * slopes[rows], 0 * variance, y)
-        penalty = variance * slopes[rows] ** 2 + np.log1p(curvatures[rows] * variance)
-        exact = predictive.log_densities(*family, mean, variance, y)
-        return float(np.mean(at_mode - penalty / 2 - exact))

@@ -15,12 +15,11 @@ from jaxchol._src.inference.predict import Predictor, prepared
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.inputs.names import Names
+from jaxchol._src.inputs.covariates import Coding
 from jaxchol._src.kernels.base import checked
 from jaxchol._src.kernels.field import Field, geometry
 from jaxchol._src.models.methods.simulation import TrendPosterior
 from jaxchol._src.models.methods.weights import Trend, Weights
-from jaxchol._src.models.specification.observations import like_fitted
 from jaxchol._src.models.specification.specification import Specification
 
 LEAST_PRECISION_LEFT = 1e-10  # of a row's; with less, it alone determines a weight
@@ -41,7 +40,7 @@ class ModelPredictor:
 
     _field: Predictor
     _trend: Trend
-    _covariate_names: Names = dataclasses.field(metadata={"static": True})
+    _coding: Coding = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x_new: ArrayLike, covariates: ArrayLike | None = None) -> Prediction:
         is_traced = checks.is_traced(self, x_new, covariates)
@@ -51,8 +50,8 @@ class ModelPredictor:
                 "float32 here. Call jaxchol.setup() first."
             )
         with jax.enable_x64(True), nullcontext() if is_traced else jax.core.eval_context():
-            targets, count = self._field._checked(x_new), self._trend.design.centre.shape[1]
-            covariates = like_fitted(covariates, len(targets), count, self._covariate_names)
+            targets = self._field._checked(x_new)
+            covariates = self._coding.encode(covariates, len(targets))
             kriged = self._field._at(targets)
             mean, root = self._trend.added_to(kriged.mean, targets, covariates)
             return Prediction(mean, kriged.variance + (root**2).sum(axis=1))
@@ -89,7 +88,7 @@ class ConditionedProcess(abc.ABC):
     def predictor(self, k: int, candidates: int | None, mesh: Mesh | None) -> ModelPredictor:
         data = self.model.data
         field = prepared(*self.kriging_data(), k, candidates, mesh, data.x_names)
-        return ModelPredictor(field, self.trend, data.covariate_names)
+        return ModelPredictor(field, self.trend, data.coding)
 
     def posterior(
         self,
@@ -100,8 +99,8 @@ class ConditionedProcess(abc.ABC):
         mesh: Mesh | None,
     ) -> Posterior:
         (field, values), data = self.kriging_data(), self.model.data
-        targets, count = field.around(x_new, data.x_names), data.covariates.shape[1]
-        covariates = like_fitted(covariates, len(targets), count, data.covariate_names)
+        targets = field.around(x_new, data.x_names)
+        covariates = data.coding.encode(covariates, len(targets))
         regressions, values = regressed(field, values, targets, k, candidates, mesh)
         kriged = solved(regressions, values)
         mean, root = self.trend.added_to(np.asarray(kriged.mean), targets, covariates)

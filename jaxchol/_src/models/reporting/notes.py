@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxchol._src.inference.gaussian_passes import LEAST_NOISE
-from jaxchol._src.models.methods.interface import Diagnostics, Fit
+from jaxchol._src.models.methods.interface import Fit
+from jaxchol._src.models.specification.specification import Specification
 
 UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
 CONSTANT = "y is constant, so nothing was estimated: variances that are not held are all but zero."
 _MOST_LAPLACE_ERROR = 0.1  # in the log-likelihood of a row
+_NEGLIGIBLE_MOVE = 1e-3  # of a row's mean, beside the greatest
 
 
 def notes_on(fit: Fit) -> Iterator[str]:
@@ -39,23 +41,14 @@ def notes_on(fit: Fit) -> Iterator[str]:
             "replaced, so the log-likelihood and the variances are rough. Raise k, or use a "
             "rougher kernel."
         )
-    yield from _on_extremes(diagnostics, len(estimates.model.data.y))
-
-
-def _on_extremes(diagnostics: Diagnostics, n: int) -> Iterator[str]:
-    """Each of these causes the next, so only the first is told."""
-    separated = diagnostics.separated_rows
-    if len(separated) == n:
+    if diagnostics.lacks_logarithm:
         yield (
-            "The mean alone explains every row ever better as it runs to infinity: y is all at one "
-            "end of its range, or the covariates separate it perfectly. No estimate is of use."
+            "y fits the logarithm of the offset clearly better than the offset itself. It is "
+            "added on the link scale: for an effort, an area or an exposure, pass its logarithm."
         )
-    elif len(separated):
-        yield (
-            f"The covariates separate {len(separated)} rows perfectly, the first being row "
-            f"{separated[0]}, so some coefficients are infinite, and their estimates "
-            "arbitrary. Drop or merge the covariate that marks those rows."
-        )
+    # Each of these causes the next, so only the first is told.
+    if diagnostics.unbounded_weights.size:
+        yield _on_separation(estimates.model, diagnostics.unbounded_weights)
     elif diagnostics.is_saturated:
         yield (
             "The field separates the outcomes almost perfectly. Its variance is then poorly "
@@ -63,7 +56,28 @@ def _on_extremes(diagnostics: Diagnostics, n: int) -> Iterator[str]:
         )
     elif abs(error := diagnostics.laplace_error) > _MOST_LAPLACE_ERROR:
         yield (
-            f"The Laplace approximation fails here: it is off by about {error:.2f} a row in the "
-            "log-likelihood, and the fit may have followed that error. Hold the lengthscale or the "
-            "family's parameters at plausible values with fixed."
+            f"The Laplace approximation is poor here: it is off by about {error:.2f} a row in the "
+            "log-likelihood. The fit corrects for that, but predictions do not. Hold the "
+            "lengthscale or the family's parameters at plausible values with fixed."
         )
+
+
+def _on_separation(model: Specification, directions: np.ndarray) -> str:
+    design = model.regression().design
+    moves = np.abs(design @ directions)
+    least = _NEGLIGIBLE_MOVE * moves.max(axis=0)
+    rows = np.flatnonzero((moves > least).any(axis=1))
+    takes_part = (np.abs(design).max(axis=0)[:, None] * np.abs(directions) > least).any(axis=1)
+    slopes = takes_part.reshape(model.design.blocks, -1).any(axis=0)[model.design.has_constant :]
+    names = ", ".join(np.compress(slopes, model.data.coding.labels)) or "the mean"
+    if len(rows) == len(design):
+        return (
+            f"There is no finite estimate for {names}: y is all at one end of its range, or the "
+            "covariates separate it perfectly. No estimate is of use."
+        )
+    return (
+        f"There is no finite estimate for {names}: the covariates separate {len(rows)} rows "
+        f"perfectly, the first being row {rows[0]}, as when a class holds only zeros. Predictions "
+        "for such rows lie at that end of the range, and their variances are too small. To avoid "
+        "that, merge the class with another."
+    )

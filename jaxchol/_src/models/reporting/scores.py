@@ -1,6 +1,7 @@
 """Scores of predictions against held-out values."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ import scipy
 
 from jaxchol._src.families import predictive
 from jaxchol._src.families.additive import Censored
-from jaxchol._src.families.base import Family
+from jaxchol._src.families.base import Family, has_moments
 from jaxchol._src.families.binary import Bernoulli
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.models.reporting.response import Response
 
 
 class Scores(NamedTuple):
@@ -50,6 +52,8 @@ def scores(
     >>> result.mae, round(result.crps, 3), result.coverage
     (2.0, 1.52, 0.5)
     """
+    if isinstance(prediction, Response) and np.any(noise):
+        warnings.warn("A response's variance already has the noise. Drop noise.", stacklevel=2)
     prediction = checked_prediction(prediction)
     with jax.enable_x64(True):
         y = np.asarray(checks.floats("y", y, np.float64))
@@ -77,7 +81,7 @@ def family_scores(
 ) -> dict[str, float]:
     """For a prediction on the link scale, with any offset."""
     scores = {"log_score": predictive.log_densities(family, family_data, *link, y).mean()}
-    if isinstance(family, Censored) or type(family).moments is Family.moments:
+    if isinstance(family, Censored) or not has_moments(family):
         return {"log_score": float(scores["log_score"])}  # its y are not values, or it has no mean
     mean = predictive.moments(family, family_data, *link)[0]
     if not isinstance(family, Bernoulli):

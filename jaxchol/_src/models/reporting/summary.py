@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.covariates import Coding
+from jaxchol._src.inputs.names import are_default
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
 from jaxchol._src.kernels.coregional import Coregional
@@ -26,9 +28,9 @@ def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
     model, errors = estimates.model, estimates.standard_errors
     rows: list[Row] = [("", "estimate", "std. error")]
     rows += _rows("mean", estimates.mean, errors.get("mean"))
-    names = (model.data.covariate_names or None) if names is None else names
-    axes = model.data.x_names if isinstance(model.kernel, Stationary) else ()
-    for i, name in enumerate(_covariate_names(names, len(estimates.coefficients))):
+    has_axes = isinstance(model.kernel, Stationary) and not are_default(model.data.x_names)
+    axes = model.data.x_names if has_axes else ()
+    for i, name in enumerate(_covariate_labels(model.data.coding, names)):
         rows += _rows(name, estimates.coefficients[i], np.asarray(errors["coefficients"])[i])
     for name, value in named(model.kernel, model.family).items():
         label = "noise variance" if name == "noise" else name
@@ -62,16 +64,16 @@ def _family_line(model: Specification) -> str:
     return f"{type(family).__name__}{link} family{offset}, by a Laplace approximation"
 
 
-def _covariate_names(names: Sequence[str] | None, count: int) -> list[str]:
+def _covariate_labels(coding: Coding, names: Sequence[str] | None) -> Sequence[str]:
     if names is None:
-        return [f"covariate {i}" for i in range(count)]
-    labels = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(labels) != count:
+        return coding.labels
+    labels = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
+    if len(labels) != len(coding.levels):
         raise ValueError(
-            f"names has {len(labels)} entries, but the model has {count} covariates. "
+            f"names has {len(labels)} entries, but the model has {len(coding.levels)} covariates. "
             "Give one name for each, and none for the constant."
         )
-    return labels
+    return Coding(labels, coding.levels).labels if any(coding.levels) else labels
 
 
 def _rows(name: str, value: ArrayLike, error: ArrayLike, labels: Sequence[str] = ()) -> list[Row]:

@@ -1,5 +1,6 @@
 """The data of a fitted model."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,10 @@ from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.inputs.names import Names, aligned, names_of
+from jaxchol._src.inputs.covariates import Coding
+from jaxchol._src.inputs.names import Names, names_of
+
+_FAR_OFFSET = 20  # a factor of 500 million
 
 
 class NewRows(NamedTuple):
@@ -30,8 +34,8 @@ class Observations(NamedTuple):
     y: np.ndarray  # (N,) or (N, r)
     covariates: np.ndarray  # (N, q), where q may be 0
     known_noise: np.ndarray  # () or (N,)
-    x_names: Names = ()
-    covariate_names: Names = ()
+    x_names: Names
+    coding: Coding  # of the user's covariates as those columns
     offset: np.ndarray = np.zeros(())  # () or (N,), on the link scale
     trials_or_limit: np.ndarray = np.zeros(())  # () or (N,), for a family that has them
 
@@ -45,13 +49,14 @@ class Observations(NamedTuple):
         offset: ArrayLike | None = None,
     ) -> "Observations":
         sites = checks.sites(checks.floats("x", x, np.float64))
+        coding = Coding.of(covariates)
         return cls(
             sites,
             checks.per_row("y", y, len(sites), np.float64),
-            _columns(covariates, len(sites)),
+            coding.encode(covariates, len(sites)),
             checks.noise(0.0 if known_noise is None else known_noise, sites, "known_noise"),
             names_of(x),
-            names_of(covariates),
+            coding,
             checks.each_or_all("offset", 0.0 if offset is None else offset, len(sites), np.float64),
         )
 
@@ -67,7 +72,7 @@ class Observations(NamedTuple):
         if y.shape[1:] != self.y.shape[1:]:
             wanted = (len(x), *self.y.shape[1:])
             raise ValueError(f"y must have shape {wanted}, as in the fit, but has shape {y.shape}.")
-        covariates = like_fitted(covariates, len(x), self.covariates.shape[1], self.covariate_names)
+        covariates = self.coding.encode(covariates, len(x))
 
         def joined(old: np.ndarray, more: np.ndarray) -> np.ndarray:
             if old.ndim or more.ndim or old != more:
@@ -109,9 +114,16 @@ class Observations(NamedTuple):
         trials_or_limit = self.trials_or_limit
         if family._known in ("trials", "limit"):
             trials_or_limit = carried(family._known, trials_or_limit)
+        offset = carried("offset", self.offset)
+        if not family._is_additive and offset.max() > self.offset.max() + _FAR_OFFSET:
+            warnings.warn(
+                f"offset reaches {offset.max():g}, where the fit's reached {self.offset.max():g}. "
+                "It is added on the link scale: for an effort or an area, pass its logarithm.",
+                stacklevel=4,
+            )
         return NewRows(
             self.new_known_noise(arguments["known_noise"], np.zeros(n)),
-            carried("offset", self.offset),
+            offset,
             trials_or_limit,
         )
 
@@ -122,25 +134,3 @@ class Observations(NamedTuple):
                 "Pass its variance as known_noise, or 0."
             )
         return checks.noise(0.0 if known_noise is None else known_noise, rows, "known_noise")
-
-
-def like_fitted(covariates: ArrayLike | None, n: int, count: int, names: Names) -> ArrayLike:
-    """The covariates (n, count) of new rows."""
-    if covariates is None and count:
-        raise ValueError(
-            f"covariates are missing: the model was fitted with {count}. "
-            "Pass their values at the new points."
-        )
-    columns = _columns(aligned("covariates", covariates, names), n)
-    if columns.shape[1] != count:
-        raise ValueError(
-            f"covariates has {columns.shape[1]} columns, but the model was fitted with {count}. "
-            "Pass the same covariates, measured at the new points."
-        )
-    return columns
-
-
-def _columns(covariates: ArrayLike | None, n: int) -> ArrayLike:
-    if covariates is None:
-        return np.zeros((n, 0))
-    return checks.per_row("covariates", covariates, n, np.float64).reshape(n, -1)

@@ -117,9 +117,10 @@ def _fixed_mean(value: ArrayLike | None, kernel: Kernel, x: np.ndarray) -> Fixed
 
 def _check_design(kernel: Kernel, data: Observations, mean: FixedMean) -> None:
     outputs = kernel._outputs(data.x.shape[1])
+    labels = data.coding.labels if any(data.coding.levels) else ()
     if blocks_of(outputs) == 1:
         matrix = Design.of(outputs, data.x, data.covariates, mean).matrix(data.x, data.covariates)
-        return checks.independent_columns("covariates", matrix, after_constant=mean is None)
+        return checks.independent_columns("covariates", matrix, mean is None, labels)
     if data.y.ndim == 2:
         raise ValueError(
             "With Coregional, y has shape (N,), and the last column of x numbers the outputs. "
@@ -133,5 +134,5 @@ def _check_design(kernel: Kernel, data: Observations, mean: FixedMean) -> None:
             )
         x, covariates = data.x[rows], data.covariates[rows]
         matrix = Design.of(None, x, covariates, None if mean is None else 0.0).matrix(x, covariates)
-        checks.independent_columns(f"covariates, for output {i},", matrix, mean is None)
+        checks.independent_columns(f"covariates, for output {i},", matrix, mean is None, labels)
     return None

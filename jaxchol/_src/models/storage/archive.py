@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -11,10 +10,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jaxchol._src.inputs import files
+
 PathLike = str | os.PathLike[str]
 Json = Any  # what `json` reads and writes; a reader checks what it takes from it
 
-FORMAT_VERSION = 2  # raise it only when an older release would misread the file
+FORMAT_VERSION = 3  # raise it only when an older release would misread the file
 _VERSION_KEY, _HEADER_KEY = "jaxchol_format", "header"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _DECODING_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
@@ -24,25 +25,12 @@ def write(
     path: PathLike, header: Mapping[str, Json], arrays: Mapping[str, np.ndarray], version: int
 ) -> None:
     """Readers see the old file or the whole new one, even after a crash."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
+    if Path(path).exists() and not Path(path).is_file():
         raise ValueError(f"{path} exists and is not an ordinary file. Name a file to write.")
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
     entries: dict = {_VERSION_KEY: np.int64(version), _HEADER_KEY: text, **arrays}
-    draft = target.with_name(f".jaxchol-{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            np.savez(file, **entries)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from error  # not the draft's
-    finally:
-        if draft.exists():
-            draft.unlink()
+    with files.replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, **entries)
 
 
 def read(path: PathLike) -> tuple[dict[str, Json], dict[str, np.ndarray]]:

@@ -1,7 +1,8 @@
 """Families as JSON and arrays, for saving. Files outlive releases: only ever add to this format.
 
 A family is `{"type": name, "settings": {...}, "parts": [keys of its arrays]}`. One of the user's
-has the type "user" and its class as "name", and its code comes from a template.
+has the type "user" and its class as "name", and its code comes from a template. The settings are
+the fields that are not estimated, such as the link.
 """
 
 from collections.abc import Mapping
@@ -20,7 +21,11 @@ _NAMES = {cls: name for name, cls in BUILT_IN.items()}
 def describe(family: Family) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """`family` holds its parameters alone."""
     arrays = _arrays(family)
-    settings = {"link": family.link} if family._is_static("link") else {}  # type: ignore[attr-defined]
+    settings = {
+        name: np.asarray(value).tolist()
+        for name, value in vars(family).items()
+        if isinstance(value, str | bool | np.ndarray | jax.Array) and not is_real(value)
+    }
     head = {"type": _NAMES.get(type(family), "user"), "name": type(family).__name__}
     return head | {"settings": settings, "parts": list(arrays)}, arrays
 
@@ -51,6 +56,8 @@ def rebuild(
             f"The saved family is a {name} with {keys}, but the one passed is {template}. "
             "Pass a family built like the saved one."
         )
+    for setting, value in description["settings"].items():
+        template = template._replace(**{setting: np.array(value) if type(value) is list else value})
     return split(template)[1](
         [arrays[key][()] if arrays[key].ndim else arrays[key].item() for key in keys]
     )

@@ -3,7 +3,7 @@
 A kernel is described as `{"type": name, "settings": {...}, "parts": {...}}`. Settings are JSON
 values. Each part is another kernel's description, or the key of an array. A kernel that holds a
 user's code has the type "user", its class as "name", and its parts under their paths in the pytree.
-Its code is never stored, and comes from a template.
+Any that are text stand under "texts". Its code is never stored, and comes from a template.
 """
 
 from collections.abc import Mapping
@@ -61,7 +61,10 @@ def describe(kernel: Kernel) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
                 break
         else:
             head = {"type": _USER, "name": type(part).__name__, "settings": _settings(part)}
-            parts = _stored(_parts(part)[0])
+            parts = _parts(part)[0]
+            if texts := {name: text for name, text in parts.items() if isinstance(text, str)}:
+                head["texts"] = texts
+            parts = _stored(parts)
         return head | {"parts": {name: visit(p, f"{key}.{name}") for name, p in parts.items()}}
 
     return visit(kernel, "kernel"), arrays
@@ -99,7 +102,7 @@ def _rebuilt(
     if is_user and set(stored := _stored(lent)) != set(node["parts"]):
         raise _mismatch(where, f"has the parameters {list(node['parts'])}", str(list(stored)))
 
-    parts: Parts = {}
+    parts: Parts = {name: text for name, text in node.get("texts", {}).items() if name in lent}
     for field, part in node["parts"].items():
         like: ArrayLike = lent.get(field)
         path = f"{where}.{field}"

@@ -9,6 +9,7 @@ import numpy as np
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.covariates import Coding
 from jaxchol._src.kernels.base import Kernel, is_code
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.weights import Weights
@@ -18,7 +19,7 @@ from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.models.storage import archive, family_io, kernel_io
 from jaxchol._src.models.storage.archive import Json, PathLike
 
-_DATA, _NAMES = ("x", "y", "covariates", "known_noise"), ("x_names", "covariate_names")
+_DATA = "x", "y", "covariates", "known_noise"
 _FORMAT_2 = {"offset": "offset", "known": "trials_or_limit"}  # in a file, and in `Observations`
 
 
@@ -37,21 +38,26 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
         "weights_covariance": estimates.weights.covariance,
         **{f"error.{name}": np.asarray(error) for name, error in errors.items()},
     }
-    header = {
+    header: dict[str, Json] = {
         "kernel": description,
         "fixed_mean": model.fixed_mean,
         "estimated": list(errors),
         "notes": estimates.notes,
         "metadata": dict(metadata),
-        **{name: getattr(model.data, name) for name in _NAMES},
+        "x_names": model.data.x_names,
+        "covariate_names": model.data.coding.names,
     }
-    if not (model.latent or model.data.offset.any() or np.ndim(model.noise)):
+    if _as_pairs(json.loads(json.dumps(header["metadata"]))) != _as_pairs(metadata):
+        header["metadata_pairs"] = _as_pairs(metadata)  # JSON turns every key into text
+    if has_levels := any(model.data.coding.levels):
+        header["covariate_levels"] = model.data.coding.levels
+    if not (has_levels or model.latent or model.data.offset.any() or np.ndim(model.noise)):
         return archive.write(path, header, arrays, version=1)  # which earlier releases read too
     arrays |= {key: getattr(model.data, name) for key, name in _FORMAT_2.items()}
     if model.latent:
         header["family"], parameters = family_io.describe(model.family)
         arrays |= parameters
-    return archive.write(path, header, arrays, version=2)
+    return archive.write(path, header, arrays, version=3 if has_levels else 2)
 
 
 def read(
@@ -61,15 +67,16 @@ def read(
     header, arrays = archive.read(path)
     try:
         description, fixed_mean = header["kernel"], header["fixed_mean"]
-        columns: dict[str, ArrayLike] = {name: tuple(header.get(name, ())) for name in _NAMES}
-        columns |= {name: arrays[name] for name in _DATA}
+        columns: dict[str, ArrayLike] = {name: arrays[name] for name in _DATA}
+        columns |= {"x_names": tuple(header.get("x_names", ())), "coding": _coding(header, arrays)}
         columns |= {name: arrays[key] for key, name in _FORMAT_2.items() if key in arrays}
         noise, k, reml = _plain(arrays["noise"]), int(arrays["k"]), bool(arrays["reml"])
         weights = Weights(arrays["weights"], arrays["weights_covariance"])
         errors = {name: _plain(arrays[f"error.{name}"]) for name in header["estimated"]}
         outcome = float(arrays["log_likelihood"]), bool(arrays["converged"]), tuple(header["notes"])
-        metadata = dict(header["metadata"])
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        pairs = header.get("metadata_pairs")
+        metadata = _from_pairs(pairs) if pairs else dict(header["metadata"])
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise archive.damaged(path, repr(error)) from error
     with jax.enable_x64(True):
         kernel = jax.tree.map(_plain, kernel_io.rebuild(description, arrays, kernel))
@@ -86,6 +93,25 @@ def read(
     return Estimates(model, weights, errors, *outcome), metadata
 
 
+def _coding(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Coding:
+    names = tuple(header.get("covariate_names", ()))
+    if "covariate_levels" not in header:
+        return Coding.numeric(arrays["covariates"].shape[1], names)
+    return Coding(names, tuple(levels and tuple(levels) for levels in header["covariate_levels"]))
+
+
+def _as_pairs(value: Json) -> Json:
+    if isinstance(value, Mapping):
+        return {"pairs": [[key, _as_pairs(item)] for key, item in value.items()]}
+    return list(map(_as_pairs, value)) if isinstance(value, list | tuple) else value
+
+
+def _from_pairs(value: Json) -> Json:
+    if isinstance(value, dict):
+        return {key: _from_pairs(item) for key, item in value["pairs"]}
+    return list(map(_from_pairs, value)) if isinstance(value, list) else value
+
+
 def _plain(array: ArrayLike) -> ArrayLike:
     if is_code(array):
         return array
@@ -93,7 +119,7 @@ def _plain(array: ArrayLike) -> ArrayLike:
 
 
 def _check_metadata(metadata: Mapping[str, Json]) -> None:
-    advice = "Use text keys, and text, finite numbers, lists and dicts for values."
+    advice = "Use text, finite numbers, lists and dicts."
     if not isinstance(metadata, Mapping):
         raise ValueError(f"metadata must be a dict, but is a {type(metadata).__name__}. {advice}")
     try:
@@ -111,6 +137,7 @@ def _has_right_shapes(model: Specification, weights: Weights) -> bool:
     p = (q + (model.fixed_mean is None)) * blocks_of(outputs)
     return (
         n == rows == len(data.y)
+        and q == len(data.coding.labels)
         and all(
             a.shape in ((), (n,)) for a in (data.known_noise, data.offset, data.trials_or_limit)
         )

@@ -1,0 +1,100 @@
+"""The value, gradient and information of one pass, against dense algebra."""
+
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxchol as jc
+from jaxchol._src.models.methods.choice import method_for
+from jaxchol._src.models.methods.interface import Options
+from jaxchol._src.models.specification.observations import Observations
+from jaxchol._src.models.specification.specification import specify
+
+N = 18
+RNG = np.random.default_rng(0)
+X, Y, COVARIATE, KNOWN = (
+    oracles.points(N),
+    RNG.normal(size=(N, 2)),
+    RNG.normal(size=N),
+    RNG.random(N),
+)
+CAUCHY = jc.CustomKernel(
+    lambda a, b, rates: 1 / (1 + jnp.sum(rates * (a - b) ** 2)), rates=np.ones(2)
+)
+
+
+def pass_of(kernel, x, y, k, known=None, reml=False, latent=None, pattern=None):
+    """The evaluation at a random point, the point, and the dense covariance as a function."""
+    data = Observations.checked(x, y, COVARIATE, known)
+    model = specify(kernel, jc.families.Gaussian(0.3), data, None, k, reml, latent)
+    method = method_for(model)(model, Options({}, None))
+    point = np.random.default_rng(1).normal(size=len(method.space.origin)) / 3
+
+    def matrix_at(point):
+        kernel, family = method.space.unpack(point)
+        noise = family.noise[x[:, -1].astype(int)] if np.ndim(family.noise) else family.noise
+        return np.asarray(kernel(x)) + np.eye(N) * (noise + data.known_noise)
+
+    return (
+        method.objective(pattern or method.selected(point)).evaluate(point),
+        point,
+        matrix_at,
+        method,
+    )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "x", "y", "options"),
+    [
+        (CAUCHY, X[np.arange(N) % 7], Y, {"known": KNOWN, "reml": True}),
+        (jc.Anisotropic(jc.Matern(1.2, free_nu=True)), X, Y[:, 0], {}),
+        (jc.Coregional(jc.Matern(), 2), np.column_stack([X, np.arange(N) % 2]), Y[:, 0], {}),
+    ],
+    ids=["own kernel, repeats, replicates, reml", "warp and free nu", "outputs"],
+)
+def test_nothing_dropped(kernel, x, y, options):
+    evaluation, point, matrix_at, method = pass_of(kernel, x, y, N - 1, **options)
+    design = method.model.regression().design
+
+    def dense(point):
+        return oracles.profile(matrix_at(point), y, design, "reml" in options)[0]
+
+    assert_allclose(evaluation.log_likelihood, dense(point))
+    slopes = [oracles.slope(dense, point, direction) for direction in np.eye(len(point))]
+    assert_allclose(evaluation.gradient, slopes, rtol=1e-5, atol=1e-7)
+    expected = y.size // N * oracles.information(matrix_at, point)
+    assert_allclose(evaluation.information, expected, rtol=1e-5, atol=1e-7)
+
+
+def test_a_sparse_pattern_has_the_information_of_its_conditionals():
+    pattern = jc.knn_pattern(X, 3)
+    evaluation, point, matrix_at, _ = pass_of(jc.Matern(), X, Y[:, 0], 3, pattern=pattern)
+
+    def of_block(rows):
+        return (
+            oracles.information(lambda at: matrix_at(at)[np.ix_(rows, rows)], point) if rows else 0
+        )
+
+    sets = enumerate(oracles.conditioning_sets(pattern))
+    expected = sum(of_block([row, *others]) - of_block([*others]) for row, others in sets)
+    assert_allclose(evaluation.information, expected, rtol=1e-5)
+
+
+def test_a_latent_field_has_the_average_information():
+    y = Y[:, 0]
+    evaluation, point, matrix_at, method = pass_of(jc.Matern(), X, y, N - 1, latent=True)
+    block, inverse = method._block, np.linalg.inv(matrix_at(point))
+    residuals = (
+        y - method.model.regression().design @ block.origin[:, 0] - block.columns @ point[3:]
+    )
+    moves = np.array(
+        [oracles.slope(matrix_at, point, e) @ inverse @ residuals for e in np.eye(5)[:3]]
+    )
+    assert_allclose(evaluation.information[:3, :3], moves @ inverse @ moves.T / 2, rtol=1e-5)
+    assert_allclose(evaluation.information[3:, 3:], block.columns.T @ inverse @ block.columns, 1e-5)
+    slopes = moves @ inverse @ residuals / 2 - [
+        np.sum(inverse * oracles.slope(matrix_at, point, e)) / 2 for e in np.eye(5)[:3]
+    ]
+    assert_allclose(evaluation.gradient[:3], slopes, rtol=1e-5)

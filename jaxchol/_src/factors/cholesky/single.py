@@ -10,6 +10,8 @@ from jaxchol._src.kernels.base import pairwise
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.pattern import Block
 
+_PANEL = 4  # columns subtracted in one pass; it divides VECTOR
+
 
 def columns_of_one(field: Field, supernode: Block) -> tuple[Array, Array]:
     """For each member, the diagonal entry (M,) and the column (M, S). Loops skip the padding."""
@@ -24,7 +26,12 @@ def columns_of_one(field: Field, supernode: Block) -> tuple[Array, Array]:
         below, scales = factor
         point = only_if(j >= 0, lambda: get_at(points, j, axis=1))
         column = pairwise(field.kernel, points, point[:, None]) + jnp.where(places == j, noise, 0)
-        column = repeat(first, j, lambda i, c: c - entry(below, i, j) * get_at(below, i), column)
+
+        def subtract(panel: Array, column: Array) -> Array:
+            earlier = [_PANEL * panel + i for i in range(_PANEL)]  # those from j on are still zero
+            return column - sum(entry(below, i, j) * get_at(below, i) for i in earlier)
+
+        column = repeat(first // _PANEL, (j + _PANEL - 1) // _PANEL, subtract, column)
         variance = jnp.where(get_at(column, j) > get_at(floors, j), get_at(column, j), jnp.nan)
         scale = jnp.where(get_at(rows, j) >= 0, lax.rsqrt(variance), 0)
         return put_at(below, j, jnp.where(places > j, column * scale, 0)), put_at(scales, j, scale)

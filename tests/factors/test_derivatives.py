@@ -126,4 +126,5 @@ def test_linear_maps_batch_and_transpose(method):
     matrices = {"whiten": dense.T, "unwhiten": np.linalg.inv(dense.T), "solve": dense @ dense.T}
     matrix, apply = matrices[method], getattr(root, method)
     assert_allclose(jax.vmap(apply, 1, 1)(Y), matrix @ Y, atol=1e-10)
+    assert jax.vmap(apply, 1, 1)(Y[:, :0]).shape == (N, 0)
     assert_allclose(jax.linear_transpose(apply, Y)(Y)[0], matrix.T @ Y, atol=1e-10)

@@ -101,3 +101,12 @@ def test_several_size_classes():
     assert_allclose(jc.log_likelihood(KERNEL, x, y, pattern, 0.1), terms.sum())
     batch = jc.log_likelihood(KERNEL, x, y, pattern, 0.1, columns=columns)
     assert_allclose(batch, terms[columns].mean() * len(x))
+
+
+def test_traced_points_with_a_nan_spoil_every_result():
+    @jax.jit
+    def results(x):
+        root = jc.factor(KERNEL, x, jc.knn_pattern(x, 2), 0.1)
+        return root.whiten(X[:9, 0]), root.unwhiten(X[:9, 0]), root.solve(X[:9, 0])
+
+    assert np.isnan(results(np.vstack([X[:8], [np.nan, 0]]))).all()

@@ -7,6 +7,7 @@ tests/backend/test_workarounds.py tells whether that, and the limits here, still
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -101,8 +102,9 @@ def over_right_sides(loop: Callable[[Any, Array], Array]) -> Callable[[Any, Arra
 
     @custom_vmap
     def solved(matrix: Any, b: Array) -> Array:
-        sides = b.ravel() if b.size == len(b) else b.reshape(len(b), -1)
-        result = fused(lambda arguments: loop(*arguments), (matrix, sides))
+        count = math.prod(b.shape[1:])
+        sides = b.ravel() if count == 1 else b.reshape(len(b), count)
+        result = fused(lambda pair: loop(*pair), (matrix, sides)) if count else loop(matrix, sides)
         return result.reshape(len(result), *b.shape[1:])
 
     @solved.def_vmap

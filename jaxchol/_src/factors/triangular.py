@@ -57,12 +57,34 @@ def scaled(scales: Array, b: Array) -> Array:
 @compiled()
 def multiply(matrix: Triangle, b: Array) -> Array:
     """L @ b, for b of shape (N, ...)."""
-    return jax.vjp(functools.partial(multiply_transposed, matrix), b)[1](b)[0]
+    return _vetted(matrix, jax.vjp(functools.partial(_multiply_transposed, matrix), b)[1](b)[0])
 
 
 @compiled()
 def multiply_transposed(matrix: Triangle, b: Array) -> Array:
     """L' @ b. Where L has further rows beyond its triangle, so has `b`."""
+    return _vetted(matrix, _multiply_transposed(matrix, b))
+
+
+@compiled()
+def solve_transposed(matrix: Triangle, b: Array) -> Array:
+    """inv(L') @ b, for b of shape (N, ...). It is differentiable in the matrix and in `b`."""
+    solution = lax.custom_linear_solve(
+        lambda v: _dot_slots(matrix, v),
+        b,
+        solve=lambda _, v: _substitute(matrix, v),
+        transpose_solve=lambda _, v: _eliminate(matrix, v),
+    )
+    return _vetted(matrix, solution)
+
+
+def _vetted(matrix: Triangle, result: Array) -> Array:
+    """NaN unless the order reaches every row. That of traced points with a NaN does not."""
+    is_reached = jnp.zeros_like(matrix.order, bool).at[matrix.order].set(True, mode="drop")
+    return result * jnp.where(is_reached.all(), 1, jnp.nan).astype(result.dtype)
+
+
+def _multiply_transposed(matrix: Triangle, b: Array) -> Array:
     if jax.default_backend() != "cpu":
         return _dot_slots(matrix, b)
     return linear_map(
@@ -70,17 +92,6 @@ def multiply_transposed(matrix: Triangle, b: Array) -> Array:
         lambda v: _dot_columns(matrix, v),
         lambda v: _add_columns(matrix, pad_rows(v, len(b), 0)),
         b,
-    )
-
-
-@compiled()
-def solve_transposed(matrix: Triangle, b: Array) -> Array:
-    """inv(L') @ b, for b of shape (N, ...). It is differentiable in the matrix and in `b`."""
-    return lax.custom_linear_solve(
-        lambda v: _dot_slots(matrix, v),
-        b,
-        solve=lambda _, v: _substitute(matrix, v),
-        transpose_solve=lambda _, v: _eliminate(matrix, v),
     )
 
 

@@ -58,22 +58,32 @@ def scoring_pass(
         sites = _sites(build, rows, point, adds_floor)
         return sites.deviations.T @ sites.deviations, sites.log_noises
 
+    def data_at(point: Array) -> tuple[Field, Array]:
+        return _sites(build, rows, point, adds_floor)[:2]
+
     point = jnp.append(point, 0)
-    sums = scoring_sums(
-        lambda at: _sites(build, rows, at, adds_floor)[:2], point, in_kernel, terms, mesh
-    )
     if rows.repeats is None:
-        return sums
+        return scoring_sums(data_at, point, in_kernel, terms, None, mesh)
     gram, (of_rows, of_sites) = of_deviations(point)
     gram_slopes, (row_slopes, site_slopes) = jax.jacfwd(of_deviations)(point)
-    deviations = Sums(
-        gram,
-        of_rows.sum() - of_sites.sum(),
-        jnp.moveaxis(gram_slopes, -1, 0),
-        row_slopes.sum(axis=0) - site_slopes.sum(axis=0),
-        (row_slopes.T @ row_slopes - site_slopes.T @ site_slopes) / 2,
-    )
-    return jax.tree.map(jnp.add, sums, deviations)
+    information, spreads = (row_slopes.T @ row_slopes - site_slopes.T @ site_slopes) / 2, None
+    if rows.known_noise.ndim:  # a site's mean then weighs its rows anew as the noise changes
+        spreads = _spreads_within(row_slopes, jnp.exp(of_rows), *rows.repeats)
+        information -= spreads @ spreads.T
+        spreads *= jnp.exp(of_sites / 2)[None]
+    logdet, logdet_slopes = of_rows.sum() - of_sites.sum(), row_slopes.sum(0) - site_slopes.sum(0)
+    deviations = Sums(gram, logdet, jnp.moveaxis(gram_slopes, -1, 0), logdet_slopes, information)
+    means = scoring_sums(data_at, point, in_kernel, terms, spreads, mesh)
+    return jax.tree.map(jnp.add, means, deviations)
+
+
+def _spreads_within(slopes: Array, noise: Array, first: Array, distinct: Array) -> Array:
+    """The standard deviations (P, S) of `slopes` (N, P) among each site's rows, by precision.
+
+    The slopes of a site's rows are proportional across parameters, so products give covariances.
+    """
+    centred = slopes - pooled(first, slopes, noise).values
+    return jnp.sqrt(pooled(first, centred**2, noise).values[distinct]).T
 
 
 @compiled("n", "p", "reml", "adds_floor", "mesh")

@@ -35,9 +35,18 @@ class Sums(NamedTuple):
 
 
 def scoring_sums(
-    data_at: Callable[[Array], Data], point: Array, in_kernel: int, terms: Terms, mesh: Devices
+    data_at: Callable[[Array], Data],
+    point: Array,
+    in_kernel: int,
+    terms: Terms,
+    spreads: Array | None,
+    mesh: Devices,
 ) -> Sums:
-    """For lone columns, at a point (P,) of which only the first `in_kernel` move the kernel."""
+    """For lone columns, at a point (P,) of which only the first `in_kernel` move the kernel.
+
+    Where the values move with the parameters, by independent amounts, `spreads` (P, N) holds the
+    standard deviations of those moves.
+    """
 
     def lifted(point: Array) -> Data:
         field, values = data_at(point)
@@ -47,7 +56,7 @@ def scoring_sums(
     of_kernel, of_x = jax.tree.map(lambda a: a[:in_kernel] if in_kernel else None, slopes[:2])
     jacobian = Field(of_kernel, of_x, slopes.noise), of_values
 
-    def add(total: Sums, shared: tuple[Data, Data], chunk: Terms) -> Sums:
+    def add(total: Sums, shared: tuple[Data, Data, Array | None], chunk: Terms) -> Sums:
         weights = jnp.maximum(chunk.weights, 0)
         rows = jnp.where(weights[None] > 0, chunk.rows.T, -1)
 
@@ -59,11 +68,13 @@ def scoring_sums(
     p, r = len(point), data[1].shape[1]
     zero = Sums(*(jnp.zeros(shape, point.dtype) for shape in ((r, r), (), (p, r, r), p, (p, p))))
     size = batch_size(data[0], terms.rows.shape[1])
-    sums = sum_chunks(add, zero, (data, jacobian), terms, size, mesh)
+    sums = sum_chunks(add, zero, (data, jacobian, spreads), terms, size, mesh)
     return sums._replace(gram_slopes=sums.gram_slopes + sums.gram_slopes.swapaxes(1, 2))
 
 
-def _of_chunk(data: Data, jacobian: Data, rows: Array, weights: Array) -> Sums:
+def _of_chunk(
+    data: Data, jacobian: Data, spreads: Array | None, rows: Array, weights: Array
+) -> Sums:
     """For rows (S, B). Of the Gram matrix's slopes it gives one of the two mirror halves."""
     (field, values), (slopes, of_values) = data, jacobian
     of_points = None if slopes.x is None else jnp.moveaxis(_at(slopes.x, rows), -1, 1)
@@ -94,13 +105,17 @@ def _of_chunk(data: Data, jacobian: Data, rows: Array, weights: Array) -> Sums:
     moves = -products[:, p:]
     if of_values is not None:
         moves += jnp.einsum("sb,psbr->prb", u * weights[None], _at(of_values, rows))
+    information = products[:, :p].sum(axis=2)
+    if spreads is not None:
+        moved = _at(spreads, rows) * u[None]
+        information += jnp.einsum("psb,qsb->pq", moved * weights[None, None], moved)
     scales = jnp.where(rows[-1] >= 0, cholesky.scale[-1], 1)
     return Sums(
         (white * weights[None]) @ white.T,
         -2 * jnp.log(scales) @ weights,
         moves @ white.T,
         solved[-1, :p] @ weights,
-        products[:, :p].sum(axis=2),
+        information,
     )
 
 

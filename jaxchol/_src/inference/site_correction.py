@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxchol._src.inference.mode import Responses
 
-_STEPS = np.linspace(-3, 3, 25)
+_STEPS = np.linspace(-3, 3, 26)  # none at the mode, where a sharp limit has its step
 # In standard deviations. They reach far, since a one-sided likelihood leaves a wider tail.
 _NODES, _WIDTHS = 1.5 * np.sinh(_STEPS)[:, None], np.cosh(_STEPS)[:, None]
 _NEGLIGIBLE = -200.0  # the logarithm of an integrand

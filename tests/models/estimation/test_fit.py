@@ -97,12 +97,16 @@ def test_a_large_fit_recovers_the_truth_and_shows_progress(capsys):
 
 def test_a_length_for_each_input_takes_few_passes(capsys):
     x = oracles.points(250, 6)
-    y = oracles.draw(oracles.covariance(x, 0.01, np.geomspace(0.5, 30, 6)))
+    truth = oracles.covariance(x, 0.01, np.geomspace(0.5, 30, 6))
+    y = oracles.draw(truth)
     kernel = jc.Matern(1.5, np.ones(6))
-    model = jc.fit(kernel, x, y, k=6, start="kernel", latent=False, progress=True)
+    model = jc.fit(kernel, x, y, start="kernel", latent=False, progress=True)
     passes = int(re.findall(r"(\d+) passes \[", capsys.readouterr().err)[-1])
     assert model.converged and passes < 60
-    assert_allclose(model.kernel.lengthscale[:2], [0.5, 1.13], rtol=0.5)
+    fitted = oracles.covariance(x, model.noise, model.kernel.lengthscale, model.kernel.variance)
+    assert (
+        oracles.profile(fitted, y, x[:, :1] ** 0)[0] > oracles.profile(truth, y, x[:, :1] ** 0)[0]
+    )
 
 
 @pytest.mark.parametrize("options", [{"reml": True}, {"family": "poisson"}], ids=str)

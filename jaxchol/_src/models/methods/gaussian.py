@@ -147,7 +147,7 @@ class GaussianMethod(Method):
             information = r * result.information[:-1, :-1]
         else:
             gradient, (value, steps, covariance) = result
-            value += self.model.reml * r * np.linalg.slogdet(block.basis)[1]
+            value = value + self.model.reml * r * np.linalg.slogdet(block.basis)[1]
             steps, covariance = (steps, covariance) if p else (block.origin, block.basis)
             weights = block.weights(steps, np.linalg.inv(covariance))
         return _Evaluation(float(value), gradient[:-1], information, weights, gradient[-1])

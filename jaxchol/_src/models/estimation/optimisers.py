@@ -13,7 +13,7 @@ Bounds = tuple[np.ndarray, np.ndarray]
 
 _LBFGS_STEPS_PER_STEP = 5
 _LONGEST_STEP = 2.0  # in any one parameter, which for most is a logarithm
-_SECANTS = 3
+_SECANTS = 6
 _LEAST_CURVATURE = 0.2  # that a secant may leave, of that along it
 _IMMATERIAL = 0.5  # in log-likelihood: one standard error
 
@@ -41,7 +41,8 @@ def climb(
         trial = evaluate(point + step)
         gain = trial.log_likelihood - current.log_likelihood if trial.is_finite else -np.inf
         if trial.is_finite:
-            secants.append((step, current.gradient - trial.gradient))
+            foreseen = np.add(current.information, trial.information) @ step / 2
+            secants.append((step, current.gradient - trial.gradient - foreseen))
         if gain > 0:
             point, current = point + step, trial
         if gain > promise / 4:
@@ -54,8 +55,11 @@ def climb(
 
 
 def _corrected(information: np.ndarray, secants: Iterable[tuple[np.ndarray, ...]]) -> np.ndarray:
-    """BFGS updates, damped as by Powell. A wrong model's curvature is not its information."""
-    for step, change in secants:
+    """BFGS updates, damped as by Powell, since a wrong model's curvature is not its information.
+
+    A secant is a step, and the part of the gradient's fall that the information did not foresee.
+    """
+    for step, change in [(step, information @ step + surprise) for step, surprise in secants]:
         expected = information @ step
         ratio = step @ change / (step @ expected)
         if ratio < _LEAST_CURVATURE:

@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/has-jaxchol
 	$(BIN)/jaxchol demo
 
+# The two workers fill the cores, where OpenBLAS's threads would only wait for each other.
 test: .venv/has-tools
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 # The transformations again, on the newest JAX that the Python named by NEWEST can install.
 test-newest:

@@ -40,8 +40,9 @@ def climb(
         step, promise = _newton_step(current.gradient, curvature + damping * identity, *room)
         trial = evaluate(point + step)
         gain = trial.log_likelihood - current.log_likelihood if trial.is_finite else -np.inf
+        assert trial.information is not None and current.information is not None
         if trial.is_finite:
-            foreseen = np.add(current.information, trial.information) @ step / 2
+            foreseen = (current.information + trial.information) @ step / 2
             secants.append((step, current.gradient - trial.gradient - foreseen))
         if gain > 0:
             point, current = point + step, trial

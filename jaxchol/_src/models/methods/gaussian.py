@@ -177,7 +177,7 @@ class GaussianMethod(Method):
         variance: ArrayLike = scale * self._variance
         if self.options.starts_from_data:
             signal = variance * (1 - guess.noise_share)
-            kernel = kernel._started(self.model.data.x, guess.length, signal)
+            kernel = kernel._started(self.x_by_column, guess.length, signal)
         return kernel, family._replace(noise=self._of_observed(variance * guess.noise_share))
 
     def _at(self, point: np.ndarray) -> Specification:

@@ -103,6 +103,7 @@ class Method(abc.ABC):
         self.first_at_site = first_at_site(model.data.x)  # (N,): for each row, such a row
         self.distinct_rows = np.flatnonzero(self.first_at_site == np.arange(len(model.data.x)))
         self.sites = model.data.x[self.distinct_rows]
+        self.x_by_column = np.asfortranarray(model.data.x)  # for each guess's spreads
 
     @abc.abstractmethod
     def guess(self, guess: Guess) -> np.ndarray:

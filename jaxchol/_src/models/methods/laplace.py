@@ -140,7 +140,7 @@ class LaplaceMethod(Method):
             return kernel, family
         noise = self._variance * guess.noise_share * family._is_additive
         signal = self._variance - noise
-        return kernel._started(self.model.data.x, guess.length, signal), family._started(noise)
+        return kernel._started(self.x_by_column, guess.length, signal), family._started(noise)
 
     def _starting_weights(self) -> tuple[np.ndarray, bool]:
         """And whether the offset lacks its logarithm."""

@@ -77,7 +77,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
         from importlib.metadata import version
 
         print(f"jaxchol {version('jaxchol')}")
@@ -188,7 +188,7 @@ def _config_arguments(parser: argparse.ArgumentParser, path: Path) -> list[str]:
     return arguments
 
 
-def _as_words(name: str, value: Any, default: Any) -> list[str]:
+def _as_words(name: str, value: object, default: object) -> list[str]:
     if isinstance(default, bool):
         if not isinstance(value, bool):
             raise UsageError(f"expected true or false, not {value!r}.")

@@ -91,7 +91,9 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
         mean = _by_target([each.mean for each in found])
         return (mean, _by_target([each.variance**0.5 for each in found])) if return_std else mean
 
-    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
+    ) -> np.ndarray:
         """Joint draws of the noise-free value: shape (M, n_samples), or (M, T, n_samples).
 
         They have the mean and covariance of `predict(X, return_cov=True)`, but need no dense

@@ -416,6 +416,9 @@ def test_counts_with_an_exposure(run):
     np.testing.assert_allclose(found[["mean", "sd"]].T, [mean, (variance - mean) ** 0.5], 1e-4)
     bounds = hooks * np.exp(model.predict(X).interval())
     np.testing.assert_allclose(found[["lower", "upper"]].T, bounds, 1e-4)
+    new = run("predict", "model.npz", "sets.csv", "--interval", "observation").table()
+    counted = jc.load("model.npz").predict_response(X, offset=np.log(hooks)).interval()
+    np.testing.assert_array_equal(new[["lower", "upper"]].T, counted)
     assert "--at 'hooks=VALUE'" in run("predict", "model.npz", "--grid", "3").err
 
 

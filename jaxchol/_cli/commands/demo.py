@@ -1,7 +1,8 @@
 """`jaxchol demo`: map real terrain from a random sample of its elevations."""
 
+from __future__ import annotations  # so that JAX loads only when it is needed
+
 import argparse
-from typing import Any
 
 import numpy as np
 from matplotlib import cbook
@@ -55,7 +56,7 @@ def terrain() -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.meshgrid(east, north), axis=-1), elevation
 
 
-def _comparison(model: Any) -> str:
+def _comparison(model: jc.Model) -> str:
     nearest = jc.log_likelihood(
         model.kernel, model.x, model.y - model.mean, jc.knn_pattern(model.x, _K), noise=model.noise
     )
@@ -66,9 +67,11 @@ def _comparison(model: Any) -> str:
     )
 
 
-def _picture(points: np.ndarray, truth: np.ndarray, prediction: Any, samples: int) -> Figure:
+def _picture(
+    points: np.ndarray, truth: np.ndarray, prediction: jc.Prediction, samples: int
+) -> Figure:
     heights = {"cmap": "terrain", "vmin": truth.min(), "vmax": truth.max()}
-    panels: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
+    panels: dict[str, tuple[np.ndarray, dict]] = {
         "Truth": (truth, heights),
         f"Prediction from {samples:,} points": (prediction.mean, heights),
         "Uncertainty (sd)": (np.sqrt(prediction.variance), {"cmap": "magma"}),

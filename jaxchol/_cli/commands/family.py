@@ -1,7 +1,7 @@
 """The distribution that the options and the cells give the values."""
 
 import argparse
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Distribution(NamedTuple):
     def known_at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         return {name: column[rows] for name, column in self.known.items()}
 
-    def family(self, rows: np.ndarray) -> Any:
+    def family(self, rows: np.ndarray) -> "jc.families.Family | str":
         """As `jaxchol.fit` takes it."""
         if self.name == "binomial":
             return jc.families.Binomial(self.known["trials"][rows])

@@ -1,7 +1,8 @@
 """`jaxchol fit`: from a table of measurements to a model."""
 
+from __future__ import annotations  # so that JAX loads only when it is needed
+
 import argparse
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,9 @@ def run(options: argparse.Namespace) -> None:
     messages.note(f"Wrote {options.output}." if options.output else "To keep the model, pass -o.")
 
 
-def _fitted(data: measurements.Measurements, rows: np.ndarray, options: argparse.Namespace) -> Any:
+def _fitted(
+    data: measurements.Measurements, rows: np.ndarray, options: argparse.Namespace
+) -> jc.Model:
     columns, values = data.columns, data.values
     messages.note(f"Fitting {messages.counted(len(rows), 'row')}.")
     cells = np.column_stack([values[name][rows] for name in columns.values])

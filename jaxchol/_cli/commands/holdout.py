@@ -1,7 +1,9 @@
 """Score a fit on sites that it has not seen."""
 
+from __future__ import annotations  # so that JAX loads only when it is needed
+
 import argparse
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -71,7 +73,9 @@ def _groups(data: Measurements, block_size: float | None) -> tuple[np.ndarray, s
     return places, "site"
 
 
-def report(model: Any, data: Measurements, split: Split, options: argparse.Namespace) -> list[str]:
+def report(
+    model: jc.Model, data: Measurements, split: Split, options: argparse.Namespace
+) -> list[str]:
     columns, values, rows = data.columns, data.values, split.held_out
     held_out = f"{messages.counted(len(rows), 'held-out row')} {split.extent}"
     lines = [f"Scores on {held_out}, from a fit without them"]
@@ -87,7 +91,7 @@ def report(model: Any, data: Measurements, split: Split, options: argparse.Names
 
 
 def _scores(
-    model: Any, data: Measurements, rows: np.ndarray, output: int, options: argparse.Namespace
+    model: jc.Model, data: Measurements, rows: np.ndarray, output: int, options: argparse.Namespace
 ) -> dict[str, float]:
     columns, values = data.columns, data.values
     points, covariates = (

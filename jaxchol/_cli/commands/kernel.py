@@ -1,5 +1,7 @@
 """The kernel that the options describe, and its lengths in words."""
 
+from __future__ import annotations  # so that JAX loads only when it is needed
+
 import argparse
 from typing import Any
 
@@ -9,10 +11,10 @@ import jaxchol as jc
 from jaxchol._cli.arguments import SMOOTHNESS
 
 
-def chosen(options: argparse.Namespace) -> Any:
+def chosen(options: argparse.Namespace) -> jc.Kernel:
     dimension = len(options.coords)
     lengthscale = np.ones(dimension) if options.separate_lengths else 1.0
-    kernel: Any
+    kernel: jc.Kernel
     if options.kernel in SMOOTHNESS:
         kernel = jc.Matern(nu=SMOOTHNESS[options.kernel], lengthscale=lengthscale)
     elif options.kernel == "matern":
@@ -26,11 +28,11 @@ def chosen(options: argparse.Namespace) -> Any:
     return jc.Coregional(kernel, len(options.value)) if len(options.value) > 1 else kernel
 
 
-def lengths(model: Any, options: argparse.Namespace) -> list[str]:
+def lengths(model: jc.Model, options: argparse.Namespace) -> list[str]:
     """Lines for the report, where the length depends on the direction."""
     if not (options.anisotropic or options.separate_lengths):
         return []
-    kernel = model.kernel
+    kernel: Any = model.kernel
     while hasattr(kernel, "kernel") and not isinstance(kernel, jc.Anisotropic):
         kernel = kernel.kernel
     if options.separate_lengths:

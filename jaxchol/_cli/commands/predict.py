@@ -1,5 +1,7 @@
 """`jaxchol predict`: from a model to a table or raster of predictions, and a map."""
 
+from __future__ import annotations  # so that JAX loads only when it is needed
+
 import argparse
 import contextlib
 from typing import Any
@@ -66,7 +68,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _predictions(
-    model: Any,
+    model: jc.Model,
     columns: Columns,
     targets: sites.Sites,
     rows: np.ndarray,
@@ -75,8 +77,6 @@ def _predictions(
 ) -> np.ndarray:
     """A row of results for each site; NaN outside `rows`."""
     results = np.full((len(targets.cells), len(_RESULTS)), np.nan)
-    if options.interval == "observation" and not _is_normal(model):
-        messages.note("A new value of this family is not normal, so lower and upper stay empty.")
     messages.note(f"Predicting at {messages.counted(len(rows), 'site')}.")
     with tqdm(
         total=len(rows), unit=" sites", leave=False, disable=not messages.is_watched()
@@ -95,23 +95,24 @@ def _predictions(
     return results
 
 
-def _is_normal(model: Any) -> bool:
-    return isinstance(model.family, jc.families.Gaussian | jc.families.Censored)
-
-
 def _of_response(
-    model: Any, link: Any, output: int, options: argparse.Namespace
+    model: jc.Model, link: jc.Prediction, output: int, options: argparse.Namespace
 ) -> list[np.ndarray]:
     """The mean, sd and bounds in the units of the values; for trials, as a proportion."""
-    if _is_normal(model):
+    if isinstance(model.family, jc.families.Gaussian | jc.families.Censored):
         noise = np.ravel(model.noise)[output] if options.interval == "observation" else 0.0
         return [link.mean, np.sqrt(link.variance + noise), *link.interval(options.level, noise)]
-    from jaxchol._src.families.predictive import moments  # it loads JAX
+    from jaxchol._src.families.predictive import moments, quantiles  # it loads JAX
 
     one, none = np.ones(()), np.zeros_like(link.variance)
     mean, between, within = moments(model.family, one, *link)
     if options.interval == "observation":
-        return [mean, np.sqrt(between + within), none + np.nan, none + np.nan]
+        tails = (1 - options.level) / 2, (1 + options.level) / 2
+        return [
+            mean,
+            np.sqrt(between + within),
+            *quantiles(model.family, one, link.mean, link.variance, tails),
+        ]
     bounds = (moments(model.family, one, end, none)[0] for end in link.interval(options.level))
     return [mean, np.sqrt(between), *bounds]
 
@@ -158,7 +159,12 @@ def _map_axes(columns: Columns, targets: sites.Sites, rows: np.ndarray) -> list[
 
 
 def _map(
-    model: Any, columns: Columns, output: int, axes: list[str], points: Any, results: np.ndarray
+    model: jc.Model,
+    columns: Columns,
+    output: int,
+    axes: list[str],
+    points: Any,
+    results: np.ndarray,
 ) -> Any:
     from jaxchol import plot
 

@@ -47,7 +47,9 @@ class Columns:
             dict.fromkeys(self.axes + self.covariates + ([self.offset] if self.offset else []))
         )
 
-    def points(self, values: dict[str, np.ndarray], rows: np.ndarray, output: Any) -> np.ndarray:
+    def points(
+        self, values: dict[str, np.ndarray], rows: np.ndarray, output: int | np.ndarray
+    ) -> np.ndarray:
         """The model's x. With several values, its last column is `output`: one, or one a row."""
         numbers = [np.broadcast_to(output, len(rows))] if self.further_values else []
         return np.column_stack([*(values[name][rows] for name in self.axes), *numbers])

@@ -65,7 +65,7 @@ def write_raster(
     x, y = ticks.values()
     if crs is not None and crs.is_geographic and x[0] >= 180:  # a GIS's world ends at 180
         x = x - 360
-    variables: dict[str, Any] = {}
+    variables: dict[str, tuple] = {}
     for name, values in layers.items():
         north_up = values.reshape(len(y), len(x))[::-1]
         variables[_identifier(name, variables)] = ("y", "x"), north_up, {"long_name": name}
@@ -136,7 +136,7 @@ def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(path.name + suffix)
 
 
-def _identifier(name: str, taken: Mapping[str, Any]) -> str:
+def _identifier(name: str, taken: Mapping[str, object]) -> str:
     """NetCDF refuses names such as "NO3 mg/L_mean"."""
     plain = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")
     plain = plain if plain[0].isalpha() else f"value_{plain}"

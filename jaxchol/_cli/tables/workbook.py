@@ -12,6 +12,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 from openpyxl.utils import range_boundaries
+from openpyxl.worksheet.worksheet import Worksheet
 
 from jaxchol._cli import limits, messages
 from jaxchol._cli.messages import first_few, quoted
@@ -25,9 +26,11 @@ class _Damaged(Exception):
 
 class _Row(NamedTuple):
     line: int
-    cells: list[Any]
+    cells: list[str | float]
     merged_down: list[int]  # the positions that repeat a merged cell from above
-    merged_across: dict[int, Any]  # the value of a merged cell that reaches in from the left
+    merged_across: dict[
+        int, str | float
+    ]  # the value of a merged cell that reaches in from the left
 
 
 class _Merge(NamedTuple):
@@ -63,8 +66,8 @@ def read_workbook(
 
 
 def _chosen(
-    path: Path, sheets: list[Any], wanted: Sequence[str], name: str | None
-) -> tuple[Any, Header, int]:
+    path: Path, sheets: list[Worksheet], wanted: Sequence[str], name: str | None
+) -> tuple[Worksheet, Header, int]:
     """The one sheet with the wanted columns, its header and the header's row number."""
     if name is not None:
         titles = first_few((quoted(sheet.title) for sheet in sheets), most=100)
@@ -85,7 +88,9 @@ def _chosen(
     return sheet, header, line
 
 
-def _with_header(path: Path, sheet: Any, wanted: Sequence[str]) -> tuple[Any, Header, int] | None:
+def _with_header(
+    path: Path, sheet: Worksheet, wanted: Sequence[str]
+) -> tuple[Worksheet, Header, int] | None:
     def merit(row: _Row) -> tuple[int, int]:
         words = sum(isinstance(cell, str) and cell != "" for cell in row.cells)
         return count_found(wanted, list(map(str, row.cells))), words
@@ -99,10 +104,10 @@ def _with_header(path: Path, sheet: Any, wanted: Sequence[str]) -> tuple[Any, He
     return sheet, Header(f"{path}, sheet {sheet.title!r}", names), line
 
 
-def _rows(sheet: Any, after: int = 0) -> Iterator[_Row]:
+def _rows(sheet: Worksheet, after: int = 0) -> Iterator[_Row]:
     """The rows that hold something. Dates become ISO text, and a merged cell fills its rows."""
     merges = _merges(sheet)
-    spanning: list[tuple[_Merge, Any]] = []
+    spanning: list[tuple[_Merge, str | float]] = []
     for line, stored in enumerate(_stored_rows(sheet), start=1):
         refuse_shape(f"sheet {sheet.title!r}", line - limits.LINES_ABOVE_HEADER - 1)
         cells = [_cell(value) for value in stored]
@@ -125,7 +130,7 @@ def _rows(sheet: Any, after: int = 0) -> Iterator[_Row]:
         yield row
 
 
-def _merges(sheet: Any) -> dict[int, list[_Merge]]:
+def _merges(sheet: Worksheet) -> dict[int, list[_Merge]]:
     """By their first line."""
     merges = defaultdict(list)
     with _unpacking(), sheet._get_source() as source:
@@ -136,7 +141,7 @@ def _merges(sheet: Any) -> dict[int, list[_Merge]]:
     return merges
 
 
-def _stored_rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _stored_rows(sheet: Worksheet) -> Iterator[tuple[object, ...]]:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     with _unpacking():
         yield from sheet.iter_rows(values_only=True)
@@ -149,7 +154,7 @@ def _cell(value: Any) -> str | float:
 
 
 def _read_sheet(
-    sheet: Any, header: Header, header_line: int, wanted: Sequence[str], codes: Sequence[str]
+    sheet: Worksheet, header: Header, header_line: int, wanted: Sequence[str], codes: Sequence[str]
 ) -> Table:
     lines: list[int] = []
     rows = []

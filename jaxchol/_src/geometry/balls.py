@@ -10,7 +10,6 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import scipy
@@ -94,7 +93,7 @@ def _batch(points: np.ndarray, span: range) -> tuple[scipy.spatial.KDTree, np.nd
     return tree, tree.indices[tree.indices >= span.start].astype(np.int32)
 
 
-def _overlapped(function: Callable, items: Iterable) -> list[Any]:
+def _overlapped(function: Callable, items: Iterable) -> list:
     """`map` on two threads, each with half the cores: all but the queries is serial work."""
     items = list(items)
     odd = in_background(functools.partial(list, map(function, items[1::2])))

@@ -1,7 +1,7 @@
 """A balanced k-d tree with a fixed shape, whose nodes have up to 32 children."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,8 @@ from jaxchol._src.kernels.stationary import squared_norm
 FANOUT = 32  # a node's children are the bits of one word
 MOST_EXACT_DIMENSIONS = 4  # in more, it pays to skip boxes that can hardly matter
 LEAVES_A_POINT = 8  # to visit before any such box is skipped
+
+Carry = TypeVar("Carry")
 
 
 class Tree(NamedTuple):
@@ -90,10 +92,10 @@ def marked(mask: Array) -> Array:
     return jnp.sum(jnp.where(mask, bits, 0), dtype=jnp.uint32)
 
 
-def for_each_marked(marks: Array, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+def for_each_marked(marks: Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """`carry = step(place, carry)` for each bit that is set, from the lowest."""
 
-    def take_lowest(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def take_lowest(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         marks, carry = state
         place = (31 - lax.clz(marks & -marks)).astype(jnp.int32)
         return marks & (marks - 1), step(place, carry)

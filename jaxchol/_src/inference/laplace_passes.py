@@ -1,184 +1,179 @@
-"""The stages of one pass for a latent field, at a vector of parameters.
+"""Run the stages of the Laplace likelihood for one data set, on any pattern and at any point."""
 
-`build` gives a vector's checked kernel, its family's density and its typical variance. The vector
-has the kernel's parameters, then the family's, then steps of the weights.
-
-The prior's columns spread over the devices. The sweeps do not, so they are a stage of their own.
-"""
-
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.devices import Devices
-from jaxchol._src.factors import sweeps
-from jaxchol._src.factors.incomplete import Incomplete, logdet_and_variances
-from jaxchol._src.factors.latent import latent_field, precision_of
-from jaxchol._src.factors.sweeps import Precision
-from jaxchol._src.inference.laplace import approximate
-from jaxchol._src.inference.mode import Responses, find_mode, log_joint, solved
-from jaxchol._src.inference.site_correction import site_corrections
+from jaxchol._src.backend.padding import as_jax, inverse, limited, padded, unpadded
+from jaxchol._src.factors.incomplete import slots_of
+from jaxchol._src.factors.latent import ranked_rows
+from jaxchol._src.factors.sweeps import Precision, sketch
+from jaxchol._src.inference import laplace_stages as stages
+from jaxchol._src.inference.laplace import padded_rows
+from jaxchol._src.patterns.pattern import Pattern
 
-_DIRECTIONS_AT_ONCE = 4  # which share their factorizations, and each hold a copy of the prior
+_SKETCH_WIDTH = 64  # its error is then below that of the incomplete factor
 
-
-class Rows(NamedTuple):
-    sites: Array  # (S, D), by rank
-    responses: tuple  # the arrays of `Responses`, with the weights at their origin
-    columns: Array  # (N, p): what a step of each weight adds to the mean
+_slots, _sketch = compiled("mesh")(slots_of), compiled("width")(sketch)
 
 
-class AtMode(NamedTuple):
-    log_likelihood: Array
-    mode: Array  # (S,)
-    factor: Incomplete  # of the posterior's precision
-    correction: Array  # the sites' part of the log-likelihood
-    gradient: Array  # in the parameter vector, with the prior held
-    prior_gradient: Precision  # in the prior's entries
+class LatentData(NamedTuple):
+    sites: np.ndarray  # (S, D): the distinct points
+    site_of_row: np.ndarray  # (N,)
+    y: np.ndarray  # (N,)
+    family_data: np.ndarray  # () or (N,)
+    mean: np.ndarray  # (N,), on the link scale, before any step of the weights
+    columns: np.ndarray  # (N, p): what each step adds to that
+    is_normal: bool  # whether the family is
+    is_exact: bool  # whether the patterns drop nothing
 
 
-class AroundMode(NamedTuple):
-    """The Gaussian approximation at the mode."""
+class LaplacePosterior(NamedTuple):
+    """Of the field at the S sites, which stand from coarse to fine."""
 
-    mode_per_step: Array  # (S, p): how far the mode falls as each step of the weights rises
-    of_steps: Array  # (p, p): their information
-    of_parameters: Array  # that of the kernel's and the family's
-    slopes: Array  # (N,), of each row's log-density
-    curvatures: Array  # (N,)
-
-
-@compiled("is_exact", "mesh")
-def prior_at(
-    build: Callable, rows: Rows, point: Array, pattern: Array, is_exact: bool, mesh: Devices
-) -> Precision:
-    kernel, _, variance = build(point)
-    return precision_of(latent_field(kernel, rows.sites, variance, is_exact), pattern, mesh)
+    by_rank: np.ndarray  # (S,): those sites
+    precision: Precision  # given the weights
+    mode: np.ndarray  # (S,)
+    mode_per_step: np.ndarray  # (S, p): how far the mode falls as each step of the weights rises
+    sketch: np.ndarray  # (S, width): nearly a root of the covariance
+    ranks: np.ndarray  # (N,): of each row's site
+    slopes: np.ndarray  # (N,), of each row's log-density at the mode
+    curvatures: np.ndarray  # (N,)
+    information: np.ndarray  # (p, p), of the steps
+    correction: float  # the sites' part of the log-likelihood
+    repaired_pivots: int
 
 
-@compiled("is_normal")
-def at_mode(
-    build: Callable,
-    rows: Rows,
-    point: Array,
-    prior: Precision,
-    slots: Array,
-    start: Array,
-    is_normal: bool,
-) -> AtMode:
-    """The Laplace approximation, with the sites' corrections unless the family `is_normal`."""
+class _Layout(NamedTuple):
+    """The data in a pattern's order."""
 
-    def log_likelihood(point: Array, entries: tuple) -> tuple[Array, tuple]:
-        responses, precision = _responses(build, rows, point), Precision(prior.rows, *entries)
-        if is_normal:
-            value, mode, factor = approximate(precision, slots, responses, start)
-            return value, (value, mode, factor, jnp.zeros_like(value))
-        mode, converged, _ = find_mode(precision, slots, responses, start)
-        curvatures = responses.by_site(responses.density.curvature, mode)
-        logdet, variances, factor = logdet_and_variances(precision, slots, curvatures)
-        correction = site_corrections(responses, mode, curvatures, variances).sum()
-        value = log_joint(precision, responses, mode) - logdet / 2 + correction
-        return value, (jnp.where(converged, value, jnp.nan), mode, factor, correction)
-
-    with_gradients = jax.grad(log_likelihood, (0, 1), has_aux=True)
-    (gradient, in_prior), (value, mode, factor, correction) = with_gradients(point, prior[1:])
-    return AtMode(value, mode, factor, correction, gradient, Precision(prior.rows, *in_prior))
+    by_rank: np.ndarray
+    rows: stages.Rows
+    pattern: Array  # (S, k): the `rows` of a `Precision`
+    slots: Array
 
 
-@compiled("is_exact", "mesh")
-def through_prior(
-    build: Callable, rows: Rows, point: Array, gradient: Precision, is_exact: bool, mesh: Devices
-) -> Array:
-    """A gradient in the prior's entries as one in the parameter vector."""
+class LaplacePasses:
+    """Each search for the mode starts from the last one found."""
 
-    def entries(point: Array) -> tuple:
-        return prior_at(build, rows, point, gradient.rows, is_exact=is_exact, mesh=mesh)[1:]
+    def __init__(
+        self, build: Callable, data: LatentData, scored: tuple[int, int] | None, mesh: Mesh | None
+    ) -> None:
+        """`scored` counts the kernel's and the family's parameters, if they need information."""
+        self._build, self._data, self._mesh = as_jax(build), data, mesh
+        self._is_scored, (self._in_kernel, self._in_family) = scored is not None, scored or (0, 0)
+        self._of_prior = {"is_exact": data.is_exact, "mesh": mesh}
+        self._mode = np.zeros(len(data.sites))
+        self._last: tuple[Pattern, _Layout] | None = None
 
-    return jax.vjp(entries, point)[1](gradient[1:])[0]
+    def prepare(self, k: int, point: np.ndarray) -> None:
+        """Start compiling for patterns of k points a column."""
+        rows = self._rows(np.arange(len(self._mode), dtype=np.int32))
+        n, k = len(rows.sites), max(limited(k, len(self._mode) - 1), 1)
+        prior = Precision(*as_jax((np.zeros((n, k), np.int32), np.zeros((n, k)), np.zeros(n))))
+        slots = as_jax(np.zeros((n, k * (k + 1) // 2), np.min_scalar_type(k + 1)))
+        shared = self._build, rows, point, prior
+        stages.at_mode.prepare(*shared, slots, np.zeros(n), is_normal=self._data.is_normal)
+        if count := self._in_kernel:
+            stages.along_kernel.prepare(*shared, as_jax(np.zeros(n)), count=count, **self._of_prior)
+
+    def log_likelihood(self, pattern: Pattern, point: np.ndarray) -> float:
+        return float(self._at_mode(self._layout(pattern), point)[1].log_likelihood)
+
+    def derivatives(
+        self, pattern: Pattern, point: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray | None]:
+        """The log-likelihood, its gradient and any information."""
+        layout = self._layout(pattern)
+        prior, at_mode = self._at_mode(layout, point)
+        value, gradient = float(at_mode.log_likelihood), np.array(at_mode.gradient)
+        shared, pulls = (self._build, layout.rows, point, at_mode.prior_gradient), None
+        if not self._is_scored:
+            return (
+                value,
+                gradient + np.asarray(stages.through_prior(*shared, **self._of_prior)),
+                None,
+            )
+        if count := self._in_kernel:
+            slopes, pulls = stages.along_kernel(
+                *shared, at_mode.mode, count=count, **self._of_prior
+            )
+            gradient[:count] += np.asarray(slopes)
+        around, size = self._around(layout, point, prior, at_mode, pulls), count + self._in_family
+        information = np.zeros((len(point), len(point)))
+        information[:size, :size] = _positive(np.asarray(around.of_parameters))
+        information[size:, size:] = around.of_steps
+        return value, gradient, information
+
+    def posterior(self, pattern: Pattern, point: np.ndarray) -> LaplacePosterior:
+        """It starts afresh, so that it does not depend on the passes before it."""
+        layout, self._mode = self._layout(pattern), 0 * self._mode
+        prior, at_mode = self._at_mode(layout, point)
+        around, (factor, is_repaired) = self._around(layout, point, prior, at_mode), at_mode.factor
+        if not np.isfinite(float(at_mode.log_likelihood) + np.asarray(around.mode_per_step).sum()):
+            raise ValueError(
+                "Newton's method finds no mode of the latent field at these parameters. Hold those "
+                "that run away with fixed, raise k, or use a rougher kernel."
+            )
+        of_sites = factor, at_mode.mode, around.mode_per_step, _sketch(factor, width=_SKETCH_WIDTH)
+        of_rows = layout.rows.responses[-1], around.slopes, around.curvatures
+        return LaplacePosterior._make(
+            [
+                layout.by_rank,
+                *unpadded(of_sites, len(self._mode)),
+                *unpadded(of_rows, len(self._data.y)),
+                np.asarray(around.of_steps),
+                float(at_mode.correction),
+                int(np.sum(unpadded(is_repaired, len(self._mode)))),
+            ]
+        )
+
+    def _rows(self, by_rank: np.ndarray) -> stages.Rows:
+        sites, site_of_row, y, family_data, mean, columns, *_ = self._data
+        responses = padded_rows(y, family_data, mean, inverse(by_rank)[site_of_row])
+        return as_jax(stages.Rows(padded(sites[by_rank]), responses, padded(columns)))
+
+    def _layout(self, pattern: Pattern) -> _Layout:
+        if self._last is None or self._last[0] is not pattern:
+            by_rank, ranks = np.asarray(pattern.order)[::-1], padded(ranked_rows(pattern), fill=-1)
+            slots = _slots(ranks, mesh=self._mesh)
+            self._last = pattern, _Layout(by_rank, self._rows(by_rank), as_jax(ranks), slots)
+        return self._last[1]
+
+    def _at_mode(self, layout: _Layout, point: np.ndarray) -> tuple[Precision, stages.AtMode]:
+        shared, by_rank = (self._build, layout.rows, point), layout.by_rank
+        prior = stages.prior_at(*shared, layout.pattern, **self._of_prior)
+        for start in self._mode[by_rank], np.zeros(len(by_rank)):
+            search = prior, layout.slots, padded(start, fill=0)
+            at_mode = stages.at_mode(*shared, *search, is_normal=self._data.is_normal)
+            if np.isfinite(at_mode.log_likelihood):
+                self._mode[by_rank] = unpadded(at_mode.mode, len(by_rank))
+                break
+        return prior, at_mode
+
+    def _around(
+        self,
+        layout: _Layout,
+        point: np.ndarray,
+        prior: Precision,
+        at_mode: stages.AtMode,
+        pulls: Array | None = None,
+    ) -> stages.AroundMode:
+        if pulls is None:  # zeros, so that one program serves
+            pulls = as_jax(np.zeros((self._in_kernel, len(at_mode.mode))))
+        state = prior, at_mode.factor.matrix, at_mode.mode, pulls
+        return stages.around_mode(
+            self._build, layout.rows, point, *state, in_family=self._in_family
+        )
 
 
-@compiled("count", "is_exact", "mesh")
-def along_kernel(
-    build: Callable,
-    rows: Rows,
-    point: Array,
-    gradient: Precision,
-    mode: Array,
-    count: int,
-    is_exact: bool,
-    mesh: Devices,
-) -> tuple[Array, Array]:
-    """`through_prior` for the first `count` parameters, and -dQ f (count, S) for the mode f."""
-
-    def effects(point: Array) -> tuple[Array, Array]:
-        prior = prior_at(build, rows, point, gradient.rows, is_exact=is_exact, mesh=mesh)
-        pull = jax.grad(lambda f: -prior.pivots @ sweeps.residuals(prior, f) ** 2 / 2)(mode)
-        return jnp.vdot(gradient.weights, prior.weights) + gradient.pivots @ prior.pivots, pull
-
-    def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(effects, (point,), (direction,))[1]
-
-    batches = -(-count // _DIRECTIONS_AT_ONCE)
-    size = -(-count // batches)
-    directions = jnp.eye(batches * size, len(point), dtype=point.dtype).reshape(batches, size, -1)
-    slopes, pulls = jax.lax.map(jax.vmap(along), directions)
-    return slopes.ravel()[:count], jax.lax.collapse(pulls, 0, 2)[:count]
-
-
-@compiled("in_family")
-def around_mode(
-    build: Callable,
-    rows: Rows,
-    point: Array,
-    prior: Precision,
-    factor: Precision,
-    mode: Array,
-    pulls: Array,
-    in_family: int,
-) -> AroundMode:
-    """With the average information (Gilmour, Thompson and Cullis, 1995), which needs no trace.
-
-    Let b be a parameter's change of the log joint density's gradient in the field: for the
-    kernel's, the `pulls`. A parameter then has the information c - b' inv(Q + W) b / 2, where c is
-    b' inv(Q) b / 2 for the kernel's, and for the family's that of the rows given the field.
-    """
-    responses, p = _responses(build, rows, point), rows.columns.shape[1]
-    slopes = responses.of_rows(jax.grad(responses.density.log, 1), mode)
-    curvatures = responses.of_rows(responses.density.curvature, mode)
-    by_site = functools.partial(
-        jax.ops.segment_sum, segment_ids=responses.sites, num_segments=len(mode)
-    )
-    blocks = [pulls @ jax.lax.map(functools.partial(sweeps.solve, prior), pulls).T / 2]
-    if in_family:
-        first = len(point) - p - in_family
-
-        def of_family(values: Array) -> Responses:
-            return _responses(build, rows, point.at[first : first + in_family].set(values))
-
-        def gradients(values: Array) -> tuple[Array, Array]:
-            return jax.grad(lambda at, f: log_joint(prior, of_family(at), f), (0, 1))(values, mode)
-
-        hessian, of_field = jax.jacfwd(gradients)(point[first : first + in_family])
-        blocks, pulls = [*blocks, -hessian], jnp.vstack([pulls, of_field.T])
-
-    sides = jnp.vstack([by_site(curvatures[:, None] * rows.columns).T, pulls])
-    fields = jax.lax.map(functools.partial(solved, prior, by_site(curvatures), factor), sides)
-    of_parameters = jax.scipy.linalg.block_diag(*blocks) - pulls @ fields[p:].T / 2
-
-    # What the field leaves of each column, at the rows and in the prior: so nothing cancels.
-    of_rows = jnp.sqrt(curvatures)[None] * (rows.columns.T - fields[:p, responses.sites])
-    of_prior = jnp.sqrt(prior.pivots)[None] * jax.lax.map(
-        functools.partial(sweeps.residuals, prior), fields[:p]
-    )
-    of_steps = of_rows @ of_rows.T + of_prior @ of_prior.T
-    return AroundMode(fields[:p].T, of_steps, of_parameters, slopes, curvatures)
-
-
-def _responses(build: Callable, rows: Rows, point: Array) -> Responses:
-    y, family_data, mean, sites = rows.responses
-    steps = point[len(point) - rows.columns.shape[1] :]
-    return Responses(build(point)[1], y, family_data, mean + rows.columns @ steps, sites)
+def _positive(matrix: np.ndarray) -> np.ndarray:
+    """Far from their optimum, a family's parameters may have a curvature of the wrong sign."""
+    if not np.isfinite(matrix).all():
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.abs(values) @ vectors.T

@@ -11,7 +11,7 @@ Rows of y beyond the field's are independent of all others, with unit variance.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,15 +30,18 @@ from jaxchol._src.factors.cholesky import (
     pick_members,
 )
 from jaxchol._src.factors.cholesky.packed import weighted_sum
+from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Field, take
+
+Total = TypeVar("Total")
 
 
 class Terms(NamedTuple):
     """A block of a pattern, with a weight for each supernode. Those of weight zero cost little."""
 
-    rows: Any
-    members: Any
-    weights: Any
+    rows: ArrayLike
+    members: ArrayLike
+    weights: ArrayLike
 
 
 class Moments(NamedTuple):
@@ -105,10 +108,10 @@ def _only(wanted: tuple[bool, ...], leaves: list) -> list:
 
 
 def _sum_terms(
-    add: Callable, zero: Any, field: Field, y: Array, terms: tuple[Terms, ...], mesh: Devices
-) -> Any:
+    add: Callable, zero: Total, field: Field, y: Array, terms: tuple[Terms, ...], mesh: Devices
+) -> Total:
     @jax.checkpoint  # keeps second derivatives in O(N k) memory
-    def add_chunk(total: Any, shared: tuple, chunk: Terms) -> Any:
+    def add_chunk(total: Total, shared: tuple, chunk: Terms) -> Total:
         weights = jnp.maximum(chunk.weights, 0)
         rows, members = (jnp.where(weights[None] > 0, a.T, -1) for a in chunk[:2])
         terms = Terms(rows, members, weights)

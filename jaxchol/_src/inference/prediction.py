@@ -1,7 +1,7 @@
 """Gaussian predictions, one target at a time."""
 
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -18,10 +18,10 @@ class Prediction(NamedTuple):
         variance: Shape (M,), of the noise-free field.
     """
 
-    mean: Any
-    variance: Any
+    mean: ArrayLike
+    variance: ArrayLike
 
-    def interval(self, level: float = 0.95, noise: ArrayLike = 0.0) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95, noise: ArrayLike = 0.0) -> tuple[ArrayLike, ArrayLike]:
         r"""The bounds $\text{mean} \mp z \sqrt{\text{variance} + \text{noise}}$ that hold `level`.
 
         Without `noise` this covers the field. With its variance, () or (M,), it covers a new

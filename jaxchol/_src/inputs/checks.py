@@ -8,18 +8,18 @@ arrays: that starts no backend, and keeps them known inside a caller's `jit`.
 import functools
 import operator
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.typing import DTypeLike
 
 from jaxchol._src.inputs.arrays import ArrayLike as ArrayLike
 from jaxchol._src.inputs.arrays import as_array, as_numbers
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -42,7 +42,7 @@ def _whole(value: ArrayLike) -> ArrayLike:
     return array
 
 
-def floats(name: str, value: ArrayLike, dtype: Any = None) -> ArrayLike:
+def floats(name: str, value: ArrayLike, dtype: DTypeLike | None = None) -> ArrayLike:
     """A finite floating-point array, of `dtype` if given."""
     if is_traced(value):
         array = _whole(value)
@@ -117,7 +117,7 @@ def sites(x: ArrayLike) -> ArrayLike:
 
 
 def per_row(
-    name: str, value: ArrayLike, n: int, dtype: Any = None, columns: bool = True
+    name: str, value: ArrayLike, n: int, dtype: DTypeLike | None = None, columns: bool = True
 ) -> ArrayLike:
     """Values of shape (n,), or (n, r) if `columns`."""
     array = floats(name, value, dtype)
@@ -155,7 +155,7 @@ def noise(value: ArrayLike, x: ArrayLike, name: str = "noise") -> ArrayLike:
     return positive(name, array, or_zero=True)
 
 
-def each_or_all(name: str, value: ArrayLike, n: int, dtype: Any) -> ArrayLike:
+def each_or_all(name: str, value: ArrayLike, n: int, dtype: DTypeLike) -> ArrayLike:
     """Numbers of shape () or (n,)."""
     array = floats(name, value, dtype)
     if array.shape not in ((), (n,)):
@@ -166,7 +166,7 @@ def each_or_all(name: str, value: ArrayLike, n: int, dtype: Any) -> ArrayLike:
     return array
 
 
-def count(name: str, value: Any, least: int = 0) -> int:
+def count(name: str, value: ArrayLike, least: int = 0) -> int:
     """A whole number that sets an array's shape."""
     try:
         number = operator.index(value)
@@ -179,7 +179,7 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return number
 
 
-def choice(name: str, value: Any, *options: Any) -> None:
+def choice(name: str, value: object, *options: object) -> None:
     if value not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, but is {value!r}.")
 

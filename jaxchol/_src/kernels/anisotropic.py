@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import fori_loop
+from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, Pair
@@ -130,7 +131,7 @@ def _planar_stretch(ratio: ArrayLike, angle: ArrayLike) -> ArrayLike:
     ratio, angle = checks.positive("ratio", parameter("ratio", ratio)), parameter("angle", angle)
     if ratio.ndim or angle.ndim:
         raise ValueError("ratio and angle must each be one number. Beyond 2-D, pass stretch.")
-    xp: Any = jnp if checks.is_traced(ratio, angle) else np
+    xp = array_library(ratio, angle)
     doubled = xp.radians(2 * angle)
     return xp.log(ratio) / 2 * xp.stack([xp.cos(doubled), xp.sin(doubled)])
 

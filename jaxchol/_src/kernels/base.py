@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +94,7 @@ class Kernel(Module):
 _UNMOVED = Kernel.coordinates
 
 
-def _closed_if_overridden(check: Callable[[Any, ArrayLike], Kernel]) -> Callable:
+def _closed_if_overridden(check: Callable[..., Kernel]) -> Callable:
     """A built-in kernel's shortcuts hold only for its own methods. With others it is the user's."""
 
     @functools.wraps(check)
@@ -238,10 +238,10 @@ def converted(kernel: Kernel, x: ArrayLike) -> Kernel:
             else:
                 leaves[i] = real
 
-    def changed(changes: dict[int, Any]) -> list:
+    def changed(changes: dict[int, ArrayLike]) -> list:
         return [changes.get(i, leaf) for i, leaf in enumerate(leaves)]
 
-    def accepts(changes: dict[int, Any]) -> bool:
+    def accepts(changes: dict[int, ArrayLike]) -> bool:
         try:
             jax.eval_shape(lambda: jax.tree.unflatten(structure, changed(changes))._checked(x[:1]))
         except (TypeError, IndexError, ValueError):
@@ -261,7 +261,7 @@ def parts_of(kernel: Kernel) -> Iterator[Kernel]:
             yield from parts_of(part)
 
 
-def is_code(leaf: Any) -> bool:
+def is_code(leaf: object) -> bool:
     """Whether a leaf is no number, as a network's activations, names and random keys are not."""
     is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return (

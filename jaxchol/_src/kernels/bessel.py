@@ -9,7 +9,8 @@ no special case.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from numpy.polynomial import Chebyshev, Legendre, Polynomial, legendre
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import only_if
 from jaxchol._src.backend.elementary import vector_log
+from jaxchol._src.inputs.checks import ArrayLike
 
 MOST_NU = 100.0
 
@@ -39,11 +41,11 @@ class Table(NamedTuple):
     A `custom_jvp` would cost less, but JAX drops its rule in a loop that is differentiated twice.
     """
 
-    terms: tuple[Any, ...]  # constants, each of shape (degree + 1, pieces + 1)
+    terms: tuple[ArrayLike, ...]  # constants, each of shape (degree + 1, pieces + 1)
     change: Array | None  # zero, with the derivatives of nu
 
 
-def _decay_rate(xp: Any, nu: Any, s: Any) -> Any:
+def _decay_rate(xp: ModuleType, nu: ArrayLike, s: ArrayLike) -> ArrayLike:
     """The trapezoid rule on K_nu(s), the integral of exp(-s cosh t) cosh(nu t) over t > 0."""
     held = nu if xp is np else jax.lax.stop_gradient(nu)  # the nodes need no derivative
     s = s[:, None]
@@ -77,13 +79,15 @@ def _integration() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes / 2, to_series, to_integral * _WIDTH
 
 
-def _polynomials(xp: Any, nu: Any) -> Any:
+def _polynomials(xp: ModuleType, nu: ArrayLike) -> ArrayLike:
     """Column 0 is log(1 - M) below the first z, and the others are log M on each piece."""
     nodes, to_series, to_integral = _integration()
     z = _FIRST + _WIDTH * (np.arange(_PIECES) + 0.5 + nodes[:, None])
     rate = _decay_rate(xp, nu, xp.asarray(np.exp(np.append(_FIRST, z) / 2), nu.dtype))
 
-    def times(matrix: np.ndarray, columns: Any) -> Any:  # a GPU's matmul would round harder
+    def times(
+        matrix: np.ndarray, columns: ArrayLike
+    ) -> ArrayLike:  # a GPU's matmul would round harder
         return xp.sum(matrix.astype(nu.dtype)[:, :, None] * columns[None], axis=1)
 
     series = times(to_series, rate[1:].reshape(z.shape))
@@ -154,7 +158,7 @@ def correlation(table: Table, squared: Array) -> Array:
     start = jnp.clip(jnp.floor(jax.lax.stop_gradient(position)), below, below + pieces)
     piece, offset = stored(lambda: (start - below).astype(jnp.int32)), position - start - 0.5
 
-    def look_up(polynomials: Any) -> Array:
+    def look_up(polynomials: ArrayLike) -> Array:
         rows = jax.lax.stop_gradient(jnp.asarray(polynomials, offset.dtype))
         column = [row.at[piece].get(mode="clip", wrap_negative_indices=False) for row in rows]
         return _horner(column, offset)
@@ -163,5 +167,5 @@ def correlation(table: Table, squared: Array) -> Array:
     return jnp.where(piece == 0, 1 - value, value)
 
 
-def _horner(coefficients: list[Array], x: Any) -> Array:
+def _horner(coefficients: list[Array], x: ArrayLike) -> Array:
     return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])

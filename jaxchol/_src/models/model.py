@@ -24,15 +24,8 @@ from jaxchol._src.models.estimation.estimate import estimate_weights
 from jaxchol._src.models.methods.choice import method_for
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.process import ConditionedProcess, ModelPredictor, default_k
+from jaxchol._src.models.reporting import response
 from jaxchol._src.models.reporting.notes import UPDATED
-from jaxchol._src.models.reporting.response import (
-    NormalResponse,
-    Origin,
-    Response,
-    link_and_arguments,
-    origin_of,
-    with_origin,
-)
 from jaxchol._src.models.reporting.scores import checked_prediction, family_scores
 from jaxchol._src.models.reporting.summary import summary
 from jaxchol._src.models.specification.observations import Observations
@@ -170,7 +163,7 @@ class Model:
         trials: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
         k: int | None = None,
-    ) -> Response:
+    ) -> response.Response:
         """The mean and variance of a new observation at each target, with eta integrated out.
 
         For presence the mean is a probability. `offset`, `trials` and `known_noise` have shape ()
@@ -191,15 +184,17 @@ class Model:
             link, family = self.predict(x_new, covariates, k=k), self.family
             arguments = {"offset": offset, "trials": trials, "known_noise": known_noise}
             rows = self._data.new_rows(family, len(link.mean), **arguments, limit=limit)
-            origin, eta = Origin(link, family._parameters(), rows), (link.mean.T + rows.offset).T
+            origin, eta = (
+                response.Origin(link, family._parameters(), rows),
+                (link.mean.T + rows.offset).T,
+            )
             if type(family) is Gaussian:
                 targets = checks.points("x_new", aligned("x_new", x_new, self._data.x_names))
                 variance = link.variance + of_rows(self.noise, targets) + rows.known_noise
-                return with_origin(NormalResponse(eta, variance), origin)
-            mean, between, within = predictive.moments(
-                family, rows.known_to(family), eta, link.variance
-            )
-        return with_origin(Response(mean, between + within), origin)
+                return origin.of(response.NormalResponse(eta, variance))
+            latent = rows.known_to(family), eta, link.variance
+            mean, between, within = predictive.moments(family, *latent)
+        return origin.of(response.Response(mean, between + within))
 
     def scores(
         self,
@@ -226,8 +221,8 @@ class Model:
             )
         arguments = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
         with at_once("scores", "", prediction, y, arguments), jax.enable_x64(True):
-            if isinstance(prediction, Response):
-                prediction, arguments = link_and_arguments(prediction, arguments)
+            if isinstance(prediction, response.Response):
+                prediction, arguments = response.link_and_arguments(prediction, arguments)
             (mean, variance), family = checked_prediction(prediction), self.family
             rows = self._data.new_rows(family, len(mean), **arguments)
             y = checks.per_row("y", y, len(mean), np.float64, columns=False)
@@ -250,9 +245,8 @@ class Model:
         with jax.enable_x64(True), jax.core.eval_context():
             k = default_k(self._estimates.model) if k is None else checks.count("k", k, least=1)
             settings = k, candidates, mesh
-            return _cached(
-                self, "predictor", settings, lambda: self._process(mesh).predictor(*settings)
-            )
+            process = self._process(mesh)
+            return _cached(self, "predictor", settings, lambda: process.predictor(*settings))
 
     def update(
         self,
@@ -326,10 +320,10 @@ class Model:
                 needs them if the fit had them.
         """
         checks.choice("of", of, "field", "observation")
-        if isinstance(prediction, Response):  # which has its noise already
+        if isinstance(prediction, response.Response):  # which has its noise already
             if of == "observation":
                 return prediction.interval(level)
-            prediction = origin_of(prediction).link
+            prediction = response.origin_of(prediction).link
         prediction = checked_prediction(prediction)
         if of == "field":
             if known_noise is not None:
@@ -393,18 +387,9 @@ def model_of(
     metadata: Mapping[str, Json] | None = None,
 ) -> Model:
     """Without the `process`, the model conditions on its data when it is first asked."""
-    model = estimates.model
-    result = Model(
-        model.kernel,
-        model.noise,
-        estimates.log_likelihood,
-        estimates.converged,
-        estimates.notes,
-        model.k,
-        model.reml,
-        estimates,
-        dict(metadata or {}),
-    )
+    model, _, _, log_likelihood, converged, notes = estimates
+    public = model.kernel, model.noise, log_likelihood, converged, notes, model.k, model.reml
+    result = Model(*public, estimates, dict(metadata or {}))
     if process:
         with jax.enable_x64(True):
             _cached(result, "process", (), lambda: process)

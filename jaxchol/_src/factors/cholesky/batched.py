@@ -6,7 +6,7 @@ Derivatives and other devices get a form with fewer, larger steps.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxchol._src.backend.control_flow import get_at, put_at, repeat, scan
 from jaxchol._src.backend.fusing import faster_by
 from jaxchol._src.factors.cholesky.packed import covariances, place_of, points_of
+from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Field
 
 _MOST_COORDINATES = 2**23  # of all the pairs in a batch
@@ -55,7 +56,7 @@ def _scale_of(variance: Array, prior: Array, row: Array) -> Array:
     return jnp.where(row >= 0, lax.rsqrt(jnp.where(row >= 0, variance, 1)), 0)
 
 
-def _start(i: Any) -> Any:
+def _start(i: ArrayLike) -> ArrayLike:
     """Of row i in `lower`."""
     return (i * (i - 1)) >> 1
 

@@ -5,7 +5,6 @@ i + offset (mod S), which covers a matrix with full vectors.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxchol._src.backend.control_flow import only_if
 from jaxchol._src.backend.derivatives import batch_first, jvp_of_moving
 from jaxchol._src.backend.padding import array_library
+from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, pairwise
 from jaxchol._src.kernels.field import Field
 
@@ -23,7 +23,7 @@ _MOST_SEPARATE_SLOPES = 3  # of an array of parameters; more go into one product
 _MOST_UNROLLED_TERMS = 100
 
 
-def place_of(i: Any, j: Any, size: int) -> Any:
+def place_of(i: ArrayLike, j: ArrayLike, size: int) -> ArrayLike:
     """Where the entry (i, j) with j <= i stands, along the first two axes joined."""
     offset, where = i - j, array_library(i, j).where
     return where(2 * offset <= size, offset * size + j, (size - offset) * size + i)

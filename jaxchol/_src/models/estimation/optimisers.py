@@ -11,7 +11,6 @@ from jaxchol._src.models.methods.interface import Evaluation
 Evaluate = Callable[[np.ndarray], Evaluation]
 Bounds = tuple[np.ndarray, np.ndarray]
 
-_LBFGS_STEPS_PER_STEP = 5
 _LONGEST_STEP = 2.0  # in any one parameter, which for most is a logarithm
 _SECANTS = 6
 _LEAST_CURVATURE = 0.2  # that a secant may leave, of that along it
@@ -28,7 +27,7 @@ def climb(
     """
     current = evaluate(point)
     if current.information is None:
-        return _by_lbfgs(evaluate, point, bounds, tolerance, _LBFGS_STEPS_PER_STEP * most_steps)
+        return _by_lbfgs(evaluate, point, bounds, tolerance, most_steps)
     least, secants = min(tolerance, 1), deque[tuple[np.ndarray, np.ndarray]](maxlen=_SECANTS)
     damping, identity = 1.0, np.eye(len(point))
     for _ in range(most_steps):
@@ -65,11 +64,8 @@ def _corrected(information: np.ndarray, secants: Iterable[tuple[np.ndarray, ...]
         ratio = step @ change / (step @ expected)
         if ratio < _LEAST_CURVATURE:
             change = expected + (change - expected) * (1 - _LEAST_CURVATURE) / (1 - ratio)
-        information = (
-            information
-            + np.outer(change, change) / (step @ change)
-            - np.outer(expected, expected) / (step @ expected)
-        )
+        information = information - np.outer(expected, expected) / (step @ expected)
+        information += np.outer(change, change) / (step @ change)
     return information
 
 

@@ -120,7 +120,8 @@ def _best_scales(method: Method, objective: Objective, spacing: float) -> list[n
     count = min(math.ceil(math.log(_LONGEST / shortest, _RATIO)) + 1, _MOST_LENGTHS)
     points, values = [], []
     for length in np.geomspace(_LONGEST, shortest, count):
-        guesses = np.unique([method.guess(Guess(length, share)) for share in _NOISE_SHARES], axis=0)
+        starts = (method.started(Guess(length, share)) for share in _NOISE_SHARES)
+        guesses = np.unique([method.space.vector_of(*start) for start in starts], axis=0)
         trials = [objective.rescaled(guess) for guess in guesses]
         scores = np.nan_to_num([value for value, _ in trials], nan=-np.inf, neginf=-np.inf)
         method.options.report(scores.max())

@@ -9,39 +9,29 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
-from jaxchol._src.backend.padding import as_jax, inverse, limited, padded
+from jaxchol._src.backend.padding import as_jax, inverse, padded
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.factor import Factor
 from jaxchol._src.families.base import Family
-from jaxchol._src.inference.gaussian_passes import LEAST_NOISE, Rows, gradient_pass, scoring_pass
-from jaxchol._src.inference.likelihood import all_terms
+from jaxchol._src.inference.gaussian_stages import LEAST_NOISE, Rows, gradient_pass, scoring_pass
 from jaxchol._src.inference.moments import Terms
 from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inference.sampled_terms import blank_terms, terms_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, of_rows, typical_variance
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.methods import interface
 from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.interface import (
-    Diagnostics,
-    Evaluation,
-    Fit,
-    Guess,
-    Method,
-    Objective,
-    Optimum,
-    Options,
-)
-from jaxchol._src.models.methods.patterns import Patterns
+from jaxchol._src.models.methods.interface import Evaluation, Fit, Guess, Objective, Options
 from jaxchol._src.models.methods.process import LEAST_PRECISION_LEFT, ConditionedProcess
 from jaxchol._src.models.methods.weights import Block, Weights
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors
 from jaxchol._src.models.specification.scales import residual_variance
 from jaxchol._src.models.specification.specification import Specification
-from jaxchol._src.patterns.pattern import Pattern, lone_block
+from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.series import PatternSeries
 from jaxchol._src.patterns.thin import selected
-
-_RUN = 128  # columns that are sampled together: a whole number of chunks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +40,7 @@ class _Evaluation(Evaluation):
     floor_slope: float  # of the log-likelihood, in the logarithm of the least noise
 
 
-class GaussianMethod(Method):
+class GaussianMethod(interface.Method):
     """It compiles once for all patterns of one size."""
 
     def __init__(self, model: Specification, options: Options) -> None:
@@ -60,8 +50,8 @@ class GaussianMethod(Method):
         self._has_rows = np.isin(range(outputs.count), data.x[:, -1]) if outputs else None
         if outputs and np.shape(fixed.get("noise", [])) in ((), (outputs.count,)):
             fixed["noise"] = self._of_observed(np.broadcast_to(fixed["noise"], outputs.count))
-        self.space = ParameterSpace(*self._started(Guess()), fixed)
-        self.patterns = Patterns(model.k, options.mesh, by_place=False)
+        self.space = ParameterSpace(*self.started(Guess()), fixed)
+        self.patterns = PatternSeries(model.k, options.mesh, by_place=False)
         if fixed:
             start = self._at(self.space.origin)
             noise = checks.noise(of_rows(start.noise, data.x), data.x) + data.known_noise
@@ -90,9 +80,6 @@ class GaussianMethod(Method):
             self._settings |= {"n": len(values), "p": design.shape[1], "reml": model.reml}
         self._pass = scoring_pass if self.is_scored else gradient_pass
 
-    def guess(self, guess: Guess) -> np.ndarray:
-        return self.space.vector_of(*self._started(guess))
-
     def field(self, point: np.ndarray) -> Field:
         """The sites, each with the noise of its rows' mean."""
         kernel, x, noise = _field_of_rows(self._at(point))
@@ -102,24 +89,16 @@ class GaussianMethod(Method):
         return Field(kernel, self.sites, noise)
 
     def prepare(self) -> None:
-        if hosts.hosts_of(self.options.mesh):  # there a pattern has another shape
-            return
-        n = len(self.sites)
-        places: ArrayLike = np.zeros(n, np.int32)
-        table = np.zeros((n, limited(self.model.k, n - 1) + 1), np.int32)
-        (terms,) = all_terms(Pattern(places, places, (lone_block(table),)), np.dtype(float))
-        self._pass.prepare(*self._arguments, as_jax(terms), self.space.origin, **self._settings)
+        if not hosts.hosts_of(self.options.mesh):  # there a pattern has another shape
+            terms = blank_terms(len(self.sites), self.model.k)
+            self._pass.prepare(*self._arguments, terms, self.space.origin, **self._settings)
 
     def objective(self, pattern: Pattern, columns: int | None = None) -> Objective:
-        n, share = len(self.sites), 1.0
-        (terms,) = all_terms(pattern, np.dtype(float))
-        if columns and n >= 3 * columns:
-            weights = _sample_weights(n, len(terms.rows), columns // _RUN)
-            terms, share = terms._replace(weights=terms.weights * weights), columns / n
-        evaluate = functools.partial(self._evaluate, as_jax(terms))
+        terms, share = terms_of(pattern, columns)
+        evaluate = functools.partial(self._evaluate, terms)
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
-    def conclude(self, optimum: Optimum, errors: StandardErrors) -> Fit:
+    def conclude(self, optimum: interface.Optimum, errors: StandardErrors) -> Fit:
         model, evaluation = self._at(optimum.point), optimum.evaluation
         assert isinstance(evaluation, _Evaluation)
         if "noise" in self.space.free:
@@ -128,7 +107,7 @@ class GaussianMethod(Method):
             errors = errors | {"noise": self._of_outputs(errors["noise"], np.nan)}
         outcome = evaluation.log_likelihood, optimum.converged
         estimates = Estimates(model, evaluation.weights, errors, *outcome)
-        diagnostics = Diagnostics(is_noise_floored=evaluation.floor_slope < -1)
+        diagnostics = interface.Diagnostics(is_noise_floored=evaluation.floor_slope < -1)
         return Fit(estimates, self.condition(estimates, None), diagnostics)
 
     @classmethod
@@ -164,13 +143,13 @@ class GaussianMethod(Method):
     @functools.cached_property
     def _scaling(self) -> np.ndarray:
         """The step that multiplies all variances by e."""
-        return self.space.vector_of(*self._started(Guess(), np.e))
+        return self.space.vector_of(*self.started(Guess(), np.e))
 
     @functools.cached_property
     def _variance(self) -> float | np.ndarray:
         return residual_variance(self.model)
 
-    def _started(self, guess: Guess, scale: float = 1.0) -> tuple[Kernel, Family]:
+    def started(self, guess: Guess, scale: float = 1.0) -> tuple[Kernel, Family]:
         kernel, family = self.model.kernel, self.model.family
         if self.options.start:
             return kernel, family._replace(noise=self._of_observed(self.model.noise))
@@ -230,11 +209,3 @@ def _field_of_rows(model: Specification) -> Field:
     kernel = checked(model.kernel, x)
     noise, floor = (of_rows(a, x) for a in (model.noise, _noise_floor(model)))
     return Field(kernel, x, np.asarray(np.maximum(noise + model.data.known_noise, floor)))
-
-
-def _sample_weights(n: int, length: int, runs: int) -> np.ndarray:
-    """One run from each stratum. Coarse columns come first and say most, so theirs are small."""
-    edges = np.unique((n // _RUN * np.linspace(0, 1, runs + 1) ** 2).round().astype(int))
-    weights = np.zeros(length // _RUN + 1)
-    weights[(edges[:-1] + edges[1:]) // 2] = np.diff(edges)
-    return np.repeat(weights, _RUN)[:length]

@@ -9,15 +9,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.families.base import Family
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.patterns import Patterns
 from jaxchol._src.models.methods.process import ConditionedProcess
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors, named
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.series import PatternSeries
 
 _MOST_FOR_SCORING = 64  # parameters; only the information's cost grows with them
 
@@ -96,18 +98,18 @@ class Method(abc.ABC):
     """A way to condition on the data. Its patterns are for `sites`, the distinct points."""
 
     space: ParameterSpace
-    patterns: Patterns
+    patterns: PatternSeries
 
     def __init__(self, model: Specification, options: Options) -> None:
         self.model, self.options = model, options
-        self.first_at_site = first_at_site(model.data.x)  # (N,): for each row, such a row
+        self.first_at_site = first_at_site(model.data.x)  # (N,): the first row at each row's site
         self.distinct_rows = np.flatnonzero(self.first_at_site == np.arange(len(model.data.x)))
         self.sites = model.data.x[self.distinct_rows]
         self.x_by_column = np.asfortranarray(model.data.x)  # for each guess's spreads
 
     @abc.abstractmethod
-    def guess(self, guess: Guess) -> np.ndarray:
-        """Its parameter vector."""
+    def started(self, guess: Guess) -> tuple[Kernel, Family]:
+        """The starting values that a guess stands for."""
 
     @abc.abstractmethod
     def field(self, point: np.ndarray) -> Field:

@@ -13,12 +13,12 @@ from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.posterior import Regressions, regressed, solved
 from jaxchol._src.inference.predict import Predictor, prepared
 from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inference.simulation import TrendPosterior
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.covariates import Coding
 from jaxchol._src.kernels.base import checked
 from jaxchol._src.kernels.field import Field, geometry
-from jaxchol._src.models.methods.simulation import TrendPosterior
 from jaxchol._src.models.methods.weights import Trend, Weights
 from jaxchol._src.models.specification.specification import Specification
 

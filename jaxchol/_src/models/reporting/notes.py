@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxchol._src.inference.gaussian_passes import LEAST_NOISE
+from jaxchol._src.inference.gaussian_stages import LEAST_NOISE
 from jaxchol._src.models.methods.interface import Fit
 from jaxchol._src.models.specification.specification import Specification
 

@@ -19,6 +19,10 @@ class Origin(NamedTuple):
     family: Family
     rows: NewRows
 
+    def of(self, response: "Response") -> "Response":
+        response._origin = self
+        return response
+
 
 class Response(Prediction):
     """The result of `Model.predict_response`: the `mean` and `variance` of new observations."""
@@ -47,11 +51,6 @@ class NormalResponse(Response):
     """Of Gaussian data, whose mean and variance say all."""
 
     interval = Prediction.interval
-
-
-def with_origin(response: Response, origin: Origin) -> Response:
-    response._origin = origin
-    return response
 
 
 def origin_of(response: Response) -> Origin:

@@ -86,9 +86,8 @@ class ParameterSpace:
         sizes = [self.start[name].size for name in self.free]
         table = np.repeat([*self.free.values(), _SIGNED], [*sizes, weights], axis=0)
         self.size = sum(sizes)
-        self.kernel_size = sum(
-            sizes[: len(self.free.keys() & [*self.start][: len(_paths(kernel))])]
-        )
+        of_kernel = [*self.start][: len(_paths(kernel))]
+        self.kernel_size = sum(self.start[name].size for name in of_kernel if name in self.free)
         self.origin, self.bounds = np.zeros(len(table)), (table[:, 1], table[:, 2])
 
     def _moved(self, start: list, vector: ArrayLike) -> list:

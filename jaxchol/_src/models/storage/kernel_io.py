@@ -3,7 +3,7 @@
 A kernel is described as `{"type": name, "settings": {...}, "parts": {...}}`. Settings are JSON
 values. Each part is another kernel's description, or the key of an array. A kernel that holds a
 user's code has the type "user", its class as "name", and its parts under their paths in the pytree.
-Any that are text stand under "texts". Its code is never stored, and comes from a template.
+Those that are text stand under "texts". Its code is never stored, and comes from a template.
 """
 
 from collections.abc import Mapping

@@ -10,7 +10,7 @@ from jaxchol._src.patterns.pool import Pool
 from jaxchol._src.patterns.thin import column_candidates, prepare_selection, select_in
 
 
-class Patterns:
+class PatternSeries:
     """The order and the candidates are kept while the kernel's geometry stays."""
 
     def __init__(self, k: int, mesh: Mesh | None, *, by_place: bool) -> None:

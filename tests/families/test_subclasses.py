@@ -59,8 +59,9 @@ def test_a_whole_number_of_any_type_is_estimated_and_saved(tmp_path):
     for two in jnp.array(2), np.array(2), np.int32(2):
         assert type(families.Gaussian(two)._parameters().noise) is float
     x, y = np.linspace(0, 1, 60), np.random.default_rng(0).negative_binomial(0.4, 0.1, 60)
+    no_field = {"variance": 1e-6}  # which could stand in for the dispersion
     plain, model = (
-        jc.fit(jc.Matern(), x, y, k=3, family=families.NegativeBinomial(two))
+        jc.fit(jc.Matern(), x, y, 3, family=families.NegativeBinomial(two), fixed=no_field)
         for two in (2.0, jnp.array(2))
     )
     model.save(tmp_path / "model.npz")

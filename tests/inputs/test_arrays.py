@@ -133,11 +133,9 @@ def test_default_labels_match_others_by_position():
         assert aligned("x", default, names_of(frame([1, 2]))) is default
 
 
-def test_the_library_loads_no_table_library_and_the_writer_no_jax():
+def test_the_library_loads_no_table_library():
     code = """
 import sys
-from jaxchol._src.inputs import arrays, files, names, times
-assert "jax" not in sys.modules
 import jaxchol._api, jaxchol._src.inputs.covariates
 assert not {"pandas", "xarray"} & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", code], check=True, timeout=250)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxchol as jc
+from jaxchol._src.inputs.covariates import Coding
 from jaxchol._src.models.methods.weights import Weights
 from jaxchol._src.models.model import model_of
 
@@ -67,7 +68,7 @@ def test_posterior_is_universal_kriging_even_when_jax_is_in_float32(model):
 
 
 def test_a_held_mean_has_no_uncertainty(model):
-    data = model._data._replace(y=Y[:, 0], covariates=np.zeros((N, 0)))
+    data = model._data._replace(y=Y[:, 0], covariates=np.zeros((N, 0)), coding=Coding())
     form = dataclasses.replace(model._estimates.model, data=data, fixed_mean=2.0)
     empty = Weights(np.zeros((0, 1)), np.zeros((0, 0)))
     held = model_of(model._estimates._replace(model=form, weights=empty), None)

@@ -1,7 +1,5 @@
 """`jaxchol demo`: map real terrain from a random sample of its elevations."""
 
-from __future__ import annotations  # so that JAX loads only when it is needed
-
 import argparse
 
 import numpy as np

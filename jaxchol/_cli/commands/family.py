@@ -9,6 +9,7 @@ import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.tables.numbers import Numbers
 from jaxchol._cli.tables.table import Table
+from jaxchol._src.families.names import family_of
 
 _MOST_OFFSET = 50
 
@@ -20,7 +21,7 @@ class Distribution(NamedTuple):
     def known_at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         return {name: column[rows] for name, column in self.known.items()}
 
-    def family(self, rows: np.ndarray) -> "jc.families.Family | str":
+    def family(self, rows: np.ndarray) -> jc.families.Family | str:
         """As `jaxchol.fit` takes it."""
         if self.name == "binomial":
             return jc.families.Binomial(self.known["trials"][rows])
@@ -103,8 +104,6 @@ def flag_range(
     """Here, since the library knows rows and not lines."""
     if distribution.name == "gaussian" or not used.any():
         return
-    from jaxchol._src.families.names import family_of  # it loads JAX
-
     family = family_of(distribution.family(used))
     for bad, rule, _ in family._rules(values[options.value[0]][used]):
         rows = np.zeros_like(used)

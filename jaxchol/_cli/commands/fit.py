@@ -1,7 +1,5 @@
 """`jaxchol fit`: from a table of measurements to a model."""
 
-from __future__ import annotations  # so that JAX loads only when it is needed
-
 import argparse
 
 import numpy as np

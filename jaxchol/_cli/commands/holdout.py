@@ -1,7 +1,5 @@
 """Score a fit on sites that it has not seen."""
 
-from __future__ import annotations  # so that JAX loads only when it is needed
-
 import argparse
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The kernel that the options describe, and its lengths in words."""
 
-from __future__ import annotations  # so that JAX loads only when it is needed
-
 import argparse
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`jaxchol predict`: from a model to a table or raster of predictions, and a map."""
 
-from __future__ import annotations  # so that JAX loads only when it is needed
-
 import argparse
 import contextlib
 from typing import Any
@@ -17,6 +15,7 @@ from jaxchol._cli.commands import sites
 from jaxchol._cli.tables import rasters, writing
 from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
 from jaxchol._cli.tables.table import Header, count_found
+from jaxchol._src.families.predictive import moments, quantiles
 from jaxchol._src.inputs import files
 
 _RESULTS = ["mean", "sd", "lower", "upper"]
@@ -102,8 +101,6 @@ def _of_response(
     if isinstance(model.family, jc.families.Gaussian | jc.families.Censored):
         noise = np.ravel(model.noise)[output] if options.interval == "observation" else 0.0
         return [link.mean, np.sqrt(link.variance + noise), *link.interval(options.level, noise)]
-    from jaxchol._src.families.predictive import moments, quantiles  # it loads JAX
-
     one, none = np.ones(()), np.zeros_like(link.variance)
     mean, between, within = moments(model.family, one, *link)
     if options.interval == "observation":

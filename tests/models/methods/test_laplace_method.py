@@ -158,15 +158,11 @@ class Scaled(jc.families.Bernoulli):
     unit: str = "tonnes"
 
 
-def test_a_template_lends_no_settings_and_whole_numbers_are_estimated(tmp_path):
+def test_a_template_lends_no_settings(tmp_path):
     path, present = tmp_path / "model", COUNTS > 2
     jc.fit(jc.Matern(), X, present, K, family=Scaled("probit", "kg")).save(path)
     family = jc.load(path, family=Scaled()).family
     assert (family.link, family.unit) == ("probit", "kg")
-    jc.fit(jc.Matern(), X, COUNTS, K, family=jc.families.NegativeBinomial(jnp.array(2))).save(path)
-    assert (
-        jc.load(path).family.concentration != 2 and "concentration" in jc.load(path).standard_errors
-    )
 
 
 def test_a_family_of_ones_own(tmp_path):

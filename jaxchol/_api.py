@@ -5,6 +5,7 @@ from jaxchol._src.factors.conjugate_gradient import Solution, conjugate_gradient
 from jaxchol._src.factors.factor import Factor, factor
 from jaxchol._src.factors.matrix import factor_matrix
 from jaxchol._src.geometry.maximin import Ordering, maximin
+from jaxchol._src.inference.divergence import divergence
 from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.laplace import Laplace, laplace
 from jaxchol._src.inference.likelihood import log_likelihood
@@ -66,6 +67,7 @@ __all__ = [
     "classify",
     "conjugate_gradient",
     "custom_pattern",
+    "divergence",
     "factor",
     "factor_matrix",
     "fit",

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 import jaxchol as jc
+from jaxchol._src.factors.triangular import solve_transposed
 from jaxchol._src.geometry.maximin import pick_coarsest
 from jaxchol._src.inference.posterior import Regressions, solved
 from jaxchol._src.inputs import checks
@@ -159,12 +160,16 @@ class VecchiaNormal(Distribution):
 
     def _variance(self) -> Array:
         """Each column is a regression on later points, so this is a posterior without data."""
-        root = self._factor()._matrix
+        factor = self._factor()
+        root, shared = factor._matrix, factor._shared
         tree = pick_coarsest(geometry(checked(self.kernel, self.x), self.x), 0)[0]
         own, scales = np.arange(len(root.order), dtype=np.int32), 1 / root.diagonal
         weights = -root.values * scales[None]
         columns = Regressions(root.order, root.rows, weights, scales, own, tree.rows)
-        return solved(columns, np.zeros(0, self.x.dtype)).variance()
+        variance = solved(columns, np.zeros(0, self.x.dtype)).variance()
+        if shared is None:
+            return variance
+        return variance + (solve_transposed(root, shared.columns) ** 2).sum(axis=1)
 
 
 class _InPlates(ExpandedDistribution):

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 import jaxchol as jc
 from jaxchol._src.inputs import checks
+from jaxchol._src.patterns.pattern import refuse_shared
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.models.reporting.scores import checked_prediction
 
@@ -114,6 +115,7 @@ def sparsity(factor: jc.Factor | jc.Pattern) -> Figure:
     """
     if not isinstance(factor, jc.Factor | jc.Pattern):
         raise ValueError(f"factor must be a Factor or Pattern, but is a {type(factor).__name__}.")
+    refuse_shared("sparsity", factor._shared)
     matrix = factor.to_scipy().tocoo()
     n = matrix.shape[0]
     block = -(-n // _MOST_PIXELS)

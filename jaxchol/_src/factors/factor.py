@@ -14,12 +14,13 @@ from jaxchol._src.backend.padding import array_library, inverse
 from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.low_rank import LowRank, low_rank
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.patterns.pattern import Pattern, check_pattern
+from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
@@ -30,7 +31,9 @@ if TYPE_CHECKING:
 class Factor(KeepsPrecision):
     r"""A sparse $L$ with $L L^\top \approx K^{-1}$, where $K$ includes the noise. See `factor`.
 
-    Methods take and return arrays of shape (N,) or (N, r) in the caller's row order.
+    Methods take and return arrays of shape (N,) or (N, r) in the caller's row order. With shared
+    points, $L$ is a sparse triangle times the identity plus a matrix of low rank. All methods then
+    hold for that product, but it cannot be exported as a sparse matrix.
 
     >>> x = np.linspace(0, 6, 200)
     >>> L = jc.factor(jc.Matern(), x, jc.select_pattern(jc.Matern(), x, k=20), noise=0.1)
@@ -40,6 +43,7 @@ class Factor(KeepsPrecision):
     """
 
     _matrix: Triangle
+    _shared: LowRank | None = None
 
     @property
     def order(self) -> Array:
@@ -52,16 +56,20 @@ class Factor(KeepsPrecision):
         return _Inverse(self)
 
     def logdet(self) -> Array:
-        r"""$-2 \sum_i \log L_{ii}$, which approximates $\log \det K$ and is never below it."""
-        return -2 * jnp.log(self._matrix.entries[:, -1]).sum()
+        r"""$-\log \det L L^\top \approx \log \det K$, and never below it without shared points."""
+        sparse = -2 * jnp.log(self._matrix.entries[:, -1]).sum()
+        return sparse if self._shared is None else sparse + self._shared.logdet()
 
     def whiten(self, y: ArrayLike) -> Array:
         r"""$L^\top y$, which is standard normal if y follows the approximation."""
-        return triangular.multiply_transposed(self._matrix, self._checked("y", y))
+        z = triangular.multiply_transposed(self._matrix, self._checked("y", y))
+        return z if self._shared is None else self._shared.whiten(z)
 
     def unwhiten(self, z: ArrayLike) -> Array:
         r"""$L^{-\top} z$, the inverse of `whiten`."""
-        return triangular.solve_transposed(self._matrix, self._checked("z", z))
+        z = self._checked("z", z)
+        z = z if self._shared is None else self._shared.unwhiten(z)
+        return triangular.solve_transposed(self._matrix, z)
 
     def sample(self, key: Array, count: int | None = None) -> Array:
         r"""A draw (N,) from $N(0, (L L^\top)^{-1})$, or `count` of them, shape (N, count)."""
@@ -72,7 +80,8 @@ class Factor(KeepsPrecision):
         r"""$\mathrm{KL}(N(0, K) \,\|\, N(0, (L L^\top)^{-1}))$ for a dense $K$ (N, N), in $O(N^3)$.
 
         For the matrix that L was made from, this equals `(L.logdet() - logdet(K)) / 2`, so
-        differences of `logdet` compare patterns at any N.
+        differences of `logdet` compare patterns at any N. With shared points that holds only
+        roughly. `divergence` estimates the value itself at any N.
         """
         n = len(self.order)
         covariance = checks.covariance("covariance", self._checked("covariance", covariance))
@@ -95,6 +104,7 @@ class Factor(KeepsPrecision):
 
     def _entries(self) -> tuple[Array, Array, Array]:
         """Values, rows and columns by place in the order. Padding is in row N."""
+        refuse_shared("A sparse matrix", self._shared)
         library = array_library(self)
         order, table, entries = map(library.asarray, self._matrix)
         rows = library.where(table >= 0, inverse(order)[table], len(order))
@@ -118,7 +128,8 @@ class _Inverse(KeepsPrecision):
 
     def __call__(self, b: ArrayLike) -> Array:
         matrix, b = self._factor._matrix, self._factor._checked("b", b)
-        return triangular.multiply(matrix, triangular.multiply_transposed(matrix, b))
+        z, shared = triangular.multiply_transposed(matrix, b), self._factor._shared
+        return triangular.multiply(matrix, z if shared is None else shared.solve(z))
 
     def matvec(self, b: ArrayLike) -> np.ndarray:
         return np.array(self(b))
@@ -140,7 +151,8 @@ def factor(
 
     $$L_{s,i} = \frac{K_{ss}^{-1} e_1}{\sqrt{e_1^\top K_{ss}^{-1} e_1}}.$$
 
-    A supernode's columns share one factorization.
+    A supernode's columns share one factorization. If the pattern has shared points, with features
+    $\Phi$, those columns are for $K - \Phi \Phi^\top$, and the result adds $\Phi \Phi^\top$ back.
 
     Args:
         kernel: The covariance function.
@@ -156,4 +168,9 @@ def factor(
     """
     field = Field.checked(kernel, x, noise)
     check_pattern("pattern", pattern, field.x)
-    return Factor(columns_of(field, pattern._whole_blocks(), pattern.order, mesh))
+    if pattern._shared is None:
+        return Factor(columns_of(field, pattern._whole_blocks(), pattern.order, mesh))
+    field.refuse_exact_repeats()
+    residual = field.less_shared(pattern._shared)
+    matrix = columns_of(residual, pattern._whole_blocks(), pattern.order, mesh)
+    return Factor(matrix, low_rank(triangular.multiply_transposed(matrix, residual.features())))

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.factors import triangular, variances
+from jaxchol._src.factors.low_rank import low_rank
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inputs import checks
 
@@ -65,3 +66,28 @@ class Posterior(KeepsPrecision):
     def _coloured(self, white: Array) -> Array:
         scaled = triangular.scaled(self._scales, white)
         return triangular.solve_transposed(self._unit, scaled)[self._sources]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SharedPosterior(Posterior):
+    """The covariance of what shared points leave, plus R R' for the uncertainty of their weights."""
+
+    _root: Array  # (M, m): R
+
+    def variance(self, *, exact: bool = False) -> Array:
+        return super().variance(exact=exact) + (self._root**2).sum(axis=1)
+
+    def covariance(self) -> Array:
+        return super().covariance() + self._root @ self._root.T
+
+    def logdet(self) -> Array:
+        scales = jnp.where(self._scales > 0, self._scales, jnp.inf)[:, None]
+        white = triangular.multiply_transposed(self._unit, self._root) / scales
+        return super().logdet() + low_rank(white).logdet()
+
+    def sample(self, key: Array, count: int | None = None) -> Array:
+        field_key, weights_key = jax.random.split(key)
+        draws = super().sample(field_key, count)
+        white = jax.random.normal(weights_key, (self._root.shape[1], *draws.shape[1:]), draws.dtype)
+        return draws + jnp.tensordot(self._root, white, axes=1)

@@ -21,7 +21,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.patterns.pattern import Pattern, check_pattern
+from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
 
 
 class Laplace(NamedTuple):
@@ -82,6 +82,7 @@ def laplace(
     y = checks.per_row("y", y, n, x.dtype, columns=False)
     known, mean = known_of(family, y), checks.each_or_all("mean", mean, n, x.dtype)
     check_pattern("pattern", pattern, x)
+    refuse_shared("laplace", pattern._shared)
     xp = array_library(x, pattern)
     by_rank, rows = xp.asarray(pattern.order)[::-1], (in_range(family, y, known), known, mean)
     responses = Responses(family._density(x.dtype), *padded_rows(*rows, inverse(by_rank)))

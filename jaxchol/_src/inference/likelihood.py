@@ -1,5 +1,6 @@
 """The Vecchia log-likelihood, with an optional linear mean profiled out."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -13,17 +14,19 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices, Spread
 from jaxchol._src.backend.padding import padded
-from jaxchol._src.factors.cholesky import inverse_root, orthonormaliser
+from jaxchol._src.factors.cholesky import orthonormaliser
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.inference.moments import Moments, Terms, moments, value_and_gradient
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.base import Kernel, checked, pairwise
 from jaxchol._src.kernels.field import FAILED, Field, take
-from jaxchol._src.patterns.pattern import Pattern, check_pattern
+from jaxchol._src.kernels.residual import Residual
+from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
 
 _ROWS_COPIED_PER_ENTRY = 4  # in the time that a second device saves on one entry
 
@@ -46,7 +49,8 @@ def log_likelihood(
 
     This is the density of $N(0, (L L^\top)^{-1})$ for `L = factor(kernel, x, pattern, noise)`. It
     is differentiable in `kernel`, `x`, `y`, `noise` and `design`, in either mode and to second
-    order, in $O(N k^3)$ time and $O(N k)$ memory.
+    order, in $O(N k^3)$ time and $O(N k)$ memory. A pattern's m shared points add
+    $O(N m (m + k^2))$ time and $O(N m)$ memory.
 
     Args:
         kernel: The covariance function.
@@ -56,7 +60,7 @@ def log_likelihood(
         noise: A variance, or one for each row, shape (N,).
         columns: Rows (B,) whose terms are summed and scaled by N / B. If they are drawn
             uniformly, the value and its gradient are unbiased. Under `jit` the time is then
-            $O(B k^3)$, whatever N.
+            $O(B k^3)$, whatever N. Not with shared points, which tie all terms together.
         design: A matrix X (N, p), to which no constant column is added. The mean is then X b,
             with the generalised least-squares b of each replicate.
         reml: Whether to integrate b out, which adds
@@ -76,7 +80,7 @@ def log_likelihood(
     y = checks.per_row("y", y, n, dtype)
     check_pattern("pattern", pattern, x)
     if hosts.is_shared(pattern._blocks[0].rows) and hosts.is_being_staged():
-        pattern = Pattern(pattern.order, pattern.groups, pattern._whole_blocks())
+        pattern = dataclasses.replace(pattern, _blocks=pattern._whole_blocks(), _nonzeros=None)
     if design is not None:
         design = checks.per_row("design", design, n, dtype)
         checks.independent_columns("design", design)
@@ -89,6 +93,7 @@ def log_likelihood(
     if columns is None:
         terms = all_terms(pattern, dtype)
     else:
+        refuse_shared("A batch of columns", pattern._shared)
         terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype=dtype)
         entries = sum(block.rows.size for block in terms)
         if entries < n:
@@ -100,9 +105,12 @@ def log_likelihood(
     except ValueError:
         checked(kernel, given[0])  # the same fault, with the caller's row numbers
         raise
+    if pattern._shared is not None:
+        field.refuse_exact_repeats()
+        field = field.less_shared(pattern._shared)
     value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=devices).value
     if not checks.is_traced(value) and np.isnan(value):
-        whole = Field(checked(kernel, given[0]), *given)
+        whole = Field(checked(kernel, given[0]), *given).less_shared(pattern._shared)
         columns_of(whole, pattern._whole_blocks(), pattern.order, mesh)  # raises, naming the rows
     return value
 
@@ -158,11 +166,14 @@ def profile(
     reml: bool,
     mesh: Devices,
 ) -> Profile:
+    """The weights of any shared points, which the field is `less_shared`, are integrated out."""
+    m = len(field.kernel.root) if isinstance(field.kernel, Residual) else 0
     field, y = field.lifted(), y.reshape(len(y), -1)
     replicates = y.shape[1]
     constant = jnp.asarray(n * replicates * math.log(2 * math.pi) / 2, y.dtype)
     if design is None:
-        return Profile(_density(field, y, terms, 0, False, mesh)[0] - constant, None, None)
+        value, _ = _density(field, _after_features(field, m, y), terms, m, m, mesh)
+        return Profile(value - constant, None, None)
 
     # An orthonormal basis and a rough fit first, since the Gram matrix squares the conditioning.
     # Any basis gives the same result, so the change of basis needs no derivative.
@@ -170,14 +181,30 @@ def profile(
     change = orthonormaliser(design)
     basis = design @ change
     p, rough = len(change), basis.T @ y
-    stacked = jnp.concatenate([basis, y - basis @ rough], axis=1)
-    value, gram = _density(field, stacked, terms, p, reml, mesh)
+    stacked = _after_features(field, m, jnp.concatenate([basis, y - basis @ rough], axis=1))
+    value, gram = _density(field, stacked, terms, m + p, m + p * reml, mesh)
     if reml:
         logdet = -2 * jnp.log(jnp.abs(jnp.diag(change))).sum()
         value += replicates * (p * math.log(2 * math.pi) - logdet) / 2
-    root, coefficients = _least_squares(gram, p)
-    root, coefficients = change @ root, change @ (rough + coefficients)
+    root, coefficients = _least_squares(gram, m + p)
+    root, coefficients = change @ root[m:], change @ (rough + coefficients[m:])
     return Profile(value - constant, *lax.stop_gradient((coefficients, root @ root.T)))
+
+
+def _after_features(field: Field, m: int, columns: Array) -> Array:
+    """[F, columns] for the m features F of a lifted field, above m rows for their weights' prior.
+
+    A rough fit of F is taken from the columns, which changes no result and saves digits.
+    """
+    if m == 0:
+        return columns
+    features = jnp.vstack([field.x[:, -m:], jnp.eye(m, dtype=columns.dtype)])
+    columns = jnp.pad(columns, ((0, m), (0, 0)))
+    variances = pairwise(field.kernel, field.x.T, field.x.T) + field.noise
+    scales = lax.rsqrt(jnp.pad(variances, (0, m), constant_values=1))[:, None]
+    scaled = lax.stop_gradient(scales * jnp.hstack([features, columns]))
+    rough = _least_squares(scaled[:, :m].T @ scaled, m)[1]
+    return jnp.hstack([features, columns - features @ rough])
 
 
 def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
@@ -186,26 +213,29 @@ def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
     return root, root @ (root.T @ gram[:p, p:])
 
 
-def _value(sums: Moments, p: int, reml: bool) -> Array:
+def _value(sums: Moments, p: int, integrated: int) -> Array:
     squares, logdet = jnp.trace(sums.gram[p:, p:]), sums.logdet
     if p:
         root, coefficients = _least_squares(sums.gram, p)
         squares -= jnp.sum(coefficients * sums.gram[:p, p:])
-        logdet -= 2 * jnp.log(jnp.diag(root)).sum() if reml else 0
+        logdet -= 2 * jnp.log(jnp.diag(root)[:integrated]).sum() if integrated else 0
     return -(squares + (len(sums.gram) - p) * logdet) / 2
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
 def _density(
-    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, reml: bool, mesh: Devices
+    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, integrated: int, mesh: Devices
 ) -> tuple[Array, Array]:
-    """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
+    """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix.
+
+    So many of the first coefficients are `integrated` out, and the others are at their best.
+    """
     sums = moments(field, stacked, terms, mesh)
-    return batch_first((_value(sums, p, reml), sums.gram[:p]), (field, stacked, terms))
+    return batch_first((_value(sums, p, integrated), sums.gram[:p]), (field, stacked, terms))
 
 
 @functools.partial(_density.defjvp, symbolic_zeros=True)
-def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tuple) -> tuple:
+def _density_jvp(p: int, integrated: int, mesh: Devices, primals: tuple, tangents: tuple) -> tuple:
     # A dot product with the gradient is linear in the tangents, so it serves both modes.
     field, stacked, terms = primals
     directions = jax.tree.leaves(tangents[:2])
@@ -215,14 +245,14 @@ def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tu
         value, gradient = value_and_gradient(field, stacked, terms, replicates, wanted, mesh)
         gram = stacked[:0]
     else:
-        # At their optimum the coefficients count as constants, and REML's determinant has the
+        # At their optimum the coefficients count as constants, and an integral's determinant has the
         # gradient of further columns: the design, made orthonormal under inv(K).
         sums = moments(field, stacked, terms, mesh)
-        value, gram = _value(sums, p, reml), sums.gram[:p]
+        value, gram = _value(sums, p, integrated), sums.gram[:p]
         root, coefficients = _least_squares(gram, p)
         mix = jnp.concatenate([-coefficients, jnp.eye(replicates, dtype=gram.dtype)])
-        if reml:
-            further = jnp.pad(root * math.sqrt(replicates), ((0, replicates), (0, 0)))
+        if integrated:
+            further = jnp.pad(root[:, :integrated] * math.sqrt(replicates), ((0, replicates), (0, 0)))
             mix = jnp.concatenate([mix, further], axis=1)
         _, gradient = value_and_gradient(field, stacked @ mix, terms, replicates, wanted, mesh)
         gradient[-1] = gradient[-1] @ mix.T if wanted[-1] else None

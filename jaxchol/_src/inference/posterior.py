@@ -20,14 +20,16 @@ from jaxchol._src.geometry.maximin import Ordering, ordered, pick_coarsest
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each, share_of
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.geometry.search import NEVER
-from jaxchol._src.inference.joint import Posterior
+from jaxchol._src.inference.joint import Posterior, SharedPosterior
 from jaxchol._src.inference.kriging import for_each, regress
 from jaxchol._src.inference.predict import indexed
+from jaxchol._src.inference.shared import with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 from jaxchol._src.kernels.base import Kernel, of_rows, pairwise, typical_variance
 from jaxchol._src.kernels.field import FAILED, Field, geometry, kinds_of, take
+from jaxchol._src.kernels.residual import Residual
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
 from jaxchol._src.selection.candidates import negligible
@@ -73,6 +75,7 @@ def posterior(
     *,
     candidates: int | None = None,
     pattern: Pattern | None = None,
+    shared: int = 0,
     mesh: Mesh | None = None,
 ) -> Posterior:
     r"""The joint distribution of a zero-mean field at the targets, given the data.
@@ -95,7 +98,9 @@ def posterior(
         candidates: How many nearest points, data and targets alike, to choose among. By default
             there are 2 k of the data, at several scales, and 1.5 k targets.
         pattern: In place of `k` and `candidates`, a pattern for `concatenate([x_new, x])` with the
-            targets first in its order, as from `joint_order`. Its targets must be distinct.
+            targets first in its order, as from `joint_order`. Its targets must be distinct, and it
+            can have no shared points.
+        shared: How many points every target also conditions on, as in `predict`.
         mesh: Devices to spread the targets over; by default all local ones.
 
     >>> x = np.linspace(0, 6, 200)
@@ -108,6 +113,10 @@ def posterior(
     y = checks.per_row("y", y, len(field.x), field.x.dtype)
     targets = field.around(x_new, names_of(x))
     field.refuse_exact_repeats()
+    if checks.count("shared", shared):
+        if pattern is not None:
+            raise ValueError("posterior selects its own points with shared. Drop it, or pattern.")
+        return _given_shared(field, y, targets, k, candidates, shared, mesh)
     if pattern is None:
         return solved(*regressed(field, y, targets, k, candidates, mesh))
     joint, m = _joined(targets, field, 0), len(targets)
@@ -117,6 +126,22 @@ def posterior(
     scales, sources = 1 / columns.diagonal, np.arange(m, dtype=np.int32)
     weights = -columns.values * scales[None]
     return solved(Regressions(columns.order, columns.rows, weights, scales, sources, tree.rows), y)
+
+
+def _given_shared(
+    field: Field,
+    y: ArrayLike,
+    targets: ArrayLike,
+    k: int,
+    candidates: int | None,
+    shared: int,
+    mesh: Devices,
+) -> Posterior:
+    residual, values, weights = with_shared(field, y, shared, checks.count("k", k, least=1), mesh)
+    kriged = solved(*regressed(residual, values, targets, k, candidates, mesh))
+    mean, root = weights.added_to(kriged.mean, residual._replace(x=targets).features())
+    mean, root = mean.reshape(len(mean), *y.shape[1:])[kriged._sources], root[kriged._sources]
+    return SharedPosterior(**vars(kriged) | {"mean": mean}, _root=root)
 
 
 def regressed(
@@ -173,7 +198,8 @@ def _nugget(data: Field, targets: ArrayLike) -> ArrayLike:
     Without any, a smooth kernel puts huge weights on close targets, which multiply the small
     errors of the approximation without bound.
     """
-    variance = typical_variance(data.kernel, targets)
+    kernel = data.kernel.kernel if isinstance(data.kernel, Residual) else data.kernel
+    variance = typical_variance(kernel, targets)  # the whole kernel's, which sets the rounding
     xp = array_library(variance, data.noise, data.x)
     variance, least = xp.asarray(variance), np.finfo(targets.dtype).eps ** _LEAST_NUGGET_POWER
     noise_share = (xp.asarray(data.noise) / of_rows(variance, data.x)).mean()
@@ -207,6 +233,8 @@ def _regressions(shared: tuple[Field, Array], targets: tuple[Array, Array], mesh
 
 def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tuple[Block, ...]]:
     check_pattern("pattern", pattern, joint.x)
+    if pattern._shared is not None:
+        raise ValueError("posterior cannot take a pattern's shared points. Pass k and shared=.")
     if checks.is_traced(pattern):
         fail = functools.partial(jnp.where, pattern.order[:m].max() >= m, FAILED)
         return pattern.order[:m], tuple(b._replace(rows=fail(b.rows)) for b in pattern._blocks)

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import is_outermost
+from jaxchol._src.backend.compiling import compiled, is_outermost
+from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, in_batches, padded, unpadded
 from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.repeats import first_at_site, pooled
-from jaxchol._src.inference.kriging import krige
+from jaxchol._src.inference.kriging import Data, Targets, krige
 from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inference.shared import SharedWeights, with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, names_of
@@ -44,6 +46,7 @@ class Predictor(KeepsPrecision):
     _shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of a row of y
     _names: Names = dataclasses.field(metadata={"static": True})  # of the columns of x
     _mesh: Mesh | None = dataclasses.field(metadata={"static": True})
+    _shared: SharedWeights | None = None  # then the field is what the shared points leave
 
     def __call__(self, x_new: ArrayLike) -> Prediction:
         return as_jax(self._at(self._checked(x_new)))
@@ -52,7 +55,11 @@ class Predictor(KeepsPrecision):
         return Field(self._kernel, self._like, self._field.noise).around(x_new, self._names)
 
     def _at(self, targets: ArrayLike) -> Prediction:
-        data, points = (self._field, self._values), self._kernel._lifted(targets)[1]
+        data: Any = self._field, self._values
+        if self._shared is None:
+            stage, points = krige, self._kernel._lifted(targets)[1]
+        else:
+            stage, data, points = _krige_shared, (data, self._kernel, self._shared), targets
         width, size = self._sites.width, batch_for(targets)
         options: dict[str, Any] = {"k": min(self._k, width), "mesh": self._mesh}
         if len(targets) > size and is_outermost():  # it compiles while the search does
@@ -60,9 +67,9 @@ class Predictor(KeepsPrecision):
                 np.zeros((size, points.shape[1]), points.dtype),
                 np.zeros((size, width), np.int32),
             )
-            krige.prepare(as_jax(data), batch, **options)
+            stage.prepare(as_jax(data), batch, **options)
         near = self._sites.near(geometry(self._kernel, targets), self._mesh)
-        mean, variance = in_batches(functools.partial(krige, **options), data, (points, near), size)
+        mean, variance = in_batches(functools.partial(stage, **options), data, (points, near), size)
         if not checks.is_traced(variance) and np.isnan(variance).any():
             row = np.isnan(variance).argmax()
             raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
@@ -70,6 +77,18 @@ class Predictor(KeepsPrecision):
 
     def __repr__(self) -> str:
         return f"Predictor(k={self._k})"
+
+
+@compiled("k", "mesh", is_one_loop=True)
+def _krige_shared(
+    model: tuple[Data, Kernel, SharedWeights], targets: Targets, k: int, mesh: Devices
+) -> tuple[Array, Array]:
+    """As `krige`, but it lifts the targets itself, so that only a batch's features are held."""
+    (data, kernel, weights), (points, near) = model, targets
+    points = kernel._lifted(points)[1]
+    kriged, variance = krige(data, (points, near), k=k, mesh=mesh)
+    mean, root = weights.added_to(kriged, points[:, -len(weights.root) :])
+    return mean, variance + (root**2).sum(axis=1)
 
 
 def predictor(
@@ -80,6 +99,7 @@ def predictor(
     noise: ArrayLike = 0.0,
     *,
     candidates: int | None = None,
+    shared: int = 0,
     mesh: Mesh | None = None,
 ) -> Predictor:
     r"""Prepare the data once, for a function of targets (M, D) that gives what `predict` would.
@@ -97,7 +117,11 @@ def predictor(
     field = Field.checked(kernel, x, noise)
     y = checks.per_row("y", y, len(field.x), field.x.dtype)
     field.refuse_exact_repeats()
-    return prepared(field, y, k, candidates, mesh, names_of(x))
+    if not checks.count("shared", shared):
+        return prepared(field, y, k, candidates, mesh, names_of(x))
+    residual, values, weights = with_shared(field, y, shared, checks.count("k", k, least=1), mesh)
+    kriging = prepared(residual, values, k, candidates, mesh, names_of(x))
+    return dataclasses.replace(kriging, _shape=y.shape[1:], _shared=weights)
 
 
 def prepared(
@@ -138,6 +162,7 @@ def predict(
     noise: ArrayLike = 0.0,
     *,
     candidates: int | None = None,
+    shared: int = 0,
     mesh: Mesh | None = None,
 ) -> Prediction:
     r"""Predict a zero-mean field at each target $t$ from k points $s$ selected for it.
@@ -158,6 +183,9 @@ def predict(
         candidates: How many nearest points to choose among. By default there are about 3 k, at
             several scales, rows at one site count as one, and in 5 to 20 dimensions the search
             is approximate.
+        shared: How many points every target also conditions on, as in `select_pattern`. All the
+            data then inform each target, at the cost of one factor of them with k / 2 points a
+            column, and $O(N m)$ memory.
         mesh: Devices to spread the targets over; by default all local ones.
 
     >>> x = np.linspace(0, 6, 200)
@@ -165,4 +193,4 @@ def predict(
     >>> round(prediction.mean.item(), 3)
     1.0
     """
-    return predictor(kernel, x, y, k, noise, candidates=candidates, mesh=mesh)(x_new)
+    return predictor(kernel, x, y, k, noise, candidates=candidates, shared=shared, mesh=mesh)(x_new)

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol._src.backend.padding import array_library, padded
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.padding import array_library, pad_rows, padded, unpadded
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, aligned
-from jaxchol._src.kernels.base import Kernel, Outputs, Pair, checked
+from jaxchol._src.kernels.base import Kernel, Outputs, Pair, checked, pairwise
+from jaxchol._src.kernels.residual import WRITTEN_TERMS, Residual, root_at, rounding_floor
 from jaxchol._src.kernels.roughened import Roughened
 from jaxchol._src.kernels.stationary import Stationary
 
@@ -54,6 +56,22 @@ class Field(NamedTuple):
         self.kernel._checked(targets)
         return targets
 
+    def less_shared(self, pivots: ArrayLike | None) -> "Field":
+        """What the shared points at these rows (m,), padded with -1, leave of the field.
+
+        Its noise gains what rounding makes up of so small a difference. None leaves it as it is.
+        """
+        if pivots is None:
+            return self
+        pivots = pad_rows(pivots, len(pivots) + -len(pivots) % WRITTEN_TERMS, -1)
+        points, root, noise = _less_shared(self.padded(), pivots)
+        return Field(Residual(self.kernel, points, root), self.x, unpadded(noise, len(self.x)))
+
+    def features(self) -> ArrayLike:
+        """Of a field `less_shared`: F (N, m), such that F F' is what was taken from it."""
+        assert isinstance(self.kernel, Residual)
+        return unpadded(self.kernel.features(padded(self.x)), len(self.x))
+
     def padded(self) -> "Field":
         return Field(self.kernel, *padded((self.x, self.noise)))
 
@@ -66,6 +84,13 @@ class Field(NamedTuple):
 
     def noise_at(self, rows: Array) -> Array:
         return take(self.noise, rows) if self.noise.ndim else jnp.full(rows.shape, self.noise)
+
+
+@compiled()
+def _less_shared(field: Field, pivots: Array) -> tuple[Array, Array, Array]:
+    points, (kernel, lifted, noise) = take(field.x, pivots), field.lifted()
+    floor = rounding_floor(points.dtype) * pairwise(kernel, lifted.T, lifted.T)
+    return points, root_at(field.kernel, points, pivots >= 0), noise + floor
 
 
 class Kinds(NamedTuple):
@@ -93,7 +118,7 @@ def geometry(kernel: Kernel, x: ArrayLike) -> Array:
 
 
 def _is_isotropic(kernel: Kernel) -> bool:
-    if isinstance(kernel, Roughened):
+    if isinstance(kernel, Roughened | Residual):
         return _is_isotropic(kernel.kernel)
     if isinstance(kernel, Pair):
         return _is_isotropic(kernel.left) and _is_isotropic(kernel.right)

@@ -32,6 +32,7 @@ class Pattern:
     """Which points condition which: the nonzeros of a Cholesky factor, as an integer pytree.
 
     Build one with `select_pattern`, `knn_pattern`, `ball_pattern`, `custom_pattern` or `thin`.
+    One from `select_pattern` may also hold shared points, on which every column conditions.
 
     Attributes:
         order: Rows of x, shape (N,), in elimination order. Each conditions on later ones only.
@@ -47,14 +48,20 @@ class Pattern:
     _blocks: tuple[Block, ...]
     # Where hosts share the columns, lest one host have to ask the others.
     _nonzeros: int | None = dataclasses.field(default=None, metadata={"static": True})
+    _shared: Array | None = None  # (m,) rows of x, padded with -1
 
     @property
     def nnz(self) -> Any:
-        """The number of nonzeros, diagonal included: an `int`, unless the pattern is traced."""
-        if self._nonzeros is not None:
-            return self._nonzeros
+        """The number of nonzeros, diagonal included: an `int`, unless the pattern is traced.
+
+        Each shared point counts once in every column.
+        """
         library = array_library(self)
         total = 0
+        if self._shared is not None:
+            total = (library.asarray(self._shared) >= 0).sum() * len(self.order)
+        if self._nonzeros is not None:
+            return self._nonzeros + (int(total) if library is np else total)
         for rows, members in jax.tree.map(library.asarray, self._blocks):
             counts = library.take_along_axis((rows >= 0).cumsum(axis=1), members, axis=1)
             total += (counts * (members >= 0)).sum()
@@ -62,6 +69,7 @@ class Pattern:
 
     def to_scipy(self) -> "scipy.sparse.csc_array":
         """The nonzeros as a boolean lower-triangular matrix, rows and columns in `order`."""
+        refuse_shared("to_scipy", self._shared)
         return scipy.sparse.csc_array(Supernodes.of(self).columns().T[::-1, ::-1])
 
     def _whole_blocks(self) -> tuple[Block, ...]:
@@ -84,6 +92,15 @@ def check_pattern(name: str, pattern: Pattern, x: Array) -> None:
         raise ValueError(
             f"{name} was made for {pattern.order.shape[-1]} points, but x has {len(x)} rows. "
             "Build it again from these points."
+        )
+
+
+def refuse_shared(name: str, shared: object) -> None:
+    """For what has a meaning only where a pattern or a factor is sparse and nothing more."""
+    if shared is not None:
+        raise ValueError(
+            f"{name} cannot take shared points, which add a dense part to the sparse factor. "
+            "Build the pattern without shared=."
         )
 
 

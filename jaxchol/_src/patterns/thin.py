@@ -1,5 +1,7 @@
 """Patterns chosen by conditional selection."""
 
+import dataclasses
+
 import numpy as np
 from jax.sharding import Mesh
 
@@ -15,9 +17,10 @@ from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
 from jaxchol._src.patterns.allocation import spend
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best, prepare_to_keep
 from jaxchol._src.patterns.geometric import permutation
-from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern, lone_block
+from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern, lone_block, refuse_shared
 from jaxchol._src.patterns.pool import Pool
 from jaxchol._src.selection.nearby import nearest_count
+from jaxchol._src.selection.pivots import pick_pivots
 
 
 def select_pattern(
@@ -30,6 +33,7 @@ def select_pattern(
     candidates: int | None = None,
     prune: bool = True,
     order: Ordering | ArrayLike | None = None,
+    shared: int = 0,
     mesh: Mesh | None = None,
 ) -> Pattern:
     """The recommended pattern: k points a column, selected among its nearest later neighbours.
@@ -47,6 +51,10 @@ def select_pattern(
             so many of each; by default k to 2 k.
         prune: Whether to pick a quarter more points (5 at least), then drop the least useful.
         order: A permutation (N,) or an `Ordering`, in place of the maximin ordering.
+        shared: How many points every column also conditions on; the k are then selected for what
+            they leave. Some hundreds help where near points do not screen far ones: sums of
+            kernels, smooth kernels, heavy noise, many inputs. Fewer are used if they leave only
+            rounding. The factor then takes $O(N m (m + k^2))$ more time and $O(N m)$ memory.
         mesh: Devices to spread the columns over; by default all local ones. If they span several
             hosts, each finds and holds only its share.
 
@@ -59,7 +67,10 @@ def select_pattern(
     field, k = Field.checked(kernel, x, noise), checks.count("k", k)
     field.refuse_exact_repeats()
     order = None if order is None else permutation(order, field.x)
-    return selected(field, k, checks.count("p", p, least=1), candidates, prune, order, mesh)
+    p, shared = checks.count("p", p, least=1), checks.count("shared", shared)
+    pivots = pick_pivots(field, shared) if shared else None
+    pattern = selected(field.less_shared(pivots), k, p, candidates, prune, order, mesh)
+    return dataclasses.replace(pattern, _shared=pivots)
 
 
 def selected(
@@ -150,6 +161,7 @@ def thin(
     """
     field = Field.checked(kernel, x, noise)
     check_pattern("candidates", candidates, field.x)
+    refuse_shared("thin", candidates._shared)
     checks.choice("allocate", allocate, "even", "global")
     checks.choice("rule", rule, "conditional", "correlation")
     correlation = rule == "correlation"
@@ -200,6 +212,7 @@ def _pool(field: Field, candidates: Pattern, like: Pattern | None) -> Supernodes
     wide = Supernodes.of(candidates)
     if like is not None:
         check_pattern("like", like, field.x)
+        refuse_shared("thin", like._shared)
         if (differs := np.asarray(like.order) != wide.order).any():
             raise ValueError(
                 f"candidates and like are in different orderings, from place {differs.argmax()}. "

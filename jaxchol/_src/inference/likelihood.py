@@ -14,18 +14,17 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices, Spread
-from jaxchol._src.backend.padding import padded
-from jaxchol._src.factors.cholesky import orthonormaliser
+from jaxchol._src.backend.padding import array_library, padded
+from jaxchol._src.factors.cholesky import inverse_root, orthonormaliser
 from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.shared import Whitened, whitened
 from jaxchol._src.inference.moments import Moments, Terms, moments, value_and_gradient
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, checked, pairwise
+from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import FAILED, Field, take
-from jaxchol._src.kernels.residual import Residual
 from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
 
 _ROWS_COPIED_PER_ENTRY = 4  # in the time that a second device saves on one entry
@@ -88,12 +87,15 @@ def log_likelihood(
         raise ValueError("reml integrates over the mean's coefficients: pass a design too.")
     if columns is not None and design is not None:
         raise ValueError("A design needs every column. With columns, subtract a mean from y.")
+    if columns is not None:
+        refuse_shared("A batch of columns", pattern._shared)
+    if pattern._shared is not None:
+        return _with_shared(Field(checked(kernel, x), x, noise), y, design, pattern, reml, mesh)
     given = x, noise
     devices: Devices = mesh
     if columns is None:
         terms = all_terms(pattern, dtype)
     else:
-        refuse_shared("A batch of columns", pattern._shared)
         terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype=dtype)
         entries = sum(block.rows.size for block in terms)
         if entries < n:
@@ -105,14 +107,38 @@ def log_likelihood(
     except ValueError:
         checked(kernel, given[0])  # the same fault, with the caller's row numbers
         raise
-    if pattern._shared is not None:
-        field.refuse_exact_repeats()
-        field = field.less_shared(pattern._shared)
     value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=devices).value
     if not checks.is_traced(value) and np.isnan(value):
-        whole = Field(checked(kernel, given[0]), *given).less_shared(pattern._shared)
+        whole = Field(checked(kernel, given[0]), *given)
         columns_of(whole, pattern._whole_blocks(), pattern.order, mesh)  # raises, naming the rows
     return value
+
+
+def _with_shared(
+    field: Field, y: Array, design: Array | None, pattern: Pattern, reml: bool, mesh: Devices
+) -> Array:
+    field.refuse_exact_repeats()
+    columns = [a.reshape(len(y), -1) for a in (design, y) if a is not None]
+    stacked, p = array_library(columns).hstack(columns), sum(a.shape[1] for a in columns[:-1])
+    white = whitened(field.less_shared(pattern._shared), pattern, stacked, mesh)
+    return _shared_density(white, p=p, reml=reml)
+
+
+@compiled("p", "reml")
+def _shared_density(white: Whitened, p: int, reml: bool) -> Array:
+    """For the whitened values of [design (N, p), y]."""
+    matrix, update, values = white
+    logdet = update.logdet() - 2 * jnp.log(matrix.entries[:, -1]).sum()
+    logdet += len(values) * math.log(2 * math.pi)
+    design, y = jnp.hsplit(update.misfit(values), [p])
+    if p:
+        change = orthonormaliser(design)
+        basis = design @ change
+        root = inverse_root(basis.T @ basis)  # the identity, but for its derivatives
+        y -= basis @ (root @ (root.T @ (basis.T @ y)))
+        if reml:
+            logdet -= jnp.log(2 * math.pi * (jnp.diag(change) * jnp.diag(root)) ** 2).sum()
+    return -(jnp.sum(y**2) + y.shape[1] * logdet) / 2
 
 
 @compiled()
@@ -166,14 +192,11 @@ def profile(
     reml: bool,
     mesh: Devices,
 ) -> Profile:
-    """The weights of any shared points, which the field is `less_shared`, are integrated out."""
-    m = len(field.kernel.root) if isinstance(field.kernel, Residual) else 0
     field, y = field.lifted(), y.reshape(len(y), -1)
     replicates = y.shape[1]
     constant = jnp.asarray(n * replicates * math.log(2 * math.pi) / 2, y.dtype)
     if design is None:
-        value, _ = _density(field, _after_features(field, m, y), terms, m, m, mesh)
-        return Profile(value - constant, None, None)
+        return Profile(_density(field, y, terms, 0, False, mesh)[0] - constant, None, None)
 
     # An orthonormal basis and a rough fit first, since the Gram matrix squares the conditioning.
     # Any basis gives the same result, so the change of basis needs no derivative.
@@ -181,30 +204,14 @@ def profile(
     change = orthonormaliser(design)
     basis = design @ change
     p, rough = len(change), basis.T @ y
-    stacked = _after_features(field, m, jnp.concatenate([basis, y - basis @ rough], axis=1))
-    value, gram = _density(field, stacked, terms, m + p, m + p * reml, mesh)
+    stacked = jnp.concatenate([basis, y - basis @ rough], axis=1)
+    value, gram = _density(field, stacked, terms, p, reml, mesh)
     if reml:
         logdet = -2 * jnp.log(jnp.abs(jnp.diag(change))).sum()
         value += replicates * (p * math.log(2 * math.pi) - logdet) / 2
-    root, coefficients = _least_squares(gram, m + p)
-    root, coefficients = change @ root[m:], change @ (rough + coefficients[m:])
+    root, coefficients = _least_squares(gram, p)
+    root, coefficients = change @ root, change @ (rough + coefficients)
     return Profile(value - constant, *lax.stop_gradient((coefficients, root @ root.T)))
-
-
-def _after_features(field: Field, m: int, columns: Array) -> Array:
-    """[F, columns] for the m features F of a lifted field, above m rows for their weights' prior.
-
-    A rough fit of F is taken from the columns, which changes no result and saves digits.
-    """
-    if m == 0:
-        return columns
-    features = jnp.vstack([field.x[:, -m:], jnp.eye(m, dtype=columns.dtype)])
-    columns = jnp.pad(columns, ((0, m), (0, 0)))
-    variances = pairwise(field.kernel, field.x.T, field.x.T) + field.noise
-    scales = lax.rsqrt(jnp.pad(variances, (0, m), constant_values=1))[:, None]
-    scaled = lax.stop_gradient(scales * jnp.hstack([features, columns]))
-    rough = _least_squares(scaled[:, :m].T @ scaled, m)[1]
-    return jnp.hstack([features, columns - features @ rough])
 
 
 def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
@@ -213,29 +220,26 @@ def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
     return root, root @ (root.T @ gram[:p, p:])
 
 
-def _value(sums: Moments, p: int, integrated: int) -> Array:
+def _value(sums: Moments, p: int, reml: bool) -> Array:
     squares, logdet = jnp.trace(sums.gram[p:, p:]), sums.logdet
     if p:
         root, coefficients = _least_squares(sums.gram, p)
         squares -= jnp.sum(coefficients * sums.gram[:p, p:])
-        logdet -= 2 * jnp.log(jnp.diag(root)[:integrated]).sum() if integrated else 0
+        logdet -= 2 * jnp.log(jnp.diag(root)).sum() if reml else 0
     return -(squares + (len(sums.gram) - p) * logdet) / 2
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
 def _density(
-    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, integrated: int, mesh: Devices
+    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, reml: bool, mesh: Devices
 ) -> tuple[Array, Array]:
-    """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix.
-
-    So many of the first coefficients are `integrated` out, and the others are at their best.
-    """
+    """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
     sums = moments(field, stacked, terms, mesh)
-    return batch_first((_value(sums, p, integrated), sums.gram[:p]), (field, stacked, terms))
+    return batch_first((_value(sums, p, reml), sums.gram[:p]), (field, stacked, terms))
 
 
 @functools.partial(_density.defjvp, symbolic_zeros=True)
-def _density_jvp(p: int, integrated: int, mesh: Devices, primals: tuple, tangents: tuple) -> tuple:
+def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tuple) -> tuple:
     # A dot product with the gradient is linear in the tangents, so it serves both modes.
     field, stacked, terms = primals
     directions = jax.tree.leaves(tangents[:2])
@@ -245,14 +249,14 @@ def _density_jvp(p: int, integrated: int, mesh: Devices, primals: tuple, tangent
         value, gradient = value_and_gradient(field, stacked, terms, replicates, wanted, mesh)
         gram = stacked[:0]
     else:
-        # At their optimum the coefficients count as constants, and an integral's determinant has the
+        # At their optimum the coefficients count as constants, and REML's determinant has the
         # gradient of further columns: the design, made orthonormal under inv(K).
         sums = moments(field, stacked, terms, mesh)
-        value, gram = _value(sums, p, integrated), sums.gram[:p]
+        value, gram = _value(sums, p, reml), sums.gram[:p]
         root, coefficients = _least_squares(gram, p)
         mix = jnp.concatenate([-coefficients, jnp.eye(replicates, dtype=gram.dtype)])
-        if integrated:
-            further = jnp.pad(root[:, :integrated] * math.sqrt(replicates), ((0, replicates), (0, 0)))
+        if reml:
+            further = jnp.pad(root * math.sqrt(replicates), ((0, replicates), (0, 0)))
             mix = jnp.concatenate([mix, further], axis=1)
         _, gradient = value_and_gradient(field, stacked @ mix, terms, replicates, wanted, mesh)
         gradient[-1] = gradient[-1] @ mix.T if wanted[-1] else None

@@ -1,27 +1,36 @@
 """The Laplace approximation for a latent field."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.derivatives import jvp_of_moving
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, as_jax, inverse, padded
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.incomplete import Incomplete, logdet_gain, slots_of
 from jaxchol._src.factors.latent import latent_field, precision_of, ranked_rows
+from jaxchol._src.factors.shared_prior import SharedPrior
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.families.base import Family, in_range, known_of
 from jaxchol._src.families.names import family_of
-from jaxchol._src.inference.mode import Responses, find_mode, log_joint
+from jaxchol._src.inference.mode import Prior, Responses, find_mode, log_joint, solved
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
+from jaxchol._src.kernels.residual import Residual
+from jaxchol._src.patterns.pattern import Pattern, check_pattern
+
+# Of the precision: 1e-6 in float64. A shared point's precision is the inverse of its nugget, and
+# multiplies the rounding in Newton's gradient.
+_PIVOT_NUGGET_POWER = 3 / 8
 
 
 class Laplace(NamedTuple):
@@ -60,7 +69,8 @@ def laplace(
 
     The determinant is from an incomplete Cholesky factor of $Q + W$ on the pattern. The value and
     the mode are differentiable in `kernel`, `x`, `family` and `mean`, in $O(N k^3)$ time and
-    $O(N k^2)$ bytes.
+    $O(N k^2)$ bytes. A pattern's m shared points add their part of the determinant by m solves,
+    in $O(N m (m + k^2))$ time and $O(N m)$ memory.
 
     Args:
         kernel: The field's covariance function.
@@ -82,16 +92,19 @@ def laplace(
     y = checks.per_row("y", y, n, x.dtype, columns=False)
     known, mean = known_of(family, y), checks.each_or_all("mean", mean, n, x.dtype)
     check_pattern("pattern", pattern, x)
-    refuse_shared("laplace", pattern._shared)
     xp = array_library(x, pattern)
     by_rank, rows = xp.asarray(pattern.order)[::-1], (in_range(family, y, known), known, mean)
     responses = Responses(family._density(x.dtype), *padded_rows(*rows, inverse(by_rank)))
     is_exact = max(block.rows.shape[1] for block in pattern._blocks) >= n
     variance = typical_variance(kernel, x)
-    ranked = latent_field(kernel, xp.asarray(x)[by_rank], variance, is_exact).padded()
-    fitted = _laplace(ranked, padded(ranked_rows(pattern), fill=-1), responses, mesh=mesh)
+    ranked = latent_field(kernel, xp.asarray(x)[by_rank], variance, is_exact)
+    nugget = float(np.finfo(x.dtype).eps) ** _PIVOT_NUGGET_POWER
+    if (pivots := pattern._shared) is not None:
+        ranks = xp.append(inverse(by_rank), np.int32(-1))
+        ranked = ranked.less_shared(ranks[xp.asarray(pivots)], nugget)
+    fitted = _laplace(ranked.padded(), padded(ranked_rows(pattern), fill=-1), responses, mesh=mesh)
     if not checks.is_traced(fitted) and not fitted.converged:
-        field = latent_field(kernel, x, variance, is_exact)
+        field = latent_field(kernel, x, variance, is_exact).less_shared(pivots, nugget)
         # This raises if the kernel is at fault.
         columns_of(field, pattern._whole_blocks(), pattern.order, mesh)
     return fitted._replace(mode=as_jax(array_library(fitted).asarray(fitted.mode)[:n]))
@@ -105,9 +118,10 @@ def padded_rows(y: ArrayLike, known: ArrayLike, mean: ArrayLike, sites: ArrayLik
 
 @compiled("mesh")
 def _laplace(field: Field, rows: Array, responses: Responses, mesh: Devices) -> Laplace:
-    prior = precision_of(field, rows, mesh)
+    has_shared = isinstance(field.kernel, Residual)
+    prior = SharedPrior.of(field, rows, mesh) if has_shared else precision_of(field, rows, mesh)
     value, f, factor = approximate(
-        prior, slots_of(rows, mesh), responses, jnp.zeros_like(prior.pivots)
+        prior, slots_of(rows, mesh), responses, jnp.zeros_like(field.x[:, 0])
     )
     converged = jnp.isfinite(value)
     mode = (responses.mean + f[responses.sites]) * jnp.where(converged, 1, jnp.nan)
@@ -115,10 +129,38 @@ def _laplace(field: Field, rows: Array, responses: Responses, mesh: Devices) -> 
 
 
 def approximate(
-    prior: Precision, slots: Array, responses: Responses, start: Array
+    prior: Prior, slots: Array, responses: Responses, start: Array
 ) -> tuple[Array, Array, Incomplete]:
     """The log-likelihood, or NaN; the mode; and the factor of the posterior's precision."""
     f, converged, _ = find_mode(prior, slots, responses, lax.stop_gradient(start))
-    gain, factor = logdet_gain(prior, slots, responses.by_site(responses.density.curvature, f))
+    curvature = responses.by_site(responses.density.curvature, f)
+    if isinstance(prior, SharedPrior):
+        gain, factor = logdet_gain(prior.sparse, slots, curvature)
+        gain += _gain_of_weights(prior, curvature, factor.matrix)
+    else:
+        gain, factor = logdet_gain(prior, slots, curvature)
     value = log_joint(prior, responses, f) - gain / 2
     return value * jnp.where(converged, 1, np.nan), f, factor
+
+
+def _absorbed(prior: SharedPrior, curvature: Array, factor: Precision) -> Array:
+    """inv(Q + W) W F: how much of each feature the residual field can stand in for."""
+    solve = jax.checkpoint(lambda f: solved(prior.sparse, curvature, factor, curvature * f))
+    return lax.map(solve, prior.features.T).T
+
+
+def _gain_given(prior: SharedPrior, curvature: Array, absorbed: Array) -> Array:
+    return -2 * jnp.log(jnp.diag(prior.root_of_weights(curvature, absorbed))).sum()
+
+
+@jax.custom_jvp
+def _gain_of_weights(prior: SharedPrior, curvature: Array, factor: Precision) -> Array:
+    """The log-determinant of the weights' posterior precision."""
+    return _gain_given(prior, curvature, _absorbed(prior, curvature, factor))
+
+
+@functools.partial(_gain_of_weights.defjvp, symbolic_zeros=True)
+def _gain_of_weights_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # It is stationary in what is absorbed, so a first derivative needs no further solves.
+    gain = functools.partial(_gain_given, absorbed=_absorbed(*primals))
+    return jvp_of_moving(gain, primals[:2], tangents[:2])

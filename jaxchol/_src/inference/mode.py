@@ -12,12 +12,16 @@ from jax import Array, lax
 from jaxchol._src.backend.control_flow import cond, while_loop
 from jaxchol._src.backend.derivatives import jvp_of_moving
 from jaxchol._src.factors import incomplete, sweeps
+from jaxchol._src.factors.shared_prior import SharedPreconditioner, SharedPrior
 from jaxchol._src.factors.sweeps import Precision, gathered
 from jaxchol._src.families.base import Density, OfRow
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_ITERATIONS = 200, 200, 300
 _STEP_TOLERANCE = 1e-4  # of conjugate gradients in a Newton step, as a ratio of energies
 _NEAR = 1.0  # the gain below which Newton's method trusts a negative curvature
+
+Prior = Precision | SharedPrior
+Preconditioner = Precision | SharedPreconditioner
 
 
 class Responses(NamedTuple):
@@ -47,33 +51,55 @@ class Responses(NamedTuple):
 class Mode(NamedTuple):
     field: Array  # (S,), without the mean
     converged: Array
-    preconditioner: Precision
+    preconditioner: Preconditioner
 
 
-def log_joint(prior: Precision, responses: Responses, f: Array) -> Array:
+def _multiply(prior: Prior, f: Array) -> Array:
+    return prior.multiply(f) if isinstance(prior, SharedPrior) else sweeps.multiply(prior, f)
+
+
+def _energy(prior: Prior, f: Array) -> Array:
+    if isinstance(prior, SharedPrior):
+        return prior.energy(f)
+    return prior.pivots @ sweeps.residuals(prior, f) ** 2
+
+
+def _preconditioner(prior: Prior, slots: Array, diagonal: Array) -> Preconditioner:
+    if isinstance(prior, SharedPrior):
+        return prior.preconditioner(slots, diagonal)
+    return incomplete.factorize(prior, slots, diagonal).matrix
+
+
+def _precondition(factor: Preconditioner, b: Array) -> Array:
+    return factor.solve(b) if isinstance(factor, SharedPreconditioner) else sweeps.solve(factor, b)
+
+
+def log_joint(prior: Prior, responses: Responses, f: Array) -> Array:
     """log p(y | f) - f' Q f / 2."""
-    penalty = prior.pivots @ sweeps.residuals(prior, f) ** 2
+    penalty = _energy(prior, f)
     return responses.of_rows(responses.density.log, f).sum() - penalty / 2
 
 
 @jax.custom_jvp
-def find_mode(prior: Precision, slots: Array, responses: Responses, start: Array) -> Mode:
+def find_mode(prior: Prior, slots: Array, responses: Responses, start: Array) -> Mode:
     eps = jnp.finfo(start.dtype).eps
+    unused = SharedPreconditioner(*prior[:2]) if isinstance(prior, SharedPrior) else prior
+    sparse = prior.sparse if isinstance(prior, SharedPrior) else prior
 
     def improve(state: tuple) -> tuple:
         f, factor, factored, gain, _, count = state
-        pull, bends = sweeps.multiply(prior, f), responses.bends(f)
+        pull, bends = _multiply(prior, f), responses.bends(f)
         gradient, size = responses.slopes(f) - pull, jnp.abs(bends)
-        slight = jnp.minimum(factored.mean(), prior.pivots[0])  # beside the data and the prior
+        slight = jnp.minimum(factored.mean(), sparse.pivots[0])  # beside the data and the prior
         is_current = (jnp.abs(size - factored) <= (factored + slight) / 2).all()
         factor, factored = cond(
             is_current,
             lambda: (factor, factored),
-            lambda: (incomplete.factorize(prior, slots, size).matrix, size),
+            lambda: (_preconditioner(prior, slots, size), size),
         )
         diagonal = jnp.where(gain < _NEAR, bends, size)
         step, _ = _solve(prior, diagonal, factor, gradient, _STEP_TOLERANCE)
-        gain, bend = gradient @ step, prior.pivots @ sweeps.residuals(prior, step) ** 2
+        gain, bend = gradient @ step, _energy(prior, step)
         rounding = 1e3 * eps * (len(f) + eps * size.mean() * (responses.mean**2).sum())
 
         def slope(t: Array) -> Array:
@@ -88,7 +114,7 @@ def find_mode(prior: Precision, slots: Array, responses: Responses, start: Array
 
     never, far = jnp.full_like(start, jnp.nan), jnp.array(jnp.inf, start.dtype)
     f, factor, *_, is_done, _ = while_loop(
-        goes_on, improve, (start, prior, never, far, np.False_, np.int32(0))
+        goes_on, improve, (start, unused, never, far, np.False_, np.int32(0))
     )
     return Mode(f, is_done, factor)
 
@@ -98,7 +124,7 @@ def _find_mode_jvp(primals: tuple, tangents: tuple) -> tuple[Mode, Mode]:
     # The gradient stays zero, so the mode moves by inv(Q + W) times the gradient's change.
     (prior, _, responses, _), found = primals, find_mode(*primals)
 
-    def gradient(prior: Precision, responses: Responses) -> Array:
+    def gradient(prior: Prior, responses: Responses) -> Array:
         return jax.grad(log_joint, 2)(prior, responses, found.field)
 
     change = jvp_of_moving(gradient, primals[::2], tangents[::2])[1]
@@ -122,7 +148,7 @@ def _step_length(slope: Callable[[Array], Array], gain: Array, is_tiny: Array) -
     return 2 * while_loop(is_too_long, halve, start)[0]
 
 
-def solved(prior: Precision, diagonal: Array, preconditioner: Precision, b: Array) -> Array:
+def solved(prior: Prior, diagonal: Array, preconditioner: Preconditioner, b: Array) -> Array:
     """inv(Q + diag(diagonal)) @ b, or NaN if that does not converge. It is differentiable."""
 
     def solve(_: Callable, b: Array) -> Array:
@@ -130,21 +156,21 @@ def solved(prior: Precision, diagonal: Array, preconditioner: Precision, b: Arra
         return jnp.where(converged, x, jnp.nan)
 
     return lax.custom_linear_solve(
-        lambda v: sweeps.multiply(prior, v) + diagonal * v, b, solve, symmetric=True
+        lambda v: _multiply(prior, v) + diagonal * v, b, solve, symmetric=True
     )
 
 
 def _solve(
-    prior: Precision, diagonal: Array, preconditioner: Precision, b: Array, tolerance: float
+    prior: Prior, diagonal: Array, preconditioner: Preconditioner, b: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """Conjugate gradients, and whether they converged. A negative curvature ends them, uphill."""
 
     def iterate(state: tuple) -> tuple:
         x, residual, direction, energy, first, _, count = state
-        preconditioned = sweeps.solve(preconditioner, residual)
+        preconditioned = _precondition(preconditioner, residual)
         energy, last = residual @ preconditioned, energy
         direction = preconditioned + energy / last * direction
-        image = sweeps.multiply(prior, direction) + diagonal * direction
+        image = _multiply(prior, direction) + diagonal * direction
         bend, first = direction @ image, jnp.where(count == 0, energy, first)
         length = jnp.where(bend > 0, energy / bend, 1)
         energy = jnp.where(jnp.isnan(bend), jnp.nan, energy)

@@ -12,7 +12,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, aligned
 from jaxchol._src.kernels.base import Kernel, Outputs, Pair, checked, pairwise
-from jaxchol._src.kernels.residual import WRITTEN_TERMS, Residual, root_at, rounding_floor
+from jaxchol._src.kernels.residual import WRITTEN_TERMS, Residual, pivot_nugget, root_at, rounding_floor
 from jaxchol._src.kernels.roughened import Roughened
 from jaxchol._src.kernels.stationary import Stationary
 
@@ -56,7 +56,7 @@ class Field(NamedTuple):
         self.kernel._checked(targets)
         return targets
 
-    def less_shared(self, pivots: ArrayLike | None) -> "Field":
+    def less_shared(self, pivots: ArrayLike | None, least_nugget: float = 0.0) -> "Field":
         """What the shared points at these rows (m,), padded with -1, leave of the field.
 
         Its noise gains what rounding makes up of so small a difference. None leaves it as it is.
@@ -64,7 +64,8 @@ class Field(NamedTuple):
         if pivots is None:
             return self
         pivots = pad_rows(pivots, len(pivots) + -len(pivots) % WRITTEN_TERMS, -1)
-        points, root, noise = _less_shared(self.padded(), pivots)
+        nugget = np.asarray(max(least_nugget, pivot_nugget(self.x.dtype)), self.x.dtype)
+        points, root, noise = _less_shared(self.padded(), pivots, nugget)
         return Field(Residual(self.kernel, points, root), self.x, unpadded(noise, len(self.x)))
 
     def features(self) -> ArrayLike:
@@ -87,10 +88,10 @@ class Field(NamedTuple):
 
 
 @compiled()
-def _less_shared(field: Field, pivots: Array) -> tuple[Array, Array, Array]:
+def _less_shared(field: Field, pivots: Array, nugget: Array) -> tuple[Array, Array, Array]:
     points, (kernel, lifted, noise) = take(field.x, pivots), field.lifted()
     floor = rounding_floor(points.dtype) * pairwise(kernel, lifted.T, lifted.T)
-    return points, root_at(field.kernel, points, pivots >= 0), noise + floor
+    return points, root_at(field.kernel, points, pivots >= 0, nugget), noise + floor
 
 
 class Kinds(NamedTuple):

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 
 import jaxchol as jc
 from jaxchol._src.inputs import checks
-from jaxchol._src.patterns.pattern import refuse_shared
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.models.reporting.scores import checked_prediction
+from jaxchol._src.patterns.pattern import refuse_shared
 
 __all__ = ["picks", "prediction_map", "sparsity"]
 

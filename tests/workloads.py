@@ -71,8 +71,14 @@ def outputs(scale, x, y, targets, pattern):
     return value + jc.predict(jc.Derivatives(kernel(scale)), x, y, targets, K, scale).variance.sum()
 
 
+def shared(scale, x, y, targets, pattern):
+    selected = jc.select_pattern(kernel(scale), x, 0, 0.1 * scale, order=pattern.order, shared=5)
+    return jc.log_likelihood(kernel(scale), x, y, selected, 0.1 * scale)
+
+
 ALL = {
-    f.__name__: f for f in (likelihood, latent, outputs, patterns, prediction, posterior, solvers)
+    f.__name__: f
+    for f in (likelihood, latent, outputs, patterns, prediction, posterior, shared, solvers)
 }
 
 

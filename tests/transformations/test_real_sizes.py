@@ -29,7 +29,7 @@ else:
 
 
 # These add least: they share their loops with the others, and test_placement.py has them all.
-SLOW = "outputs", "solvers", "posterior"
+SLOW = "outputs", "solvers", "posterior", "shared"
 
 
 @pytest.mark.parametrize(

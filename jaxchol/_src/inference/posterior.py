@@ -224,7 +224,7 @@ def _regressions(shared: tuple[Field, Array], targets: tuple[Array, Array], mesh
         # The nugget is not really in the draws of the picks, so its share returns here.
         nuggets = jnp.where(found.rows < m, data[0].noise_at(found.rows), 0)
         variance = found.variance + found.weights**2 @ nuggets
-        is_known = variance <= negligible(prior) * prior
+        is_known = variance <= negligible(prior) * jnp.abs(prior)  # a residual may be negative
         scale = jnp.where(is_known, 0, jnp.sqrt(jnp.where(is_known, 1, variance)))
         return found.rows, found.weights, scale
 

@@ -17,7 +17,13 @@ from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
 from jaxchol._src.patterns.allocation import spend
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best, prepare_to_keep
 from jaxchol._src.patterns.geometric import permutation
-from jaxchol._src.patterns.pattern import Pattern, Supernodes, check_pattern, lone_block, refuse_shared
+from jaxchol._src.patterns.pattern import (
+    Pattern,
+    Supernodes,
+    check_pattern,
+    lone_block,
+    refuse_shared,
+)
 from jaxchol._src.patterns.pool import Pool
 from jaxchol._src.selection.nearby import nearest_count
 from jaxchol._src.selection.pivots import pick_pivots

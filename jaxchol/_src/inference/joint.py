@@ -71,7 +71,7 @@ class Posterior(KeepsPrecision):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SharedPosterior(Posterior):
-    """The covariance of what shared points leave, plus R R' for the uncertainty of their weights."""
+    """The covariance of what shared points leave, plus R R' for their weights' uncertainty."""
 
     _root: Array  # (M, m): R
 

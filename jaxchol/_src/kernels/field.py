@@ -65,7 +65,7 @@ class Field(NamedTuple):
     def less_shared(self, pivots: ArrayLike | None, least_nugget: float = 0.0) -> "Field":
         """What the shared points at these rows (m,), padded with -1, leave of the field.
 
-        Its noise gains what rounding makes up of so small a difference. None leaves it as it is.
+        It has the `resolvable_noise`, since it is a difference. None leaves the field as it is.
         """
         if pivots is None:
             return self
@@ -73,6 +73,11 @@ class Field(NamedTuple):
         nugget = np.asarray(max(least_nugget, pivot_nugget(self.x.dtype)), self.x.dtype)
         points, root, noise = _less_shared(self.padded(), pivots, nugget)
         return Field(Residual(self.kernel, points, root), self.x, unpadded(noise, len(self.x)))
+
+    def resolvable_noise(self) -> Array:
+        """Shape (N,): the noise, or else what rounding makes up of a conditional variance."""
+        kernel, x, noise = self.lifted()
+        return jnp.maximum(noise, rounding_floor(x.dtype) * pairwise(kernel, x.T, x.T))
 
     def features(self) -> ArrayLike:
         """Of a field `less_shared`: F (N, m), such that F F' is what was taken from it."""
@@ -95,9 +100,8 @@ class Field(NamedTuple):
 
 @compiled()
 def _less_shared(field: Field, pivots: Array, nugget: Array) -> tuple[Array, Array, Array]:
-    points, (kernel, lifted, noise) = take(field.x, pivots), field.lifted()
-    floor = rounding_floor(points.dtype) * pairwise(kernel, lifted.T, lifted.T)
-    return points, root_at(field.kernel, points, pivots >= 0, nugget), noise + floor
+    points = take(field.x, pivots)
+    return points, root_at(field.kernel, points, pivots >= 0, nugget), field.resolvable_noise()
 
 
 class Kinds(NamedTuple):

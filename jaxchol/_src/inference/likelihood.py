@@ -130,7 +130,7 @@ def _shared_density(white: Whitened, p: int, reml: bool) -> Array:
     matrix, update, values = white
     logdet = update.logdet() - 2 * jnp.log(matrix.entries[:, -1]).sum()
     logdet += len(values) * math.log(2 * math.pi)
-    design, y = jnp.hsplit(update.misfit(values), [p])
+    design, y = jnp.split(update.misfit(values), [p], axis=1)
     if p:
         change = orthonormaliser(design)
         basis = design @ change

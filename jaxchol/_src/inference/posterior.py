@@ -141,7 +141,9 @@ def _given_shared(
     kriged = solved(*regressed(residual, values, targets, k, candidates, mesh))
     mean, root = weights.added_to(kriged.mean, residual._replace(x=targets).features())
     mean, root = mean.reshape(len(mean), *y.shape[1:])[kriged._sources], root[kriged._sources]
-    return SharedPosterior(**vars(kriged) | {"mean": mean}, _root=root)
+    return SharedPosterior(
+        mean, kriged._unit, kriged._scales, kriged._sources, kriged._by_place, root
+    )
 
 
 def regressed(

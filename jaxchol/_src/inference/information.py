@@ -80,9 +80,7 @@ def _of_chunk(data: Data, jacobian: Data, rows: Array, weights: Array) -> Sums:
     pushed = of_noise * u[None]  # dK u: (P, S, B)
     if of_matrices is not None:
         # The branch keeps the products out of the transposes below, where they lose their vectors.
-        products = only_if(
-            weights[0] >= 0, lambda: jax.vmap(packed.times, (0, None))(of_matrices, u)
-        )
+        products = only_if(weights[0] >= 0, lambda: jax.vmap(packed.times, (0, None))(of_matrices, u))
         pushed += jnp.pad(products, ((0, len(pushed) - len(products)), (0, 0), (0, 0)))
     sides = jnp.concatenate([pushed.swapaxes(0, 1), take(values, rows).swapaxes(1, 2)], axis=1)
     solved = cholesky.solve(sides)

@@ -1,5 +1,6 @@
 """The Vecchia log-likelihood, with an optional linear mean profiled out."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -15,15 +16,16 @@ from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices, Spread
-from jaxchol._src.backend.padding import padded
+from jaxchol._src.backend.padding import array_library, padded
 from jaxchol._src.factors.cholesky import inverse_root, orthonormaliser
 from jaxchol._src.factors.entries import columns_of
+from jaxchol._src.factors.shared import Whitened, whitened
 from jaxchol._src.inference.moments import Moments, Terms, moments, value_and_gradient
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import FAILED, Field, take
-from jaxchol._src.patterns.pattern import Pattern, check_pattern
+from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
 
 _ROWS_COPIED_PER_ENTRY = 4  # in the time that a second device saves on one entry
 
@@ -46,7 +48,8 @@ def log_likelihood(
 
     This is the density of $N(0, (L L^\top)^{-1})$ for `L = factor(kernel, x, pattern, noise)`. It
     is differentiable in `kernel`, `x`, `y`, `noise` and `design`, in either mode and to second
-    order, in $O(N k^3)$ time and $O(N k)$ memory.
+    order, in $O(N k^3)$ time and $O(N k)$ memory. A pattern's m shared points add
+    $O(N m (m + k^2))$ time and $O(N m)$ memory.
 
     Args:
         kernel: The covariance function.
@@ -56,7 +59,7 @@ def log_likelihood(
         noise: A variance, or one for each row, shape (N,).
         columns: Rows (B,) whose terms are summed and scaled by N / B. If they are drawn
             uniformly, the value and its gradient are unbiased. Under `jit` the time is then
-            $O(B k^3)$, whatever N.
+            $O(B k^3)$, whatever N. Not with shared points, which tie all terms together.
         design: A matrix X (N, p), to which no constant column is added. The mean is then X b,
             with the generalised least-squares b of each replicate.
         reml: Whether to integrate b out, which adds
@@ -76,7 +79,7 @@ def log_likelihood(
     y = checks.per_row("y", y, n, dtype)
     check_pattern("pattern", pattern, x)
     if hosts.is_shared(pattern._blocks[0].rows) and hosts.is_being_staged():
-        pattern = Pattern(pattern.order, pattern.groups, pattern._whole_blocks())
+        pattern = dataclasses.replace(pattern, _blocks=pattern._whole_blocks(), _nonzeros=None)
     if design is not None:
         design = checks.per_row("design", design, n, dtype)
         checks.independent_columns("design", design)
@@ -84,6 +87,10 @@ def log_likelihood(
         raise ValueError("reml integrates over the mean's coefficients: pass a design too.")
     if columns is not None and design is not None:
         raise ValueError("A design needs every column. With columns, subtract a mean from y.")
+    if columns is not None:
+        refuse_shared("A batch of columns", pattern._shared)
+    if pattern._shared is not None:
+        return _with_shared(Field(checked(kernel, x), x, noise), y, design, pattern, reml, mesh)
     given = x, noise
     devices: Devices = mesh
     if columns is None:
@@ -105,6 +112,33 @@ def log_likelihood(
         whole = Field(checked(kernel, given[0]), *given)
         columns_of(whole, pattern._whole_blocks(), pattern.order, mesh)  # raises, naming the rows
     return value
+
+
+def _with_shared(
+    field: Field, y: Array, design: Array | None, pattern: Pattern, reml: bool, mesh: Devices
+) -> Array:
+    field.refuse_exact_repeats()
+    columns = [a.reshape(len(y), -1) for a in (design, y) if a is not None]
+    stacked, p = array_library(columns).hstack(columns), sum(a.shape[1] for a in columns[:-1])
+    white = whitened(field.less_shared(pattern._shared), pattern, stacked, mesh)
+    return _shared_density(white, p=p, reml=reml)
+
+
+@compiled("p", "reml")
+def _shared_density(white: Whitened, p: int, reml: bool) -> Array:
+    """For the whitened values of [design (N, p), y]."""
+    matrix, update, values = white
+    logdet = update.logdet() - 2 * jnp.log(matrix.entries[:, -1]).sum()
+    logdet += len(values) * math.log(2 * math.pi)
+    design, y = jnp.split(update.misfit(values), [p], axis=1)
+    if p:
+        change = orthonormaliser(design)
+        basis = design @ change
+        root = inverse_root(basis.T @ basis)  # the identity, but for its derivatives
+        y -= basis @ (root @ (root.T @ (basis.T @ y)))
+        if reml:
+            logdet -= jnp.log(2 * math.pi * (jnp.diag(change) * jnp.diag(root)) ** 2).sum()
+    return -(jnp.sum(y**2) + y.shape[1] * logdet) / 2
 
 
 @compiled()

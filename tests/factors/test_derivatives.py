@@ -79,6 +79,26 @@ def test_factor_to_second_order_in_both_modes(pattern):
     assert_allclose(backward, curvature, rtol=1e-8)
 
 
+@pytest.mark.parametrize("k", [3, 73], ids=["narrow", "wide"])
+def test_the_gradient_of_a_jitted_batch_of_patterns_and_many_lengths(k):
+    x, lengths = np.stack([oracles.points(75, 4, seed) for seed in (0, 1)]), np.ones((2, 4))
+    patterns = [jc.knn_pattern(points, k) for points in x]
+
+    def logdet(lengths, x, pattern):
+        return jc.factor(jc.Matern(1.5, lengths), x, pattern, 0.1).logdet()
+
+    def dense(lengths):
+        sets = oracles.conditioning_sets(patterns[1])
+        return (
+            -2
+            * np.log(oracles.factor(oracles.covariance(x[1], 0.1, lengths), sets).diagonal()).sum()
+        )
+
+    batch = x, jax.tree.map(lambda *parts: np.stack(parts), *patterns)
+    slopes = jax.grad(lambda lengths: jax.jit(jax.vmap(logdet))(lengths, *batch).sum())(lengths)
+    assert_allclose(slopes[1, 2], oracles.slope(dense, lengths[1], np.eye(4)[2]), rtol=1e-6)
+
+
 def test_restricted_likelihood_to_second_order(pattern):
     sets = oracles.conditioning_sets(pattern)
 

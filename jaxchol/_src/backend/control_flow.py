@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxchol._src.backend import varying
 
@@ -61,6 +62,24 @@ def only_if(condition: Array, compute: Callable[[], Any]) -> Any:
     compute = jax.jit(compute)  # traced once for both uses
     shapes = compute.eval_shape()
     return cond(condition, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def if_any(condition: Array, compute: Callable[[], Any]) -> Any:
+    """`only_if` for work that does no harm: under `vmap`, it runs for all if it must for one.
+
+    JAX would turn the branch into a selection there, and fail to transpose it in a derivative rule.
+    """
+    return only_if(_for_any(condition), compute)
+
+
+@custom_vmap
+def _for_any(condition: Array) -> Array:
+    return condition
+
+
+@_for_any.def_vmap
+def _over_the_batch(_: int, __: list, conditions: Array) -> tuple[Array, bool]:
+    return _for_any(conditions.any()), False
 
 
 def entry(array: Array, row: Array, column: Array) -> Array:

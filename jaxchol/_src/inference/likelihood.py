@@ -14,10 +14,11 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices, Spread
 from jaxchol._src.backend.padding import array_library, padded
-from jaxchol._src.factors.cholesky import inverse_root, orthonormaliser
+from jaxchol._src.factors.cholesky import orthonormaliser
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.shared import Whitened, whitened
 from jaxchol._src.inference.moments import Moments, Terms, moments, value_and_gradient

@@ -1,7 +1,7 @@
 """Small dense Cholesky factorizations, none of which calls LAPACK in a batch.
 
 `batched` puts many narrow matrices in the lanes of each vector, `single` takes one wide matrix at a
-time, and `gram` has the one tiny matrix of a linear mean. docs/development.md has their timings.
+time, and `gram` has the basis of a linear mean. docs/development.md has their timings.
 `columns` has the derivatives of the first two.
 """
 
@@ -16,7 +16,7 @@ from jaxchol._src.factors.cholesky.columns import (
     factored,
     member_columns,
 )
-from jaxchol._src.factors.cholesky.gram import inverse_root, orthonormaliser
+from jaxchol._src.factors.cholesky.gram import orthonormaliser
 from jaxchol._src.factors.cholesky.single import columns_of_one
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.pattern import Block
@@ -28,7 +28,6 @@ __all__ = [
     "columns_of_block",
     "factored",
     "factorize",
-    "inverse_root",
     "member_columns",
     "orthonormaliser",
     "pick_members",

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import only_if
+from jaxchol._src.backend.control_flow import if_any
 from jaxchol._src.backend.derivatives import linear_map
 from jaxchol._src.backend.varying import alike
 from jaxchol._src.factors.cholesky import packed
@@ -95,7 +95,7 @@ def columns_of_chunk(field: Field, chunk: Block) -> tuple[Array, Array]:
     """For each member, the diagonal entry (B, M) and the column (B, M, S)."""
     rows, members = chunk.rows.T, chunk.members.T
     # The branch also keeps the chunk's slices and transposes out of the loops over pairs.
-    diagonal, columns = only_if(
+    diagonal, columns = if_any(
         (members >= 0).any(), lambda: member_columns(factored(field, rows, members))
     )
     return diagonal.T, columns.T

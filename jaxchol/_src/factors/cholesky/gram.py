@@ -25,17 +25,3 @@ def orthonormaliser(matrix: Array) -> Array:
         return put_at(lines, j, line * lax.rsqrt(line[:n] @ line[:n]))
 
     return fori_loop(0, 2 * p, orthogonalise, lines)[:, n:].T
-
-
-def inverse_root(matrix: Array) -> Array:
-    """inv(C') for the Cholesky factor C of `matrix` (p, p), by elimination on [matrix, I]."""
-    size = len(matrix)
-    places = jnp.arange(size, dtype=jnp.int32)[:, None]
-
-    def eliminate(j: Array, rows: Array) -> Array:
-        pivot = rows[j][None] * lax.rsqrt(rows[j, j])
-        below = rows - pivot[:, :size].T * pivot
-        return jnp.where(places < j, rows, jnp.where(places == j, pivot, below))
-
-    rows = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return fori_loop(0, size, eliminate, rows)[:, size:].T

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxchol._src.backend.control_flow import only_if
+from jaxchol._src.backend.control_flow import if_any
 from jaxchol._src.backend.derivatives import batch_first, jvp_of_moving
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inputs.checks import ArrayLike
@@ -42,7 +42,7 @@ def at_pairs(values: Array) -> tuple[Array, Array]:
 
 def points_of(field: Field, rows: Array) -> Array:
     """`field.points_at(rows)`, stored with the batch last. XLA would read x with strides."""
-    flat = only_if(rows[0, 0] >= -1, lambda: field.points_at(rows).ravel())
+    flat = if_any(rows[0, 0] >= -1, lambda: field.points_at(rows).ravel())
     return flat.reshape(-1, *rows.shape)
 
 
@@ -114,7 +114,7 @@ def _along(steps: Array, slopes: Array, always: Array) -> Array:
     _, *shape = slopes.shape
     if len(steps) > _MOST_SEPARATE_SLOPES:
         # The branch keeps the flat shape out of the loops over pairs, which would lose vectors.
-        return only_if(
+        return if_any(
             always,
             lambda: (steps @ slopes.reshape(len(steps), -1)).reshape(shape),
         )

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax.extend.core import get_opaque_trace_state
@@ -19,18 +19,23 @@ from jaxchol._src.inputs.checks import is_traced
 # The options change the speed, and the results only by rounding. Small problems run for far less
 # time than they compile, so each set is for arrays of up to so many rows.
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-_BRISK = {
+_PLAIN = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,  # programs compile side by side instead
-    "xla_backend_optimization_level": 1,
 }
-_OPTIONS = {
-    512: _BRISK | {"xla_backend_optimization_level": 0},
-    4096: _WIDE | _BRISK,
+_OPTIONS: dict[float, dict] = {
+    512: _PLAIN | {"xla_backend_optimization_level": 0},
+    4096: _WIDE | _PLAIN | {"xla_backend_optimization_level": 1},
     math.inf: _WIDE,
 }
-_MOST_BRISK = 4096
+_FOR_LARGE: dict[str | None, dict] = {
+    "one loop": _OPTIONS[4096],
+    "chunks": _WIDE | _PLAIN | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    None: _OPTIONS[math.inf],
+}
 _MOST_PROGRAMS = 256  # of a stage, in memory
+
+Work = Literal["one loop", "chunks"] | None
 
 
 def is_outermost() -> bool:
@@ -50,12 +55,13 @@ def at_once(name: str, remedy: str, *arguments: Any) -> AbstractContextManager:
     return jax.core.eval_context()
 
 
-def compiled(*static: str, is_one_loop: bool = False) -> Callable[[Callable], "Stage"]:
+def compiled(*static: str, work: Work = None) -> Callable[[Callable], "Stage"]:
     """`jax.jit` with these arguments static. Pass them by keyword.
 
-    A stage that `is_one_loop` over columns runs no faster for a longer compilation.
+    A stage whose `work` is "one loop" over columns runs no faster for a longer compilation. Work on
+    small "chunks" needs the optimiser, but neither XLA's threads nor its newer emitters.
     """
-    return lambda function: Stage(function, static, is_one_loop)
+    return lambda function: Stage(function, static, work)
 
 
 class _Call(NamedTuple):
@@ -71,7 +77,7 @@ class Stage:
     Where those were not the caller's, a direct call returns its result on the default device.
     """
 
-    def __init__(self, function: Callable, static: tuple[str, ...], is_one_loop: bool) -> None:
+    def __init__(self, function: Callable, static: tuple[str, ...], work: Work) -> None:
         @functools.wraps(function)
         def body(*arguments: Any, **keywords: Any) -> Any:
             run = devices.untyped(functools.partial(function, **keywords), arguments)
@@ -79,12 +85,12 @@ class Stage:
 
         @functools.cache
         def jitted(rows: float | None) -> Any:
-            options = {} if rows is None else _OPTIONS[rows]
+            options = {} if rows is None else (_OPTIONS | {math.inf: _FOR_LARGE[work]})[rows]
             known = {name: value for name, value in options.items() if _is_known(name, value)}
             return jax.jit(body, static_argnames=static, compiler_options=known or None)
 
         self._name, self._jitted = (function.__module__, function.__qualname__), jitted
-        self._static, self._most_rows = set(static), _MOST_BRISK if is_one_loop else math.inf
+        self._static = set(static)
         self._pending = list[Future]()
         self._programs: dict[str, Future] = {}  # those that the cache can keep, by its keys
 
@@ -140,7 +146,7 @@ class Stage:
             return _Call(arguments, keywords, None, None)
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "ndim", 0)]
         longest = max((max(len(array), array.size // 64) for array in arrays), default=0)
-        rows = min(most for most in _OPTIONS if min(longest, self._most_rows) <= most)
+        rows = min(most for most in _OPTIONS if longest <= most)
         stage, are_static = (
             (self._name, rows, *sorted(keywords.items())),
             {*keywords} <= self._static,

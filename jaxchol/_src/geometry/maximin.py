@@ -102,7 +102,7 @@ class _State(NamedTuple):
     visits: Array | None = None  # to leaves, for the last point
 
 
-@compiled("p", "exact", is_one_loop=True)
+@compiled("p", "exact", work="one loop")
 def _pick(
     x: Array, n: int, count: int, initial: Array | None, given: int, p: int, exact: bool
 ) -> tuple[Tree, Array, Array]:

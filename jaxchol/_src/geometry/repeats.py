@@ -23,6 +23,8 @@ def first_at_site(x: ArrayLike) -> ArrayLike:
     """For each row, the first row with the same coordinates."""
     xp = array_library(x)
     x = np.asarray(x) if xp is np else jax.lax.stop_gradient(x)
+    if xp is np and np.diff(np.sort(x[:, 0])).all():  # as is usual, and far quicker to tell
+        return np.arange(len(x), dtype=np.int32)
     keys = x.T[::-1] if x.shape[1] <= 4 else (x[:, 0], (x * _mixing(x)).sum(axis=1))
     order = xp.lexsort(keys).astype(np.int32)
     is_new = (x[order] != xp.roll(x[order], 1, axis=0)).any(axis=1)

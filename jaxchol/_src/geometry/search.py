@@ -86,7 +86,7 @@ def _compare_all(sites: Array, points: Array, count: int, mesh: Devices) -> Arra
     return map_chunks(compare, (sites, (sites**2).sum(axis=1)), points, _CHUNK, mesh)
 
 
-@compiled("counts", "exact", "mesh", is_one_loop=True)
+@compiled("counts", "exact", "mesh", work="one loop")
 def _search(
     index: Index, queries: tuple[Array, Array], counts: tuple[int, ...], exact: bool, mesh: Devices
 ) -> Array:

@@ -42,7 +42,7 @@ class _Sites(NamedTuple):
     log_noises: tuple[Array, Array]  # of the rows and of the sites; empty likewise
 
 
-@compiled("in_kernel", "adds_floor", "mesh")
+@compiled("in_kernel", "adds_floor", "mesh", work="chunks")
 def scoring_pass(
     build: Callable,
     rows: Rows,
@@ -86,7 +86,7 @@ def _spreads_within(slopes: Array, noise: Array, first: Array, distinct: Array) 
     return jnp.sqrt(pooled(first, centred**2, noise).values[distinct]).T
 
 
-@compiled("n", "p", "reml", "adds_floor", "mesh")
+@compiled("n", "p", "reml", "adds_floor", "mesh", work="chunks")
 def gradient_pass(
     build: Callable,
     rows: Rows,

@@ -35,7 +35,7 @@ class Regression(NamedTuple):
     duals: Array  # (k, R): a
 
 
-@compiled("k", "mesh", is_one_loop=True)
+@compiled("k", "mesh", work="one loop")
 def krige(data: Data, targets: Targets, k: int, mesh: Devices) -> tuple[Array, Array]:
     """The means (M, R) and variances (M,)."""
 

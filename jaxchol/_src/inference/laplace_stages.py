@@ -52,7 +52,7 @@ class AroundMode(NamedTuple):
     curvatures: Array  # (N,)
 
 
-@compiled("is_exact", "mesh")
+@compiled("is_exact", "mesh", work="chunks")
 def prior_at(
     build: Callable, rows: Rows, point: Array, pattern: Array, is_exact: bool, mesh: Devices
 ) -> Precision:
@@ -60,7 +60,7 @@ def prior_at(
     return precision_of(latent_field(kernel, rows.sites, variance, is_exact), pattern, mesh)
 
 
-@compiled("is_normal")
+@compiled("is_normal", work="chunks")
 def at_mode(
     build: Callable,
     rows: Rows,
@@ -89,7 +89,7 @@ def at_mode(
     return AtMode(value, mode, factor, correction, gradient, Precision(prior.rows, *in_prior))
 
 
-@compiled("is_exact", "mesh")
+@compiled("is_exact", "mesh", work="chunks")
 def through_prior(
     build: Callable, rows: Rows, point: Array, gradient: Precision, is_exact: bool, mesh: Devices
 ) -> Array:
@@ -101,7 +101,7 @@ def through_prior(
     return jax.vjp(entries, point)[1](gradient[1:])[0]
 
 
-@compiled("count", "is_exact", "mesh")
+@compiled("count", "is_exact", "mesh", work="chunks")
 def along_kernel(
     build: Callable,
     rows: Rows,
@@ -129,7 +129,7 @@ def along_kernel(
     return slopes.ravel()[:count], jax.lax.collapse(pulls, 0, 2)[:count]
 
 
-@compiled("in_family")
+@compiled("in_family", work="chunks")
 def around_mode(
     build: Callable,
     rows: Rows,

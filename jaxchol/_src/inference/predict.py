@@ -79,7 +79,7 @@ class Predictor(KeepsPrecision):
         return f"Predictor(k={self._k})"
 
 
-@compiled("k", "mesh", is_one_loop=True)
+@compiled("k", "mesh", work="one loop")
 def _krige_shared(
     model: tuple[Data, Kernel, SharedWeights], targets: Targets, k: int, mesh: Devices
 ) -> tuple[Array, Array]:

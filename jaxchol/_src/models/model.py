@@ -279,7 +279,7 @@ class Model:
             new = self._data.new_rows(self.family, len(x), **rows)
             data = self._data.extended(x, y, covariates, new)
             self._estimates.model.check_range(data.y[len(self.y) :], new.known_to(self.family))
-            estimates, process, _ = estimate_weights(self._estimates, data, mesh)
+            estimates, process, *_ = estimate_weights(self._estimates, data, mesh)
         notes = tuple(dict.fromkeys([*self.notes, UPDATED]))
         return model_of(estimates._replace(notes=notes), process, self.metadata)
 

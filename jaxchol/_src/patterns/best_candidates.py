@@ -79,7 +79,7 @@ def fixed_rule(k: int, pruning: bool, correlation: bool) -> Rule:
     return Rule(k + max(math.ceil(_OVERSHOOT * k), _LEAST_OVERSHOOT), prune_to=k)
 
 
-@compiled("rule", "mesh", is_one_loop=True)
+@compiled("rule", "mesh", work="one loop")
 def _rank(field: Field, block: Block, rule: Rule, mesh: Devices) -> Ranking:
     size, m = block.rows.shape[1], block.members.shape[1]
     # XLA runs the remainder of a loop without vectors.

@@ -9,7 +9,6 @@ from jaxchol._src.backend.padding import pad_rows
 from jaxchol._src.kernels.base import covariance_matrix
 from jaxchol._src.kernels.field import Field, geometry
 from jaxchol._src.models.estimation.estimate import estimate
-from jaxchol._src.models.methods.choice import method_for
 from jaxchol._src.models.methods.interface import Fit, Options
 
 _PROBES, _FEW, _MANY = 9, 40, 256
@@ -24,8 +23,7 @@ def refit_in_heavy_noise(fit: Fit, options: Options) -> Fit:
     estimates, model = fit.estimates, fit.estimates.model
     if model.latent or model.design.outputs:
         return fit
-    method = method_for(model)(model, Options.holding(estimates, options.mesh))
-    if not _is_noise_heavy(method.field(method.space.origin)):
+    if not _is_noise_heavy(fit.sites):
         return fit
     if model.obstacle_to_latent() is None and model.data.x.shape[1] <= _MOST_DIMENSIONS:
         latent = dataclasses.replace(model, latent=True)

@@ -110,7 +110,7 @@ def _on_sample(
     method: Method, pattern: Pattern, starts: list[np.ndarray], steps: int
 ) -> Iterator[_Ascent]:
     sample = method.objective(pattern, _SAMPLE_COLUMNS)
-    tolerance = _ROUGH_TOLERANCE * len(method.space.origin) / sample.share
+    tolerance = _ROUGH_TOLERANCE * len(method.space.origin) / sample.share**0.5
     return (_Ascent(method, sample, start).climb(tolerance, steps) for start in starts)
 
 

@@ -108,7 +108,9 @@ class GaussianMethod(interface.Method):
         outcome = evaluation.log_likelihood, optimum.converged
         estimates = Estimates(model, evaluation.weights, errors, *outcome)
         diagnostics = interface.Diagnostics(is_noise_floored=evaluation.floor_slope < -1)
-        return Fit(estimates, self.condition(estimates, None), diagnostics)
+        return Fit(
+            estimates, self.condition(estimates, None), diagnostics, self.field(optimum.point)
+        )
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
@@ -135,9 +137,12 @@ class GaussianMethod(interface.Method):
         self, evaluate: Callable[[np.ndarray], Evaluation], point: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """Where all variances can move, their best common factor follows from the slope."""
-        slope = evaluate(point).gradient @ self._scaling
-        factor = max(1 + 2 * np.nan_to_num(slope) / self.model.data.y.size, 1e-6)
-        point = (point + np.log(factor) * self._scaling).clip(*self.space.bounds)
+        start, scaling, count = evaluate(point), self._scaling, self.model.data.y.size
+        factor = max(1 + 2 * np.nan_to_num(start.gradient @ scaling) / count, 1e-6)
+        point = (point + np.log(factor) * scaling).clip(*self.space.bounds)
+        # Only a factor on the whole covariance has this information, and then the gain follows too.
+        if start.information is not None and scaling @ start.information @ scaling > 0.495 * count:
+            return start.log_likelihood + count * (factor - 1 - np.log(factor)) / 2, point
         return evaluate(point).log_likelihood, point
 
     @functools.cached_property

@@ -92,6 +92,7 @@ class Fit(NamedTuple):
     estimates: Estimates
     process: ConditionedProcess
     diagnostics: Diagnostics
+    sites: Field  # the distinct points, with their covariance
 
 
 class Method(abc.ABC):

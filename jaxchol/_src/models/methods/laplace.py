@@ -125,7 +125,7 @@ class LaplaceMethod(interface.Method):
             is_saturated=isinstance(family, Bernoulli | Binomial) and variance > _SATURATED,
             laplace_error=-posterior.correction / len(block.columns),
         )
-        return Fit(estimates, process, diagnostics)
+        return Fit(estimates, process, diagnostics, field)
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -102,10 +102,10 @@ class VecchiaNormal(Distribution):
         """Independent copies along further batch axes, as in a `plate`."""
         return self if tuple(batch_shape) == self.batch_shape else _InPlates(self, batch_shape)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: ArrayLike, sample_shape: tuple[int, ...] = ()) -> Array:
         """Independent draws, shape `sample_shape + batch_shape + (N,)`."""
 
-        def draw(one: Self, key: Any) -> Array:
+        def draw(one: Self, key: ArrayLike) -> Array:
             return one._factor().sample(key, math.prod(sample_shape)).T + one.mean[None]
 
         keys = jax.random.split(key, self.batch_shape) if self.batch_shape else key
@@ -149,7 +149,7 @@ class VecchiaNormal(Distribution):
         )
         return jnp.moveaxis(found.reshape(values.shape[:-1]), last, shared)
 
-    def _of_each(self, function: Callable[..., Array], *arrays: Any) -> Array:
+    def _of_each(self, function: Callable[..., Array], *arrays: ArrayLike) -> Array:
         """`function(member, ...)` over the batch, whose axes lead the arrays and the result."""
         for _ in self.batch_shape:
             function = jax.vmap(function)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxchol._src.backend.control_flow import cond, only_if
+from jaxchol._src.backend.derivatives import along_each, with_jacobian
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.jacobian import along_each, with_jacobian
 from jaxchol._src.backend.mapping import sum_chunks
 from jaxchol._src.factors.cholesky import batch_size, factorize, packed
 from jaxchol._src.inference.moments import Terms

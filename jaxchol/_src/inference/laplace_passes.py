@@ -167,7 +167,12 @@ class LaplacePasses:
             pulls = as_jax(np.zeros((self._in_kernel, len(at_mode.mode))))
         state = prior, at_mode.factor.matrix, at_mode.mode, pulls
         return stages.around_mode(
-            self._build, layout.rows, point, *state, in_family=self._in_family
+            self._build,
+            layout.rows,
+            point,
+            *state,
+            in_family=self._in_family,
+            is_normal=self._data.is_normal,
         )
 
 

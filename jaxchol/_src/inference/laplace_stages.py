@@ -129,7 +129,7 @@ def along_kernel(
     return slopes.ravel()[:count], jax.lax.collapse(pulls, 0, 2)[:count]
 
 
-@compiled("in_family", work="chunks")
+@compiled("in_family", "is_normal", work="chunks")
 def around_mode(
     build: Callable,
     rows: Rows,
@@ -139,6 +139,7 @@ def around_mode(
     mode: Array,
     pulls: Array,
     in_family: int,
+    is_normal: bool,
 ) -> AroundMode:
     """With the average information (Gilmour, Thompson and Cullis, 1995), which needs no trace.
 
@@ -147,7 +148,10 @@ def around_mode(
     b' inv(Q) b / 2 for the kernel's, and for the family's that of the rows given the field.
     """
     responses, p = _responses(build, rows, point), rows.columns.shape[1]
-    slopes = responses.of_rows(jax.grad(responses.density.log, 1), mode)
+
+    def row_slopes(responses: Responses) -> Array:
+        return responses.of_rows(jax.grad(responses.density.log, 1), mode)
+
     curvatures = responses.of_rows(responses.density.curvature, mode)
     by_site = functools.partial(
         jax.ops.segment_sum, segment_ids=responses.sites, num_segments=len(mode)
@@ -163,6 +167,11 @@ def around_mode(
             return jax.grad(lambda at, f: log_joint(prior, of_family(at), f), (0, 1))(values, mode)
 
         hessian, of_field = jax.jacfwd(gradients)(point[first : first + in_family])
+        if is_normal:  # beside a known noise, the Hessian would also count the logarithm's bend
+            moves = jax.jacfwd(lambda at: row_slopes(of_family(at)))(
+                point[first : first + in_family]
+            )
+            hessian = -moves.T @ (moves / jnp.where(curvatures > 0, curvatures, 1)[:, None]) / 2
         blocks, pulls = [*blocks, -hessian], jnp.vstack([pulls, of_field.T])
 
     sides = jnp.vstack([by_site(curvatures[:, None] * rows.columns).T, pulls])
@@ -175,7 +184,7 @@ def around_mode(
         functools.partial(sweeps.residuals, prior), fields[:p]
     )
     of_steps = of_rows @ of_rows.T + of_prior @ of_prior.T
-    return AroundMode(fields[:p].T, of_steps, of_parameters, slopes, curvatures)
+    return AroundMode(fields[:p].T, of_steps, of_parameters, row_slopes(responses), curvatures)
 
 
 def _responses(build: Callable, rows: Rows, point: Array) -> Responses:

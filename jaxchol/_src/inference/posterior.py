@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -220,7 +220,7 @@ def _regressions(shared: tuple[Field, Array], targets: tuple[Array, Array], mesh
     """Each target's picks, their weights, and the standard deviation that they leave."""
     (joint, m), k = shared, targets[1].shape[1]
 
-    def regression(shared: Any, target: tuple[Array, Array]) -> tuple:
+    def regression(shared: tuple, target: tuple[Array, Array]) -> tuple:
         data, m = shared
         found, prior = regress(data, target, k), pairwise(data[0].kernel, target[0], target[0])
         # The nugget is not really in the draws of the picks, so its share returns here.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -55,13 +54,13 @@ class Predictor(KeepsPrecision):
         return Field(self._kernel, self._like, self._field.noise).around(x_new, self._names)
 
     def _at(self, targets: ArrayLike) -> Prediction:
-        data: Any = self._field, self._values
+        data: tuple = self._field, self._values
         if self._shared is None:
             stage, points = krige, self._kernel._lifted(targets)[1]
         else:
             stage, data, points = _krige_shared, (data, self._kernel, self._shared), targets
         width, size = self._sites.width, batch_for(targets)
-        options: dict[str, Any] = {"k": min(self._k, width), "mesh": self._mesh}
+        options: dict = {"k": min(self._k, width), "mesh": self._mesh}
         if len(targets) > size and is_outermost():  # it compiles while the search does
             batch = (
                 np.zeros((size, points.shape[1]), points.dtype),

@@ -13,6 +13,7 @@ from jax import Array
 from jaxchol._src.backend import edition
 from jaxchol._src.backend.closures import bound, closed
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.fusing import operations
 from jaxchol._src.backend.module import Module
 from jaxchol._src.backend.padding import array_library, as_jax
 from jaxchol._src.inputs import checks
@@ -259,6 +260,21 @@ def parts_of(kernel: Kernel) -> Iterator[Kernel]:
     for part in vars(kernel).values():
         if isinstance(part, Kernel):
             yield from parts_of(part)
+
+
+def is_reverse_only(kernel: Kernel, x: ArrayLike) -> bool:
+    """Whether code of the user's in it has a `custom_vjp`, which bars forward derivatives."""
+    built_in = (edition.owns(type(part)) for part in parts_of(kernel))
+    if all(built_in) and not any(map(callable, _fields_of(kernel))):
+        return False
+    program = jax.make_jaxpr(checked(kernel, x).evaluate)(x[0], x[0])
+    return any("custom_vjp" in operation.primitive.name for operation in operations(program))
+
+
+def _fields_of(kernel: Kernel) -> Iterator[object]:
+    """Of all its parts, without those parts themselves."""
+    values = (value for part in parts_of(kernel) for value in vars(part).values())
+    return (value for value in values if not isinstance(value, Kernel))
 
 
 def is_code(leaf: object) -> bool:

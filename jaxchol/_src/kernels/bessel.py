@@ -19,7 +19,7 @@ from jax import Array
 from numpy.polynomial import Chebyshev, Legendre, Polynomial, legendre
 
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.control_flow import if_any
+from jaxchol._src.backend.control_flow import only_if
 from jaxchol._src.backend.elementary import vector_log
 from jaxchol._src.inputs.checks import ArrayLike
 
@@ -151,7 +151,7 @@ def correlation(table: Table, squared: Array) -> Array:
 
     def stored(compute: Callable[[], Array]) -> Array:
         """XLA would otherwise compute it again for each look-up of a derivative."""
-        return compute() if table.change is None else if_any(table.change != 1, compute)
+        return compute() if table.change is None else only_if(table.change != 1, compute)
 
     log = jnp.log if table.change is None else vector_log
     position = stored(lambda: log(jnp.minimum(squared, math.exp(_LAST)))) * density

@@ -322,6 +322,7 @@ class Model:
         checks.choice("of", of, "field", "observation")
         if isinstance(prediction, response.Response):  # which has its noise already
             if of == "observation":
+                response.link_and_arguments(prediction, {"known_noise": known_noise})  # must agree
                 return prediction.interval(level)
             prediction = response.origin_of(prediction).link
         prediction = checked_prediction(prediction)

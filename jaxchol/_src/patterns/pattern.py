@@ -1,7 +1,7 @@
 """Sparsity patterns: padded blocks for XLA, and sparse matrices for work on the host."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import array_library, as_jax, inverse
 from jaxchol._src.geometry.balls import from_lists
+from jaxchol._src.inputs.checks import ArrayLike
 
 _MOST_BLOCKS = 4  # each is compiled on its own
 _LEAST_SAVING = 2e6  # in squared widths: less does not repay a compilation
@@ -22,8 +23,8 @@ class Block(NamedTuple):
     A member conditions on all the rows before it, and the last row is always a member.
     """
 
-    rows: Any  # (G, S) rows of x
-    members: Any  # (G, M) places in `rows`
+    rows: ArrayLike  # (G, S) rows of x
+    members: ArrayLike  # (G, M) places in `rows`
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +52,7 @@ class Pattern:
     _shared: Array | None = None  # (m,) rows of x, padded with -1
 
     @property
-    def nnz(self) -> Any:
+    def nnz(self) -> ArrayLike:
         """The number of nonzeros, diagonal included: an `int`, unless the pattern is traced.
 
         Each shared point counts once in every column.
@@ -104,7 +105,7 @@ def refuse_shared(name: str, shared: object) -> None:
         )
 
 
-def lone_block(rows: Any) -> Block:
+def lone_block(rows: ArrayLike) -> Block:
     """Lone columns from rows (G, S): conditioning points, then the column's own."""
     return Block(rows, np.full((len(rows), 1), rows.shape[1] - 1, np.int32))
 

@@ -1,5 +1,6 @@
 import re
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -119,6 +120,19 @@ def test_too_many_parameters_for_scoring_reach_the_same_optimum(options, monkeyp
     assert_allclose(model.log_likelihood, scored.log_likelihood, atol=1e-3)
     assert_allclose(model.coefficients, scored.coefficients, atol=0.01)
     assert_allclose(model.standard_errors["mean"], scored.standard_errors["mean"], rtol=0.02)
+
+
+def test_a_kernel_with_a_reverse_rule_alone():
+    same = jax.custom_vjp(lambda a: a)
+    same.defvjp(lambda a: (a, None), lambda _, slope: (slope,))
+    kernel = jc.Warped(jc.Matern(), lambda scale, point: same(scale) * point, 1.0)
+    x, y, fixed = (
+        np.repeat(X[:12], 3, axis=0),
+        np.repeat(Y[:12], 3) - Y[-36:] / 5,
+        {"lengthscale": 1.0},
+    )
+    model, plain = jc.fit(kernel, x, y, 11, fixed=fixed), jc.fit(jc.Matern(), x, y, 11)
+    assert_allclose(model.log_likelihood, plain.log_likelihood, atol=1e-3)
 
 
 def test_heavy_noise_on_a_kernel_of_low_rank_keeps_its_fit():

@@ -15,6 +15,7 @@ from scipy import special, stats
 from scipy.optimize import minimize
 
 import jaxchol as jc
+from jaxchol._src.inference.glm import fit_glm
 
 K = 11
 SITES, TARGETS = oracles.points(K + 1), oracles.points(5, seed=1)
@@ -155,14 +156,17 @@ def test_a_file_of_format_2_keeps_its_meaning():
 
 
 class Scaled(jc.families.Bernoulli):
-    unit: str = "tonnes"
+    unit: str | None = "tonnes"
+    gear: tuple = ("trawl",)
 
 
 def test_a_template_lends_no_settings(tmp_path):
     path, present = tmp_path / "model", COUNTS > 2
-    jc.fit(jc.Matern(), X, present, K, family=Scaled("probit", "kg")).save(path)
+    jc.fit(jc.Matern(), X, present, K, family=Scaled("probit", None)).save(path)
     family = jc.load(path, family=Scaled()).family
-    assert (family.link, family.unit) == ("probit", "kg")
+    assert (family.link, family.unit) == ("probit", None)
+    with pytest.raises(ValueError, match="trawl"):
+        jc.load(path, family=Scaled(gear=("net",)))
 
 
 def test_a_family_of_ones_own(tmp_path):
@@ -204,6 +208,26 @@ def test_a_class_of_zeros_is_named_and_predicted_near_zero(is_first, tmp_path):
     assert response.mean[is_barren].max() < 1e-4 and not response.interval()[1][is_barren].any()
     assert_allclose(response.mean[~is_barren].mean(), COUNTS[~is_barren].mean(), rtol=0.2)
     assert model.standard_errors["coefficients"][0] > 100
+
+
+def test_separation_is_found_in_any_units_and_only_where_it_is():
+    is_barren = np.arange(len(X)) >= 30
+    covariates = np.column_stack([1e9 * COVARIATE, is_barren])
+    model = jc.fit(jc.Matern(), X, COUNTS * ~is_barren, K, covariates, family="poisson")
+    assert "no finite estimate for covariate 1:" in model.notes[-1]
+    assert model.predict_response(X, covariates).mean[is_barren].max() < 1e-4
+
+    class Wide(jc.families.Family):
+        def log_density(self, y, eta):
+            return -(((y - eta) / 1e4) ** 2) / 2
+
+    y, columns = 1e4 * COVARIATE, np.ones((len(X), 1))
+    assert fit_glm(Wide(), y, np.zeros(()), 0 * y, columns).unbounded.size == 0
+
+
+def test_a_constant_y_loads(tmp_path):
+    jc.fit(jc.Matern(), X, np.ones(len(X)), K, offset=OFFSET, latent=True).save(tmp_path / "model")
+    assert np.isfinite(jc.load(tmp_path / "model").predict(TARGETS)).all()
 
 
 def test_no_counts_get_a_note():

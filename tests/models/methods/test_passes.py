@@ -84,7 +84,7 @@ def test_a_sparse_pattern_has_the_information_of_its_conditionals():
 
 def test_a_latent_field_has_the_average_information():
     y = Y[:, 0]
-    evaluation, point, matrix_at, method = pass_of(jc.Matern(), X, y, N - 1, latent=True)
+    evaluation, point, matrix_at, method = pass_of(jc.Matern(), X, y, N - 1, KNOWN, latent=True)
     block, inverse = method._block, np.linalg.inv(matrix_at(point))
     residuals = (
         y - method.model.regression().design @ block.origin[:, 0] - block.columns @ point[3:]

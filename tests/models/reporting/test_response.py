@@ -56,6 +56,8 @@ def test_the_noise_of_a_gaussian_response_counts_once():
     assert_allclose(model.interval(response, "observation"), normal.interval(0.95))
     assert_allclose(response._replace().interval(), normal.interval(0.95))
     assert_allclose(model.scores(response, model.y)["log_score"], normal.logpdf(model.y).mean())
+    with pytest.raises(ValueError, match="known_noise differs"):
+        model.interval(response, "observation", known_noise=4.0)
     with pytest.warns(UserWarning, match="already has the noise"):
         jc.scores(response, model.y, model.noise)
 

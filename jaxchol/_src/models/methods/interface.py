@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.families.base import Family
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, is_reverse_only
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.process import ConditionedProcess
@@ -133,10 +134,11 @@ class Method(abc.ABC):
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
         """The process of `conclude` again, as after loading."""
 
-    @property
+    @functools.cached_property
     def is_scored(self) -> bool:
-        """Whether a pass gives the information."""
-        return self.space.size <= _MOST_FOR_SCORING
+        """Whether a pass gives the information, which takes forward derivatives."""
+        is_small = self.space.size <= _MOST_FOR_SCORING
+        return is_small and not is_reverse_only(self.model.kernel, self.sites[:1])
 
     def selected(self, point: np.ndarray) -> Pattern:
         return self.patterns.selected(self.field(point))

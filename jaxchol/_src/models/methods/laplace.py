@@ -1,5 +1,6 @@
 """Other families, by the Laplace approximation. The weights are among the parameters."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -14,11 +15,10 @@ from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods import interface
 from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.glm import fit_glm, lacks_logarithm
 from jaxchol._src.models.methods.interface import Evaluation, Fit, Guess, Objective, Options
 from jaxchol._src.models.methods.laplace_process import LaplaceProcess
 from jaxchol._src.models.methods.process import ConditionedProcess
-from jaxchol._src.models.methods.weights import Block
+from jaxchol._src.models.methods.without_field import start_of
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors
 from jaxchol._src.models.specification.scales import residual_variance
 from jaxchol._src.models.specification.specification import Specification
@@ -36,17 +36,22 @@ class LaplaceMethod(interface.Method):
         (offset, design, _), x, y = model.regression(), model.data.x, model.data.y
         self._variance = 1.0  # of eta, roughly
         if model.family._is_additive:
-            self._variance = float(np.var(y) if options.start else residual_variance(model))
+            with contextlib.suppress(*[ValueError] * bool(options.start)):  # y may be constant
+                self._variance = float(residual_variance(model))
         self.space = space = ParameterSpace(*self.started(Guess()), options.fixed, design.shape[1])
         self.patterns = PatternSeries(model.k, options.mesh, by_place=True)
-        origin, self._lacks_logarithm = self._starting_weights(offset)
-        self._block = Block.around(origin[:, None], design, self._variance**0.5)
+        family = space.unpack(space.origin)[1]
+        in_range(family, y, model.family_data)
+        if options.starts_from_data or options.start:
+            family = family._started(self._variance)
+        self._start = start_of(model, family, self._variance**0.5, options.start)
+        self._block = self._start.block
         self._data = LatentData(
             self.sites,
             self.distinct_rows.searchsorted(np.asarray(self.first_at_site)),
             y,
             model.family_data,
-            offset + design @ origin,
+            offset + design @ self._block.origin[:, 0],
             self._block.columns,
             is_normal=type(model.family) is Gaussian,
             is_exact=model.k >= len(self.sites) - 1,
@@ -108,9 +113,7 @@ class LaplaceMethod(interface.Method):
 
         # A weight without a finite estimate lies far out, with a huge variance beyond that. Taken
         # for normal, this variance would bring predictions back, so they hold such a weight.
-        unbounded = block.basis[:, :0]
-        if not self._data.is_normal:
-            unbounded = block.directions_without(posterior.curvatures * self._variance)
+        unbounded = self._start.unbounded
         held = block._replace(prior_precision=_HELD * unbounded @ unbounded.T)
         weights = held.weights(steps, posterior.information)
         per_weight = posterior.mode_per_step @ np.linalg.inv(block.basis)
@@ -121,7 +124,7 @@ class LaplaceMethod(interface.Method):
         diagnostics = interface.Diagnostics(
             repaired_pivots=posterior.repaired_pivots,
             unbounded_weights=block.basis @ unbounded,
-            lacks_logarithm=self._lacks_logarithm,
+            lacks_logarithm=self._start.lacks_logarithm,
             is_saturated=isinstance(family, Bernoulli | Binomial) and variance > _SATURATED,
             laplace_error=-posterior.correction / len(block.columns),
         )
@@ -133,14 +136,3 @@ class LaplaceMethod(interface.Method):
         origin = method.space.origin
         evaluation = Evaluation(estimates.log_likelihood, 0 * origin, None)
         return method.conclude(interface.Optimum(origin, evaluation, True), {}).process
-
-    def _starting_weights(self, offset: np.ndarray) -> tuple[np.ndarray, bool]:
-        """And whether the offset lacks its logarithm."""
-        earlier, family = self.options.start, self.space.unpack(self.space.origin)[1]
-        in_range(family, self.model.data.y, self.model.family_data)
-        if earlier and earlier.model.data is self.model.data:
-            return earlier.weights.mean[:, 0], False
-        if self.options.starts_from_data and not earlier:
-            family = family._started(self._variance)
-        glm = fit_glm(self.model, family, offset)
-        return glm.weights, lacks_logarithm(self.model, family, glm)

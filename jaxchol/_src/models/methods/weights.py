@@ -15,7 +15,6 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.models.specification.design import Design
 
 _LEAST_INFORMATION = 1e-12  # of a direction, beside that of single weights
-_NO_PRECISION = 1e-3  # of all the rows that a step moves, where one event would give about 1
 
 
 class Weights(NamedTuple):
@@ -54,12 +53,6 @@ class Block(NamedTuple):
         values, vectors = np.linalg.eigh(scales[:, None] * precision * scales)
         root = scales[:, None] * vectors / np.sqrt(np.maximum(values, _LEAST_INFORMATION))
         return root @ root.T
-
-    def directions_without(self, precisions: np.ndarray) -> np.ndarray:
-        """The steps (p, u) that move only rows whose `precisions` (N,) are all but zero."""
-        values, vectors = np.linalg.eigh(self.columns.T @ (precisions[:, None] * self.columns))
-        moves = np.abs(self.columns @ vectors).max(axis=0)
-        return vectors[:, values < _NO_PRECISION * moves**2]
 
     def least_squares(self, gram: np.ndarray) -> np.ndarray:
         """The best steps (p, r), from the Gram matrix of [columns, residuals at the origin]."""

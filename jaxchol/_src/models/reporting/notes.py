@@ -30,7 +30,9 @@ def notes_on(fit: Fit) -> Iterator[str]:
             "covariates."
         )
     if diagnostics.is_noise_heavy:
-        obstacle = estimates.model.obstacle_to_latent() or "approximates this kernel worse"
+        obstacle = (
+            estimates.model.obstacle_to_latent() or "fitted worse or, in over 4-D, was not tried"
+        )
         yield (
             "The noise is heavy, so predictions from 40 points are less precise than they could "
             f"be: raise k in predict. The latent route, which mends that, {obstacle}."

@@ -69,7 +69,7 @@ def link_and_arguments(response: Response, arguments: dict) -> tuple[Prediction,
     if family._known in ("trials", "known_noise"):
         earlier[family._known] = rows.known_to(family)
     for name, value in earlier.items():
-        if arguments[name] is not None and not np.allclose(arguments[name], value, atol=0):
+        if arguments.get(name) is not None and not np.allclose(arguments[name], value, atol=0):
             raise ValueError(
                 f"{name} differs from that of the response. Pass it to predict_response alone."
             )

@@ -5,6 +5,7 @@ has the type "user" and its class as "name", and its code comes from a template.
 the fields that are not estimated, such as the link.
 """
 
+import enum
 from collections.abc import Mapping
 
 import jax
@@ -21,13 +22,25 @@ _NAMES = {cls: name for name, cls in BUILT_IN.items()}
 def describe(family: Family) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """`family` holds its parameters alone."""
     arrays = _arrays(family)
+    fields = {n: v for n, v in vars(family).items() if n != family._known and not is_real(v)}
+    plain = str | bool | None | np.ndarray | jax.Array
     settings = {
-        name: np.asarray(value).tolist()
-        for name, value in vars(family).items()
-        if isinstance(value, str | bool | np.ndarray | jax.Array) and not is_real(value)
+        n: np.asarray(v).tolist()
+        for n, v in fields.items()
+        if isinstance(v, plain) and not isinstance(v, enum.Enum)
     }
     head = {"type": _NAMES.get(type(family), "user"), "name": type(family).__name__}
-    return head | {"settings": settings, "parts": list(arrays)}, arrays
+    return head | {"settings": settings, "parts": list(arrays), "others": _others(family)}, arrays
+
+
+def _others(family: Family) -> dict[str, str]:
+    """Fields that JSON would not give back, on which a template must agree."""
+    fields = ((n, v) for n, v in vars(family).items() if isinstance(v, tuple | list | enum.Enum))
+    return {
+        n: repr(v)
+        for n, v in fields
+        if not any(is_real(a) or callable(a) for a in jax.tree.leaves(v))
+    }
 
 
 def _arrays(family: Family) -> dict[str, np.ndarray]:
@@ -56,6 +69,8 @@ def rebuild(
             f"The saved family is a {name} with {keys}, but the one passed is {template}. "
             "Pass a family built like the saved one."
         )
+    if (others := description.get("others", _others(template))) != _others(template):
+        raise ValueError(f"The saved {name} has {others}. Pass a family built like that.")
     for setting, value in description["settings"].items():
         template = template._replace(**{setting: np.array(value) if type(value) is list else value})
     return split(template)[1](

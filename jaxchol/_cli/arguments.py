@@ -330,7 +330,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--separate-lengths", action="store_true", help="a length for each coordinate, unrotated")
     add("--reml", action="store_true", help="maximise the restricted likelihood")
-    add("-k", "--k", type=_whole_number(1, limits.K), default=20, help=_K_HELP)
+    add("-k", "--k", type=_whole_number(1, limits.K), help=_K_HELP)
     add(
         "--holdout",
         type=_fraction,
@@ -347,7 +347,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     _add_reading_options(parser)
 
 
-_K_HELP = "points to condition on; more is slower and closer to exact (default: %(default)s)"
+_K_HELP = "points to condition on; more is slower and closer to exact (default: chosen in the fit)"
 
 
 def _add_predict_options(parser: argparse.ArgumentParser) -> None:
@@ -385,7 +385,7 @@ def _add_predict_options(parser: argparse.ArgumentParser) -> None:
         help="sd and bounds of the noise-free field (default), or of a new measurement",
     )
     add("--level", type=_fraction, default=0.95, help="the interval's probability (default: 0.95)")
-    add("-k", "--k", type=_whole_number(1, limits.K), default=40, help=_K_HELP)
+    add("-k", "--k", type=_whole_number(1, limits.K), help=_K_HELP)
     _add_reading_options(parser)
 
 

@@ -22,8 +22,8 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     Args:
         kernel: A jaxchol kernel; by default `Matern(nu=1.5)`.
         link: "logit" or "probit".
-        k: Conditioning points for each column in the fit.
-        k_predict: Conditioning points for each target.
+        k: Conditioning points for each column in the fit; by default `jaxchol.fit` chooses.
+        k_predict: Conditioning points for each target; likewise.
         fixed: Values to hold, as in `fit`.
         start: Where the search starts, as in `fit`.
 
@@ -42,8 +42,8 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
         kernel: jc.Kernel | None = None,
         *,
         link: str = "logit",
-        k: int = 20,
-        k_predict: int = 40,
+        k: int | None = None,
+        k_predict: int | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         start: str = "data",
     ) -> None:

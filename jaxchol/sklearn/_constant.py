@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxchol as jc
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.models.estimation.estimate import estimate_weights
+from jaxchol._src.models.estimation.approximation import estimate_weights
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.interface import Guess
 from jaxchol._src.models.methods.weights import Weights
@@ -16,14 +16,14 @@ from jaxchol._src.models.model import model_of
 from jaxchol._src.models.reporting.notes import CONSTANT
 from jaxchol._src.models.specification.observations import Observations
 from jaxchol._src.models.specification.parameters import ParameterSpace
-from jaxchol._src.models.specification.specification import specify
+from jaxchol._src.models.specification.specification import Approximation, specify
 
 
 def constant_model(
     kernel: jc.Kernel,
     x: np.ndarray,
     y: np.ndarray,
-    k: int,
+    k: int | None,
     fixed: Mapping[str, ArrayLike] | None,
     reml: bool,
     start: str,
@@ -33,7 +33,10 @@ def constant_model(
     variance = (np.finfo(float).eps * (abs(y[0]) or 1.0)) ** 2
     with jax.enable_x64(True):
         data, family = Observations.checked(x, y, None, None), jc.families.Gaussian()
-        model = specify(kernel, family, data, fixed.pop("mean", None), k, reml, latent=False)
+        approximation = Approximation(k) if k else Approximation(len(x) - 1, is_dense=True)
+        model = specify(
+            kernel, family, data, fixed.pop("mean", None), approximation, reml, latent=False
+        )
         kernel = model.kernel
         # Lengths matter only beside a held variance, and stay where a search would start.
         if start != "kernel" or not any(name.endswith("variance") for name in fixed):

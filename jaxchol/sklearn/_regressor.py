@@ -24,8 +24,8 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
 
     Args:
         kernel: A jaxchol kernel; by default `Matern(nu=1.5)`.
-        k: Conditioning points for each column in the fit.
-        k_predict: Conditioning points for each point that is predicted.
+        k: Conditioning points for each column in the fit; by default `jaxchol.fit` chooses.
+        k_predict: Conditioning points for each point that is predicted; likewise.
         fixed: Values to hold, as in `jaxchol.fit`.
         reml: Whether to maximise the restricted likelihood.
         start: Where the search starts, as in `jaxchol.fit`.
@@ -43,8 +43,8 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
         self,
         kernel: jc.Kernel | None = None,
         *,
-        k: int = 20,
-        k_predict: int = 40,
+        k: int | None = None,
+        k_predict: int | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         reml: bool = False,
         start: str = "data",

@@ -20,6 +20,23 @@ class Precision(NamedTuple):
     weights: Array  # (N, k), zero for padding
     pivots: Array  # (N,)
 
+    # The rest is what a `SharedPrior` also answers.
+    @property
+    def sparse(self) -> "Precision":
+        return self
+
+    def multiply(self, f: Array) -> Array:
+        return multiply(self, f)
+
+    def solve(self, b: Array) -> Array:
+        return solve(self, b)
+
+    def whiten(self, f: Array) -> Array:
+        return jnp.sqrt(self.pivots) * residuals(self, f)
+
+    def energy(self, f: Array) -> Array:
+        return self.pivots @ residuals(self, f) ** 2
+
 
 def gathered(values: Array, rows: Array | np.ndarray) -> Array:
     """`values[rows]`, with row 0 for padding."""

@@ -98,16 +98,24 @@ def laplace(
     is_exact = max(block.rows.shape[1] for block in pattern._blocks) >= n
     variance = typical_variance(kernel, x)
     ranked = latent_field(kernel, xp.asarray(x)[by_rank], variance, is_exact)
-    nugget = float(np.finfo(x.dtype).eps) ** _PIVOT_NUGGET_POWER
     if (pivots := pattern._shared) is not None:
         ranks = xp.append(inverse(by_rank), np.int32(-1))
-        ranked = ranked.less_shared(ranks[xp.asarray(pivots)], nugget)
+        ranked = latent_residual(ranked, ranks[xp.asarray(pivots)])
     fitted = _laplace(ranked.padded(), padded(ranked_rows(pattern), fill=-1), responses, mesh=mesh)
     if not checks.is_traced(fitted) and not fitted.converged:
-        field = latent_field(kernel, x, variance, is_exact).less_shared(pivots, nugget)
+        field = latent_residual(latent_field(kernel, x, variance, is_exact), pivots)
         # This raises if the kernel is at fault.
         columns_of(field, pattern._whole_blocks(), pattern.order, mesh)
     return fitted._replace(mode=as_jax(array_library(fitted).asarray(fitted.mode)[:n]))
+
+
+def latent_residual(field: Field, pivots: ArrayLike | None) -> Field:
+    return field.less_shared(pivots, float(np.finfo(field.x.dtype).eps) ** _PIVOT_NUGGET_POWER)
+
+
+def prior_of(field: Field, rows: Array, mesh: Devices) -> Prior:
+    has_shared = isinstance(field.kernel, Residual)
+    return SharedPrior.of(field, rows, mesh) if has_shared else precision_of(field, rows, mesh)
 
 
 def padded_rows(y: ArrayLike, known: ArrayLike, mean: ArrayLike, sites: ArrayLike) -> tuple:
@@ -118,17 +126,15 @@ def padded_rows(y: ArrayLike, known: ArrayLike, mean: ArrayLike, sites: ArrayLik
 
 @compiled("mesh")
 def _laplace(field: Field, rows: Array, responses: Responses, mesh: Devices) -> Laplace:
-    has_shared = isinstance(field.kernel, Residual)
-    prior = SharedPrior.of(field, rows, mesh) if has_shared else precision_of(field, rows, mesh)
-    value, f, factor = approximate(
-        prior, slots_of(rows, mesh), responses, jnp.zeros_like(field.x[:, 0])
+    value, f, factor = _approximate(
+        prior_of(field, rows, mesh), slots_of(rows, mesh), responses, jnp.zeros_like(field.x[:, 0])
     )
     converged = jnp.isfinite(value)
     mode = (responses.mean + f[responses.sites]) * jnp.where(converged, 1, jnp.nan)
     return Laplace(value, mode, converged, factor.is_repaired.sum())
 
 
-def approximate(
+def _approximate(
     prior: Prior, slots: Array, responses: Responses, start: Array
 ) -> tuple[Array, Array, Incomplete]:
     """The log-likelihood, or NaN; the mode; and the factor of the posterior's precision."""
@@ -143,7 +149,7 @@ def approximate(
     return value * jnp.where(converged, 1, np.nan), f, factor
 
 
-def _absorbed(prior: SharedPrior, curvature: Array, factor: Precision) -> Array:
+def absorbed_of(prior: SharedPrior, curvature: Array, factor: Precision) -> Array:
     """inv(Q + W) W F: how much of each feature the residual field can stand in for."""
     solve = jax.checkpoint(lambda f: solved(prior.sparse, curvature, factor, curvature * f))
     return lax.map(solve, prior.features.T).T
@@ -156,11 +162,11 @@ def _gain_given(prior: SharedPrior, curvature: Array, absorbed: Array) -> Array:
 @jax.custom_jvp
 def _gain_of_weights(prior: SharedPrior, curvature: Array, factor: Precision) -> Array:
     """The log-determinant of the weights' posterior precision."""
-    return _gain_given(prior, curvature, _absorbed(prior, curvature, factor))
+    return _gain_given(prior, curvature, absorbed_of(prior, curvature, factor))
 
 
 @functools.partial(_gain_of_weights.defjvp, symbolic_zeros=True)
 def _gain_of_weights_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # It is stationary in what is absorbed, so a first derivative needs no further solves.
-    gain = functools.partial(_gain_given, absorbed=_absorbed(*primals))
+    gain = functools.partial(_gain_given, absorbed=absorbed_of(*primals))
     return jvp_of_moving(gain, primals[:2], tangents[:2])

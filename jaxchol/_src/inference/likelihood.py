@@ -221,7 +221,8 @@ def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
     return root, root @ (root.T @ gram[:p, p:])
 
 
-def _value(sums: Moments, p: int, reml: bool) -> Array:
+def profiled(sums: Moments, p: int, reml: bool) -> Array:
+    """The log-likelihood but for a constant, from the moments of [design (N, p), y]."""
     squares, logdet = jnp.trace(sums.gram[p:, p:]), sums.logdet
     if p:
         root, coefficients = _least_squares(sums.gram, p)
@@ -236,7 +237,7 @@ def _density(
 ) -> tuple[Array, Array]:
     """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
     sums = moments(field, stacked, terms, mesh)
-    return batch_first((_value(sums, p, reml), sums.gram[:p]), (field, stacked, terms))
+    return batch_first((profiled(sums, p, reml), sums.gram[:p]), (field, stacked, terms))
 
 
 @functools.partial(_density.defjvp, symbolic_zeros=True)
@@ -253,7 +254,7 @@ def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tu
         # At their optimum the coefficients count as constants, and REML's determinant has the
         # gradient of further columns: the design, made orthonormal under inv(K).
         sums = moments(field, stacked, terms, mesh)
-        value, gram = _value(sums, p, reml), sums.gram[:p]
+        value, gram = profiled(sums, p, reml), sums.gram[:p]
         root, coefficients = _least_squares(gram, p)
         mix = jnp.concatenate([-coefficients, jnp.eye(replicates, dtype=gram.dtype)])
         if reml:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import cond, while_loop
 from jaxchol._src.backend.derivatives import jvp_of_moving
-from jaxchol._src.factors import incomplete, sweeps
+from jaxchol._src.factors import incomplete
 from jaxchol._src.factors.shared_prior import SharedPreconditioner, SharedPrior
 from jaxchol._src.factors.sweeps import Precision, gathered
 from jaxchol._src.families.base import Density, OfRow
@@ -54,29 +54,15 @@ class Mode(NamedTuple):
     preconditioner: Preconditioner
 
 
-def _multiply(prior: Prior, f: Array) -> Array:
-    return prior.multiply(f) if isinstance(prior, SharedPrior) else sweeps.multiply(prior, f)
-
-
-def _energy(prior: Prior, f: Array) -> Array:
-    if isinstance(prior, SharedPrior):
-        return prior.energy(f)
-    return prior.pivots @ sweeps.residuals(prior, f) ** 2
-
-
 def _preconditioner(prior: Prior, slots: Array, diagonal: Array) -> Preconditioner:
     if isinstance(prior, SharedPrior):
         return prior.preconditioner(slots, diagonal)
     return incomplete.factorize(prior, slots, diagonal).matrix
 
 
-def _precondition(factor: Preconditioner, b: Array) -> Array:
-    return factor.solve(b) if isinstance(factor, SharedPreconditioner) else sweeps.solve(factor, b)
-
-
 def log_joint(prior: Prior, responses: Responses, f: Array) -> Array:
     """log p(y | f) - f' Q f / 2."""
-    penalty = _energy(prior, f)
+    penalty = prior.energy(f)
     return responses.of_rows(responses.density.log, f).sum() - penalty / 2
 
 
@@ -84,13 +70,14 @@ def log_joint(prior: Prior, responses: Responses, f: Array) -> Array:
 def find_mode(prior: Prior, slots: Array, responses: Responses, start: Array) -> Mode:
     eps = jnp.finfo(start.dtype).eps
     unused = SharedPreconditioner(*prior[:2]) if isinstance(prior, SharedPrior) else prior
-    sparse = prior.sparse if isinstance(prior, SharedPrior) else prior
 
     def improve(state: tuple) -> tuple:
         f, factor, factored, gain, _, count = state
-        pull, bends = _multiply(prior, f), responses.bends(f)
+        pull, bends = prior.multiply(f), responses.bends(f)
         gradient, size = responses.slopes(f) - pull, jnp.abs(bends)
-        slight = jnp.minimum(factored.mean(), sparse.pivots[0])  # beside the data and the prior
+        slight = jnp.minimum(
+            factored.mean(), prior.sparse.pivots[0]
+        )  # beside the data and the prior
         is_current = (jnp.abs(size - factored) <= (factored + slight) / 2).all()
         factor, factored = cond(
             is_current,
@@ -99,7 +86,7 @@ def find_mode(prior: Prior, slots: Array, responses: Responses, start: Array) ->
         )
         diagonal = jnp.where(gain < _NEAR, bends, size)
         step, _ = _solve(prior, diagonal, factor, gradient, _STEP_TOLERANCE)
-        gain, bend = gradient @ step, _energy(prior, step)
+        gain, bend = gradient @ step, prior.energy(step)
         rounding = 1e3 * eps * (len(f) + eps * size.mean() * (responses.mean**2).sum())
 
         def slope(t: Array) -> Array:
@@ -155,9 +142,10 @@ def solved(prior: Prior, diagonal: Array, preconditioner: Preconditioner, b: Arr
         x, converged = _solve(prior, diagonal, preconditioner, b, jnp.finfo(b.dtype).eps ** 0.75)
         return jnp.where(converged, x, jnp.nan)
 
-    return lax.custom_linear_solve(
-        lambda v: _multiply(prior, v) + diagonal * v, b, solve, symmetric=True
-    )
+    def times(v: Array) -> Array:  # not by a sweep, which has no reverse rule
+        return jax.grad(prior.energy)(v) / 2 + diagonal * v
+
+    return lax.custom_linear_solve(times, b, solve, symmetric=True)
 
 
 def _solve(
@@ -167,10 +155,10 @@ def _solve(
 
     def iterate(state: tuple) -> tuple:
         x, residual, direction, energy, first, _, count = state
-        preconditioned = _precondition(preconditioner, residual)
+        preconditioned = preconditioner.solve(residual)
         energy, last = residual @ preconditioned, energy
         direction = preconditioned + energy / last * direction
-        image = _multiply(prior, direction) + diagonal * direction
+        image = prior.multiply(direction) + diagonal * direction
         bend, first = direction @ image, jnp.where(count == 0, energy, first)
         length = jnp.where(bend > 0, energy / bend, 1)
         energy = jnp.where(jnp.isnan(bend), jnp.nan, energy)

@@ -45,8 +45,8 @@ class Terms(NamedTuple):
 
 
 class Moments(NamedTuple):
-    gram: Array  # (R, R): y' inv(K) y
-    logdet: Array  # of K
+    gram: ArrayLike  # (R, R): y' inv(K) y
+    logdet: ArrayLike  # of K
 
 
 def moments(field: Field, y: Array, terms: tuple[Terms, ...], mesh: Devices) -> Moments:

@@ -23,7 +23,7 @@ from jaxchol._src.geometry.search import NEVER
 from jaxchol._src.inference.joint import Posterior, SharedPosterior
 from jaxchol._src.inference.kriging import for_each, regress
 from jaxchol._src.inference.predict import indexed
-from jaxchol._src.inference.shared import with_shared
+from jaxchol._src.inference.shared import k_of_columns, with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
@@ -137,7 +137,8 @@ def _given_shared(
     shared: int,
     mesh: Devices,
 ) -> Posterior:
-    residual, values, weights = with_shared(field, y, shared, checks.count("k", k, least=1), mesh)
+    residual, values, weights = with_shared(field, y, shared, k_of_columns(k, len(y)), mesh)
+    assert weights is not None
     kriged = solved(*regressed(residual, values, targets, k, candidates, mesh))
     mean, root = weights.added_to(kriged.mean, residual._replace(x=targets).features())
     mean, root = mean.reshape(len(mean), *y.shape[1:])[kriged._sources], root[kriged._sources]

@@ -16,7 +16,7 @@ from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.repeats import first_at_site, pooled
 from jaxchol._src.inference.kriging import Data, Targets, krige
 from jaxchol._src.inference.prediction import Prediction
-from jaxchol._src.inference.shared import SharedWeights, with_shared
+from jaxchol._src.inference.shared import KrigingData, SharedWeights, k_of_columns, with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, names_of
@@ -116,22 +116,22 @@ def predictor(
     field = Field.checked(kernel, x, noise)
     y = checks.per_row("y", y, len(field.x), field.x.dtype)
     field.refuse_exact_repeats()
-    if not checks.count("shared", shared):
-        return prepared(field, y, k, candidates, mesh, names_of(x))
-    residual, values, weights = with_shared(field, y, shared, checks.count("k", k, least=1), mesh)
-    kriging = prepared(residual, values, k, candidates, mesh, names_of(x))
-    return dataclasses.replace(kriging, _shape=y.shape[1:], _shared=weights)
+    data = KrigingData(field, y)
+    if checks.count("shared", shared):
+        data = with_shared(field, y, shared, k_of_columns(k, len(y)), mesh)
+    return dataclasses.replace(prepared(data, k, candidates, mesh, names_of(x)), _shape=y.shape[1:])
 
 
 def prepared(
-    field: Field, y: ArrayLike, k: int, candidates: int | None, mesh: Mesh | None, names: Names
+    data: KrigingData, k: int, candidates: int | None, mesh: Mesh | None, names: Names
 ) -> Predictor:
-    k = checks.count("k", k, least=1)
-    data, values, sites = indexed(field, y, CANDIDATES_PER_PICK * k, k, candidates)
-    kernel, like, data, values = as_jax(
-        (field.kernel, field.x[:1], data.lifted().padded(), padded(values))
-    )
-    return Predictor(kernel, like, data, values, sites, k, y.shape[1:], names, mesh)
+    """Its means have shape (M, R)."""
+    (field, y, shared), k = data, checks.count("k", k, least=1)
+    merged, values, sites = indexed(field, y, CANDIDATES_PER_PICK * k, k, candidates)
+    kernel, like, merged = as_jax((field.kernel, field.x[:1], merged.lifted().padded()))
+    values, shared = as_jax((padded(values), shared))
+    shape = (values.shape[1] - (len(shared.root) if shared else 0),)
+    return Predictor(kernel, like, merged, values, sites, k, shape, names, mesh, shared)
 
 
 def indexed(

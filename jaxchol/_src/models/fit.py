@@ -14,11 +14,11 @@ from jaxchol._src.families.names import family_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.models.estimation.estimate import estimate
+from jaxchol._src.models.estimation.approximation import PLAIN, estimate_closely
 from jaxchol._src.models.estimation.heavy_noise import refit_in_heavy_noise
 from jaxchol._src.models.methods.interface import Options
 from jaxchol._src.models.model import Model, model_of
-from jaxchol._src.models.reporting.notes import notes_on
+from jaxchol._src.models.reporting.notes import Unfinished, notes_on
 from jaxchol._src.models.specification.observations import Observations
 from jaxchol._src.models.specification.specification import specify
 
@@ -29,9 +29,10 @@ def fit(
     kernel: Kernel,
     x: ArrayLike,
     y: ArrayLike,
-    k: int = 20,
+    k: int | None = None,
     covariates: ArrayLike | None = None,
     *,
+    shared: int | None = None,
     family: Family | str = "gaussian",
     offset: ArrayLike | None = None,
     latent: bool | None = None,
@@ -54,9 +55,12 @@ def fit(
         kernel: The form of the field's covariance.
         x: Points, shape (N, D) or (N,).
         y: Values, shape (N,), or (N, r) for replicates with their own mean and coefficients.
-        k: Conditioning points for each column.
+        k: Conditioning points for each column. By default `fit` chooses them and `shared`, to be
+            close to the exact process: see `Model.divergence`. Small Gaussian problems are exact.
         covariates: Shape (N, q) or (N,), without a constant column. A categorical or text column
             gets a coefficient for each level but the first.
+        shared: How many points every column also conditions on, as in `select_pattern`. With a
+            given `k`, by default none.
         family: The distribution of y given eta: a name such as "bernoulli" or "poisson", or an
             object of `jaxchol.families`. Its parameters are estimated.
         offset: A known part of eta, shape () or (N,), such as the logarithm of an exposure.
@@ -80,15 +84,18 @@ def fit(
     untraced = at_once("fit", remedy, kernel, x, y, covariates, known_noise, fixed, family, offset)
     checks.choice("latent", latent, None, True, False)
     checks.choice("start", start, "data", "kernel")
-    k, fixed, family = checks.count("k", k, least=1), dict(fixed or {}), family_of(family)
+    k = None if k is None else checks.count("k", k, least=1)
+    shared = None if shared is None else checks.count("shared", shared)
+    fixed, family = dict(fixed or {}), family_of(family)
     with untraced, jax.enable_x64(True), _progress_bar(progress) as report:
         data = Observations.checked(x, y, covariates, known_noise, offset)
-        model = specify(kernel, family, data, fixed.pop("mean", None), k, reml, latent)
+        model = specify(kernel, family, data, fixed.pop("mean", None), PLAIN, reml, latent)
         options = Options(fixed, mesh, starts_from_data=start == "data", report=report)
-        result = estimate(model, options)
+        result = estimate_closely(model, options, k, shared)
         if latent is None:
             result = refit_in_heavy_noise(result, options)
-        return model_of(result.estimates._replace(notes=tuple(notes_on(result))), result.process)
+        notes = Unfinished(notes_on(result))
+        return model_of(result.estimates._replace(notes=notes), result.process)
 
 
 @contextlib.contextmanager

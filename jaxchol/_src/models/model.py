@@ -20,12 +20,12 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned
 from jaxchol._src.kernels.base import Kernel, checked, of_rows
-from jaxchol._src.models.estimation.estimate import estimate_weights
+from jaxchol._src.models.estimation.approximation import estimate_weights
 from jaxchol._src.models.methods.choice import method_for
 from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.process import ConditionedProcess, ModelPredictor, default_k
+from jaxchol._src.models.methods.process import ConditionedProcess, ModelPredictor
 from jaxchol._src.models.reporting import response
-from jaxchol._src.models.reporting.notes import UPDATED
+from jaxchol._src.models.reporting.notes import Unfinished, after_update, on_divergence
 from jaxchol._src.models.reporting.scores import checked_prediction, family_scores
 from jaxchol._src.models.reporting.summary import summary
 from jaxchol._src.models.specification.observations import Observations
@@ -50,7 +50,7 @@ class Model:
         log_likelihood: The maximum reached; the restricted one if `reml`.
         converged: Whether the optimiser met its tolerance.
         notes: Sentences on what to distrust, such as a parameter at its boundary.
-        k: The conditioning points for each column in the fit.
+        k: The conditioning points for each column in the fit; if that was exact, all other sites.
         reml: Whether the fit was by restricted maximum likelihood.
         metadata: What was passed to `save`, in a model from `load`.
     """
@@ -71,16 +71,33 @@ class Model:
         family = model.family
         if self.noise is not model.noise and hasattr(family, "noise"):
             family = family._replace(noise=self.noise)
-        model = dataclasses.replace(
-            model, kernel=self.kernel, family=family, k=self.k, reml=self.reml
-        )
-        outcome = self.log_likelihood, self.converged, self.notes
+        if self.k != model.approximation.k:
+            model = model.under(model.approximation._replace(k=self.k, is_dense=False))
+        model = dataclasses.replace(model, kernel=self.kernel, family=family, reml=self.reml)
+        outcome = self.log_likelihood, self.converged, vars(self)["notes"]
         vars(self)["_estimates"] = Estimates(model, weights, errors, *outcome)
 
     @property
     def latent(self) -> bool:
         """Whether the field was factored apart from the observations, as in `laplace`."""
         return self._estimates.model.latent
+
+    @property
+    def shared(self) -> int:
+        """How many points every column and every target also conditions on."""
+        return self._estimates.model.approximation.shared
+
+    @property
+    def divergence(self) -> float:
+        """The estimated KL divergence from the exact process in nats, as `jaxchol.divergence`.
+
+        It is about how far `log_likelihood` is from the exact one, and 0 for an exact fit. For a
+        latent field, an error counts as far as the data can show it; that of the Laplace
+        approximation itself is not included. After a fit with a given k, the first use takes some
+        seconds.
+        """
+        with jax.enable_x64(True), jax.core.eval_context():
+            return self._process(None).divergence(self._estimates.model.approximation)
 
     @property
     def family(self) -> Family:
@@ -128,14 +145,15 @@ class Model:
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
-        return summary(self._estimates, names)
+        return summary(self._estimates._replace(notes=self.notes), self.divergence, names)
 
     def save(self, path: PathLike, metadata: Mapping[str, Json] | None = None) -> None:
         """Write the model and its data to one .npz file at exactly `path`, atomically.
 
         `metadata` is any dict that JSON can hold; by default `self.metadata`. See `load`.
         """
-        saving.save(self._estimates, path, self.metadata if metadata is None else metadata)
+        estimates = self._estimates._replace(notes=self.notes)
+        saving.save(estimates, path, self.metadata if metadata is None else metadata)
 
     def predict(
         self,
@@ -149,8 +167,9 @@ class Model:
         """Predict the noise-free value at targets (M, D), with their covariates (M, q).
 
         It is on the link scale, without any offset. The variance includes the uncertainty of the
-        mean and coefficients. `k`, `candidates` and `mesh` are as in `jaxchol.predict`, but by
-        default k is 40 in up to four dimensions and 100 in more, where near points screen less.
+        mean and coefficients. `k`, `candidates` and `mesh` are as in `jaxchol.predict`. By default
+        an exact fit predicts exactly. For any other, k is 40 in up to four dimensions and 100 in
+        more, or up to three times that if `fit` found the need.
         """
         return self.predictor(k, candidates=candidates, mesh=mesh)(x_new, covariates)
 
@@ -243,7 +262,7 @@ class Model:
         -1.0
         """
         with jax.enable_x64(True), jax.core.eval_context():
-            k = default_k(self._estimates.model) if k is None else checks.count("k", k, least=1)
+            k = None if k is None else checks.count("k", k, least=1)
             settings = k, candidates, mesh
             process = self._process(mesh)
             return _cached(self, "predictor", settings, lambda: process.predictor(*settings))
@@ -280,7 +299,7 @@ class Model:
             data = self._data.extended(x, y, covariates, new)
             self._estimates.model.check_range(data.y[len(self.y) :], new.known_to(self.family))
             estimates, process, *_ = estimate_weights(self._estimates, data, mesh)
-        notes = tuple(dict.fromkeys([*self.notes, UPDATED]))
+        notes = after_update(vars(self)["notes"])
         return model_of(estimates._replace(notes=notes), process, self.metadata)
 
     def posterior(
@@ -288,17 +307,19 @@ class Model:
         x_new: ArrayLike,
         covariates: ArrayLike | None = None,
         *,
-        k: int = 40,
+        k: int | None = None,
         candidates: int | None = None,
         mesh: Mesh | None = None,
     ) -> Posterior:
         """The joint distribution of what `predict` predicts. Its `sample` simulates conditionally.
 
         It includes the uncertainty of the mean and coefficients, which all targets share. `k`,
-        `candidates` and `mesh` are as in `jaxchol.posterior`.
+        `candidates` and `mesh` are as in `jaxchol.posterior`. By default k is 40 unless `fit` chose
+        more, and an exact fit gives the exact distribution at up to 3,000 targets.
         """
         remedy = "Use model.predictor(), or jaxchol.posterior with model.kernel and model.noise."
         with at_once("Model.posterior", remedy, x_new, covariates), jax.enable_x64(True):
+            k = None if k is None else checks.count("k", k, least=1)
             return self._process(mesh).posterior(x_new, covariates, k, candidates, mesh)
 
     def interval(
@@ -353,7 +374,7 @@ class Model:
         On the latent route, each row's curvature is taken out of the Gaussian approximation.
         Like `predict`, the result is on the link scale and without the offset.
         """
-        k = self.k if k is None else checks.count("k", k)
+        k = None if k is None else checks.count("k", k)
         with jax.enable_x64(True), jax.core.eval_context():
             return self._process(mesh).leave_one_out(k, mesh)
 
@@ -367,6 +388,17 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"
+
+
+def _finished_notes(model: Model) -> tuple[str, ...]:
+    if isinstance(notes := vars(model)["notes"], Unfinished):
+        with jax.enable_x64(True), jax.core.eval_context():
+            vars(model)["notes"] = (*notes, *on_divergence(model._process(None)))
+    return vars(model)["notes"]
+
+
+# A field, so that `dataclasses.replace` takes it, and yet finished only when it is first read.
+Model.notes = property(_finished_notes, lambda model, notes: vars(model).update(notes=notes))  # type: ignore[assignment]
 
 
 def load(path: PathLike, kernel: Kernel | None = None, *, family: Family | None = None) -> Model:
@@ -389,7 +421,15 @@ def model_of(
 ) -> Model:
     """Without the `process`, the model conditions on its data when it is first asked."""
     model, _, _, log_likelihood, converged, notes = estimates
-    public = model.kernel, model.noise, log_likelihood, converged, notes, model.k, model.reml
+    public = (
+        model.kernel,
+        model.noise,
+        log_likelihood,
+        converged,
+        notes,
+        model.approximation.k,
+        model.reml,
+    )
     result = Model(*public, estimates, dict(metadata or {}))
     if process:
         with jax.enable_x64(True):

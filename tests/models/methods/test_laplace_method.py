@@ -15,7 +15,7 @@ from scipy import special, stats
 from scipy.optimize import minimize
 
 import jaxchol as jc
-from jaxchol._src.inference.glm import fit_glm
+from jaxchol._src.inference.passes.glm import fit_glm
 
 K = 11
 SITES, TARGETS = oracles.points(K + 1), oracles.points(5, seed=1)

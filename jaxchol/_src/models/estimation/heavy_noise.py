@@ -21,9 +21,14 @@ _SLACK = 2.0  # in log-likelihood, which the latent fit may lose and still be ta
 def refit_in_heavy_noise(fit: Fit, options: Options) -> Fit:
     """The fit as it is, or with a latent field if that is needed and no worse."""
     estimates, model = fit.estimates, fit.estimates.model
-    if model.latent or model.design.outputs:
+    if (
+        model.latent
+        or model.design.outputs
+        or model.approximation.shared
+        or model.approximation.is_dense
+    ):
         return fit
-    if not _is_noise_heavy(fit.sites):
+    if not _is_noise_heavy(fit.process.sites):
         return fit
     if model.obstacle_to_latent() is None and model.data.x.shape[1] <= _MOST_DIMENSIONS:
         latent = dataclasses.replace(model, latent=True)

@@ -91,23 +91,22 @@ def maximise(method: Method) -> Optimum:
 def _rough_fit(method: Method) -> np.ndarray:
     """The best optimum on nearest neighbours, which are the same for most parameters."""
     origin = method.space.origin
-    field = method.field(origin)
-    nearest, starts = method.patterns.nearest(field), []
+    nearest, starts = method.nearest(origin), []
     if method.options.starts_from_data:
         scan = method.objective(nearest, _SCAN_COLUMNS)
-        starts = _best_scales(method, scan, method.patterns.spacing(field))
+        starts = _best_scales(method, scan, method.spacing(origin))
     if method.space.size > _SIMPLEST or not starts:  # the scan is only one line among the starts
         starts.append(origin)
     best = max(_on_sample(method, nearest, starts, _FIRST_STEPS), key=lambda a: a.log_likelihood)
     point, _, converged = best.refuse_failure().optimum
     if not converged:  # so far a move may have changed the geometry, and so the neighbours
-        nearest = method.patterns.nearest(method.field(point))
+        nearest = method.nearest(point)
         point = next(_on_sample(method, nearest, [point], 2 * _FIRST_STEPS)).optimum.point
     return point
 
 
 def _on_sample(
-    method: Method, pattern: Pattern, starts: list[np.ndarray], steps: int
+    method: Method, pattern: Pattern | None, starts: list[np.ndarray], steps: int
 ) -> Iterator[_Ascent]:
     sample = method.objective(pattern, _SAMPLE_COLUMNS)
     tolerance = _ROUGH_TOLERANCE * len(method.space.origin) / sample.share**0.5

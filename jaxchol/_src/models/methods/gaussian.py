@@ -9,33 +9,39 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
-from jaxchol._src.backend.padding import as_jax, inverse, padded
-from jaxchol._src.factors.entries import columns_of
-from jaxchol._src.factors.factor import Factor
+from jaxchol._src.backend.padding import as_jax, padded
 from jaxchol._src.families.base import Family
-from jaxchol._src.inference.gaussian_stages import LEAST_NOISE, Rows, gradient_pass, scoring_pass
-from jaxchol._src.inference.moments import Terms
-from jaxchol._src.inference.prediction import Prediction
-from jaxchol._src.inference.sampled_terms import blank_terms, terms_of
+from jaxchol._src.inference.moments import Moments, Terms
+from jaxchol._src.inference.passes.gaussian_stages import (
+    Rows,
+    gradient_pass,
+    scoring_pass,
+)
+from jaxchol._src.inference.passes.sampled_terms import blank_terms, terms_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, checked, of_rows, typical_variance
+from jaxchol._src.kernels.base import Kernel, checked, of_rows
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods import interface
 from jaxchol._src.models.methods.estimates import Estimates
+from jaxchol._src.models.methods.gaussian_process import (
+    GaussianProcess,
+    field_of_rows,
+    noise_floor,
+    pooled_by_site,
+)
 from jaxchol._src.models.methods.interface import Evaluation, Fit, Guess, Objective, Options
-from jaxchol._src.models.methods.process import LEAST_PRECISION_LEFT, ConditionedProcess
+from jaxchol._src.models.methods.process import ConditionedProcess
 from jaxchol._src.models.methods.weights import Block, Weights
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors
 from jaxchol._src.models.specification.scales import residual_variance
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.series import PatternSeries
-from jaxchol._src.patterns.thin import selected
 
 
 @dataclasses.dataclass(frozen=True)
-class _Evaluation(Evaluation):
+class GaussianEvaluation(Evaluation):
     weights: Weights
     floor_slope: float  # of the log-likelihood, in the logarithm of the least noise
 
@@ -51,7 +57,7 @@ class GaussianMethod(interface.Method):
         if outputs and np.shape(fixed.get("noise", [])) in ((), (outputs.count,)):
             fixed["noise"] = self._of_observed(np.broadcast_to(fixed["noise"], outputs.count))
         self.space = ParameterSpace(*self.started(Guess()), fixed)
-        self.patterns = PatternSeries(model.k, options.mesh, by_place=False)
+        self.patterns = PatternSeries(*model.approximation[:2], options.mesh, by_place=False)
         if fixed:
             start = self._at(self.space.origin)
             noise = checks.noise(of_rows(start.noise, data.x), data.x) + data.known_noise
@@ -73,7 +79,8 @@ class GaussianMethod(interface.Method):
             rows = rows._replace(repeats=(self.first_at_site, self.distinct_rows))
         build = self.space.builder(data.x, lambda family: vars(family)["noise"])
         self._arguments = as_jax((build, rows))
-        self._settings: dict = {"adds_floor": "noise" in self.space.free, "mesh": options.mesh}
+        self._adds_floor = "noise" in self.space.free
+        self._settings: dict = {"adds_floor": self._adds_floor, "mesh": options.mesh}
         if self.is_scored:
             self._settings |= {"in_kernel": self.space.kernel_size}
         else:
@@ -81,57 +88,56 @@ class GaussianMethod(interface.Method):
         self._pass = scoring_pass if self.is_scored else gradient_pass
 
     def field(self, point: np.ndarray) -> Field:
-        """The sites, each with the noise of its rows' mean."""
-        kernel, x, noise = _field_of_rows(self._at(point))
-        if len(self.sites) < len(x):
-            precisions = np.bincount(self.first_at_site, np.broadcast_to(1 / noise, len(x)))
-            noise = 1 / precisions[self.distinct_rows]
-        return Field(kernel, self.sites, noise)
+        return pooled_by_site(field_of_rows(self._at(point)), self.first_at_site).field
 
     def prepare(self) -> None:
         if not hosts.hosts_of(self.options.mesh):  # there a pattern has another shape
-            terms = blank_terms(len(self.sites), self.model.k)
+            terms = blank_terms(len(self.sites), self.model.approximation.k)
             self._pass.prepare(*self._arguments, terms, self.space.origin, **self._settings)
 
-    def objective(self, pattern: Pattern, columns: int | None = None) -> Objective:
+    def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
+        assert pattern is not None
         terms, share = terms_of(pattern, columns)
         evaluate = functools.partial(self._evaluate, terms)
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
     def conclude(self, optimum: interface.Optimum, errors: StandardErrors) -> Fit:
         model, evaluation = self._at(optimum.point), optimum.evaluation
-        assert isinstance(evaluation, _Evaluation)
+        assert isinstance(evaluation, GaussianEvaluation)
         if "noise" in self.space.free:
-            family = model.family._replace(noise=model.noise + _noise_floor(model))
+            family = model.family._replace(noise=model.noise + noise_floor(model))
             model = dataclasses.replace(model, family=family)
             errors = errors | {"noise": self._of_outputs(errors["noise"], np.nan)}
         outcome = evaluation.log_likelihood, optimum.converged
         estimates = Estimates(model, evaluation.weights, errors, *outcome)
         diagnostics = interface.Diagnostics(is_noise_floored=evaluation.floor_slope < -1)
-        return Fit(
-            estimates, self.condition(estimates, None), diagnostics, self.field(optimum.point)
-        )
+        return Fit(estimates, self.condition(estimates, self.options.mesh), diagnostics)
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
-        return GaussianProcess(estimates.model, estimates.weights)
+        return GaussianProcess(estimates.model, estimates.weights, mesh)
 
-    def _evaluate(self, terms: Terms, point: np.ndarray) -> _Evaluation:
+    def _evaluate(self, terms: Terms, point: np.ndarray) -> GaussianEvaluation:
         result = jax.device_get(self._pass(*self._arguments, terms, point, **self._settings))
         block, (p, r), information = self._block, self._block.origin.shape, None
         if self.is_scored:
-            gram = np.nan_to_num(result.gram)  # the log-determinant still shows a failure
-            value, in_gram = block.profile(gram, self.model.reml)
-            value -= r * (result.logdet + len(block.columns) * np.log(2 * np.pi)) / 2
+            value, in_gram, weights = self._profiled(Moments(result.gram, result.logdet))
             gradient = np.tensordot(result.gram_slopes, in_gram) - r * result.logdet_slopes / 2
-            weights = block.weights(block.least_squares(gram), gram[:p, :p])
             information = r * result.information[:-1, :-1]
         else:
             gradient, (value, steps, covariance) = result
             value = value + self.model.reml * r * np.linalg.slogdet(block.basis)[1]
             steps, covariance = (steps, covariance) if p else (block.origin, block.basis)
             weights = block.weights(steps, np.linalg.inv(covariance))
-        return _Evaluation(float(value), gradient[:-1], information, weights, gradient[-1])
+        return GaussianEvaluation(float(value), gradient[:-1], information, weights, gradient[-1])
+
+    def _profiled(self, sums: Moments) -> tuple[float, np.ndarray, Weights]:
+        """The log-likelihood, its gradient in the Gram matrix, and the weights at their best."""
+        block, (p, r) = self._block, self._block.origin.shape
+        gram = np.nan_to_num(sums.gram)  # the log-determinant still shows a failure
+        value, in_gram = block.profile(gram, self.model.reml)
+        value -= r * (float(sums.logdet) + len(block.columns) * np.log(2 * np.pi)) / 2
+        return value, in_gram, block.weights(block.least_squares(gram), gram[:p, :p])
 
     def _rescaled(
         self, evaluate: Callable[[np.ndarray], Evaluation], point: np.ndarray
@@ -176,41 +182,3 @@ class GaussianMethod(interface.Method):
         if self._has_rows is None:
             return values
         return np.where(self._has_rows, values[self._has_rows.cumsum() - 1], absent)
-
-
-class GaussianProcess(ConditionedProcess):
-    def kriging_data(self) -> tuple[Field, np.ndarray]:
-        _, design, values = self.model.regression()
-        return _field_of_rows(self.model), np.hstack([design, values - design @ self.weights.mean])
-
-    def leave_one_out(self, k: int, mesh: Mesh | None) -> Prediction:
-        """The residuals are (P y) / diag(P), for P = Q - Q X inv(X' Q X) X' Q and Q = L L'."""
-        field, (_, design, values) = _field_of_rows(self.model), self.model.regression()
-        pattern = selected(field, k, 1, None, True, None, mesh)
-        factor = Factor(columns_of(field, pattern._whole_blocks(), pattern.order, mesh))
-        lower = factor.to_scipy().tocsr()[inverse(np.asarray(factor.order))]
-
-        block = Block.around(self.weights.mean, design)
-        white = lower.T @ np.hstack([block.columns, values - design @ block.origin])
-        gram, p = white.T @ white, design.shape[1]
-        weights = block.weights(block.least_squares(gram), gram[:p, :p])
-        precision = lower.power(2).sum(axis=1)
-        left = precision - weights.variance_of(lower @ (lower.T @ design))
-        variance = 1 / np.where(left > LEAST_PRECISION_LEFT * precision, left, np.nan)
-        residuals = variance[:, None] * (lower @ (lower.T @ (values - design @ weights.mean)))
-        y = self.model.data.y
-        mean = (y.T - self.model.data.offset).T - residuals.reshape(y.shape)
-        return Prediction(mean, np.maximum(variance - field.noise, 0))
-
-
-def _noise_floor(model: Specification) -> float | np.ndarray:
-    x = model.data.x
-    variance = np.asarray(typical_variance(checked(model.kernel, x[:1]), x))
-    return LEAST_NOISE * (variance if variance.ndim else variance.item())
-
-
-def _field_of_rows(model: Specification) -> Field:
-    x = model.data.x
-    kernel = checked(model.kernel, x)
-    noise, floor = (of_rows(a, x) for a in (model.noise, _noise_floor(model)))
-    return Field(kernel, x, np.asarray(np.maximum(noise + model.data.known_noise, floor)))

@@ -67,7 +67,7 @@ class Objective(NamedTuple):
     evaluate: Callable[[np.ndarray], Evaluation]
     # The log-likelihood and its point, after scaling the variances best if that is cheap.
     rescaled: Callable[[np.ndarray], tuple[float, np.ndarray]]
-    pattern: Pattern
+    pattern: Pattern | None
     share: float = 1.0  # of the columns that it reads
 
 
@@ -93,11 +93,13 @@ class Fit(NamedTuple):
     estimates: Estimates
     process: ConditionedProcess
     diagnostics: Diagnostics
-    sites: Field  # the distinct points, with their covariance
 
 
 class Method(abc.ABC):
-    """A way to condition on the data. Its patterns are for `sites`, the distinct points."""
+    """A way to condition on the data. Its patterns are for `sites`, the distinct points.
+
+    A method that drops nothing has None for them.
+    """
 
     space: ParameterSpace
     patterns: PatternSeries
@@ -122,7 +124,7 @@ class Method(abc.ABC):
         """Start compiling the objective."""
 
     @abc.abstractmethod
-    def objective(self, pattern: Pattern, columns: int | None = None) -> Objective:
+    def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
         """With `columns`, it may be an estimate from a sample of so many."""
 
     @abc.abstractmethod
@@ -140,14 +142,25 @@ class Method(abc.ABC):
         is_small = self.space.size <= _MOST_FOR_SCORING
         return is_small and not is_reverse_only(self.model.kernel, self.sites[:1])
 
-    def selected(self, point: np.ndarray) -> Pattern:
+    def selected(self, point: np.ndarray) -> Pattern | None:
         return self.patterns.selected(self.field(point))
+
+    def nearest(self, point: np.ndarray) -> Pattern | None:
+        return self.patterns.nearest(self.field(point))
+
+    def spacing(self, point: np.ndarray) -> float:
+        return self.patterns.spacing(self.field(point))
+
+    def information_at(self, optimum: Optimum) -> np.ndarray | None:
+        """For the standard errors, since an evaluation's own may be only rough."""
+        return optimum.evaluation.information
 
     def pilot_rows(self) -> np.ndarray | None:
         """Rows whose own fit should be the start, where no sample of columns can give one."""
         return None
 
-    def explain_failure(self, pattern: Pattern, point: np.ndarray) -> None:
+    def explain_failure(self, pattern: Pattern | None, point: np.ndarray) -> None:
         """Raise with the cause of a log-likelihood that is NaN."""
-        field = self.field(point)
+        assert pattern is not None
+        field = self.field(point).less_shared(pattern._shared)
         columns_of(field, pattern._whole_blocks(), pattern.order, self.options.mesh)

@@ -10,7 +10,7 @@ from jaxchol._src.factors.latent import latent_field
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family, in_range
 from jaxchol._src.families.binary import Bernoulli, Binomial
-from jaxchol._src.inference.laplace_passes import LaplacePasses, LatentData
+from jaxchol._src.inference.passes.laplace_passes import LaplacePasses, LatentData
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods import interface
@@ -39,7 +39,7 @@ class LaplaceMethod(interface.Method):
             with contextlib.suppress(*[ValueError] * bool(options.start)):  # y may be constant
                 self._variance = float(residual_variance(model))
         self.space = space = ParameterSpace(*self.started(Guess()), options.fixed, design.shape[1])
-        self.patterns = PatternSeries(model.k, options.mesh, by_place=True)
+        self.patterns = PatternSeries(*model.approximation[:2], options.mesh, by_place=True)
         family = space.unpack(space.origin)[1]
         in_range(family, y, model.family_data)
         if options.starts_from_data or options.start:
@@ -54,7 +54,7 @@ class LaplaceMethod(interface.Method):
             offset + design @ self._block.origin[:, 0],
             self._block.columns,
             is_normal=type(model.family) is Gaussian,
-            is_exact=model.k >= len(self.sites) - 1,
+            is_exact=model.approximation.k >= len(self.sites) - 1,
         )
         build = space.builder(x, lambda family: family._density(x.dtype))
         scored = (space.kernel_size, space.size - space.kernel_size) if self.is_scored else None
@@ -74,9 +74,11 @@ class LaplaceMethod(interface.Method):
         return latent_field(kernel, self.sites, variance, self._data.is_exact)
 
     def prepare(self) -> None:
-        self._passes.prepare(self.model.k, self.space.origin)
+        if not self.model.approximation.shared:
+            self._passes.prepare(self.model.approximation.k, self.space.origin)
 
-    def objective(self, pattern: Pattern, columns: int | None = None) -> Objective:
+    def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
+        assert pattern is not None
         return Objective(
             lambda point: Evaluation(*self._passes.derivatives(pattern, point)),
             lambda point: (self._passes.log_likelihood(pattern, point), point),
@@ -90,7 +92,7 @@ class LaplaceMethod(interface.Method):
         rows = np.sort(np.random.default_rng(0).permutation(n)[: n // _THINNING])
         return rows if np.linalg.matrix_rank(self._block.columns[rows]) == p else None
 
-    def explain_failure(self, pattern: Pattern, point: np.ndarray) -> None:
+    def explain_failure(self, pattern: Pattern | None, point: np.ndarray) -> None:
         super().explain_failure(pattern, point)
         raise ValueError(
             "Newton's method finds no mode of the latent field at the starting values. Check that "
@@ -108,7 +110,7 @@ class LaplaceMethod(interface.Method):
         estimates = Estimates(model, block.weights(steps, posterior.information), errors, *outcome)
 
         def with_other_k(k: int, mesh: Mesh | None) -> ConditionedProcess:
-            other = dataclasses.replace(model, k=k)
+            other = model.under(model.approximation._replace(k=k))
             return LaplaceMethod.condition(estimates._replace(model=other), mesh)
 
         # A weight without a finite estimate lies far out, with a huge variance beyond that. Taken
@@ -116,9 +118,8 @@ class LaplaceMethod(interface.Method):
         unbounded = self._start.unbounded
         held = block._replace(prior_precision=_HELD * unbounded @ unbounded.T)
         weights = held.weights(steps, posterior.information)
-        per_weight = posterior.mode_per_step @ np.linalg.inv(block.basis)
-        at_sites = posterior._replace(mode_per_step=per_weight)
-        process = LaplaceProcess(model, weights, field, at_sites, with_other_k)
+        at_sites = posterior.with_steps(np.linalg.inv(block.basis))
+        process = LaplaceProcess(model, weights, self.options.mesh, field, at_sites, with_other_k)
 
         variance = np.max(typical_variance(field.kernel, self.sites))
         diagnostics = interface.Diagnostics(
@@ -128,7 +129,7 @@ class LaplaceMethod(interface.Method):
             is_saturated=isinstance(family, Bernoulli | Binomial) and variance > _SATURATED,
             laplace_error=-posterior.correction / len(block.columns),
         )
-        return Fit(estimates, process, diagnostics, field)
+        return Fit(estimates, process, diagnostics)
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:

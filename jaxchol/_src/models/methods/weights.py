@@ -59,14 +59,18 @@ class Block(NamedTuple):
         p = len(self.basis)
         return self.covariance(gram[:p, :p]) @ gram[:p, p:]
 
+    def residuals(self, gram: np.ndarray) -> np.ndarray:
+        """The matrix (p + r, r) that combines those columns to the residuals at the best steps."""
+        steps = self.least_squares(gram)
+        return np.vstack([-steps, np.eye(steps.shape[1])])
+
     def profile(self, gram: np.ndarray, reml: bool) -> tuple[float, np.ndarray]:
         """The log-likelihood's part that depends on that Gram matrix, and its gradient there.
 
         The weights are at their best, or with `reml` integrated out.
         """
-        p, steps = len(self.basis), self.least_squares(gram)
-        r = steps.shape[1]
-        mix = np.vstack([-steps, np.eye(r)])
+        p, mix = len(self.basis), self.residuals(gram)
+        steps, r = -mix[:p], mix.shape[1]
         gradient = -mix @ mix.T / 2
         value = np.sum(gradient * gram) - np.sum(steps * (self.prior_precision @ steps)) / 2
         if reml:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family
-from jaxchol._src.inference.glm import Glm, fit_glm
+from jaxchol._src.inference.passes.glm import Glm, fit_glm
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.weights import Block
 from jaxchol._src.models.specification.specification import Specification

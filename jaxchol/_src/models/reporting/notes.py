@@ -1,17 +1,41 @@
 """Every note that a model can carry: what to distrust, and what to do about it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxchol._src.inference.gaussian_stages import LEAST_NOISE
+from jaxchol._src.inference.passes.gaussian_stages import LEAST_NOISE
 from jaxchol._src.models.methods.interface import Fit
+from jaxchol._src.models.methods.process import ConditionedProcess, tolerated_divergence
 from jaxchol._src.models.specification.specification import Specification
 
 UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
 CONSTANT = "y is constant, so nothing was estimated: variances that are not held are all but zero."
+_COARSE = "The approximation is coarse:"
+_LEAST_NOTED = 10  # nats of divergence
 _MOST_LAPLACE_ERROR = 0.1  # in the log-likelihood of a row
 _NEGLIGIBLE_MOVE = 1e-3  # of a row's mean, beside the greatest
+
+
+class Unfinished(tuple[str, ...]):
+    """Notes without that on the divergence, whose estimate waits until someone asks."""
+
+
+def on_divergence(process: ConditionedProcess) -> Iterator[str]:
+    approximation, sites = process.model.approximation, len(process.sites.x)
+    divergence = process.divergence(approximation)
+    if not divergence <= max(_LEAST_NOTED, tolerated_divergence(sites)):
+        k, shared, *_ = approximation
+        yield (
+            f"{_COARSE} about {divergence:,.0f} nats from the exact process. The log-likelihood "
+            "and AIC may be off by as much, and predictions are less precise than they could be. "
+            f"For a closer fit, pass k={2 * k}, shared={max(2 * shared, 200)} or more."
+        )
+
+
+def after_update(notes: Iterable[str]) -> Unfinished:
+    kept = [note for note in notes if note != UPDATED and not note.startswith(_COARSE)]
+    return Unfinished([*kept, UPDATED])
 
 
 def notes_on(fit: Fit) -> Iterator[str]:

@@ -17,14 +17,14 @@ from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.kernels.stationary import Stationary
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.specification.parameters import named
-from jaxchol._src.models.specification.specification import Specification
+from jaxchol._src.models.specification.specification import Approximation, Specification
 
 _MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
 
 Row = tuple[str, str, str]
 
 
-def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
+def summary(estimates: Estimates, divergence: float, names: Sequence[str] | None) -> str:
     model, errors = estimates.model, estimates.standard_errors
     rows: list[Row] = [("", "estimate", "std. error")]
     rows += _rows("mean", estimates.mean, errors.get("mean"))
@@ -42,8 +42,9 @@ def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
     likelihood = "Restricted log-likelihood" if model.reml else "Log-likelihood"
     lines = [
         _form(model.kernel),
-        f"Fitted to {len(model.data.x):,} points{replicates} by {method}, k = {model.k}",
+        f"Fitted to {len(model.data.x):,} points{replicates} by {method}",
         _family_line(model),
+        _approximation_line(model.approximation, divergence),
         "",
         *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
         "",
@@ -58,10 +59,18 @@ def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
 def _family_line(model: Specification) -> str:
     family, offset = model.family, ", with an offset" * bool(model.data.offset.any())
     if type(family) is Gaussian:
-        method = "a latent field" if model.latent else "factored together with the field"
-        return f"Gaussian noise{offset}, {'on ' * model.latent}{method} (latent={model.latent})"
+        return f"Gaussian noise{offset}{', on a latent field (latent=True)' * model.latent}"
     link = f" ({family.link})" if family._is_static("link") else ""  # type: ignore[attr-defined]
     return f"{type(family).__name__}{link} family{offset}, by a Laplace approximation"
+
+
+def _approximation_line(approximation: Approximation, divergence: float) -> str:
+    if approximation.is_dense:
+        return "Exact: every point is conditioned on all the others"
+    shared = f" and {approximation.shared} shared points" * bool(approximation.shared)
+    amount = f"{divergence:,.0f}" if divergence >= 1 else f"{divergence:.1f}"
+    distance = f"about {amount} from the exact process in log-likelihood"
+    return f"Approximate, with k = {approximation.k}{shared}: {distance}"
 
 
 def _covariate_labels(coding: Coding, names: Sequence[str] | None) -> Sequence[str]:

@@ -23,6 +23,15 @@ class Regression(NamedTuple):
     values: np.ndarray  # (N, r): y less the offset
 
 
+class Approximation(NamedTuple):
+    """What each row and each target conditions on."""
+
+    k: int  # selected points for each column
+    shared: int = 0
+    prediction_k: int = 0  # for each target; 0 for the usual number
+    is_dense: bool = False  # then it is everything, and k is one less than the number of sites
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Specification:
     """The kernel and the family hold starting values before a fit, and estimates after it."""
@@ -31,7 +40,7 @@ class Specification:
     family: Family  # its parameters alone, without trials, limits or known noise
     data: Observations
     fixed_mean: FixedMean
-    k: int
+    approximation: Approximation
     reml: bool
     latent: bool  # whether the field is factored apart from the observations
 
@@ -49,6 +58,9 @@ class Specification:
     def family_data(self) -> np.ndarray:
         """The rows' trials, limits or known noise, shape () or (N,)."""
         return self.data.known_to(self.family)
+
+    def under(self, approximation: Approximation) -> "Specification":
+        return dataclasses.replace(self, approximation=approximation)
 
     def regression(self) -> Regression:
         x, y = self.data.x, self.data.y
@@ -75,7 +87,7 @@ def specify(
     family: Family,
     data: Observations,
     fixed_mean: ArrayLike | None,
-    k: int,
+    approximation: Approximation,
     reml: bool,
     latent: bool | None,
 ) -> Specification:
@@ -85,7 +97,7 @@ def specify(
     kernel._checked(data.x)
     is_latent = bool(latent) or type(family) is not Gaussian
     mean = _fixed_mean(fixed_mean, kernel, data.x)
-    model = Specification(kernel, family._parameters(), data, mean, k, reml, is_latent)
+    model = Specification(kernel, family._parameters(), data, mean, approximation, reml, is_latent)
     _check_design(kernel, data, mean)
     if is_latent and latent is False:
         raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")

@@ -15,12 +15,13 @@ from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.weights import Weights
 from jaxchol._src.models.specification.design import blocks_of
 from jaxchol._src.models.specification.observations import Observations
-from jaxchol._src.models.specification.specification import Specification
+from jaxchol._src.models.specification.specification import Approximation, Specification
 from jaxchol._src.models.storage import archive, family_io, kernel_io
 from jaxchol._src.models.storage.archive import Json, PathLike
 
 _DATA = "x", "y", "covariates", "known_noise"
 _FORMAT_2 = {"offset": "offset", "known": "trials_or_limit"}  # in a file, and in `Observations`
+_APPROXIMATION = {"shared": int, "prediction_k": int, "is_dense": bool}  # beside k, in format 3
 
 
 def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> None:
@@ -30,7 +31,7 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
     arrays |= {
         "log_likelihood": np.asarray(estimates.log_likelihood, float),
         "converged": np.asarray(estimates.converged, bool),
-        "k": np.asarray(model.k, int),
+        "k": np.asarray(model.approximation.k, int),
         "reml": np.asarray(model.reml, bool),
         **{name: getattr(model.data, name) for name in _DATA},
         "noise": np.asarray(model.noise, float),
@@ -51,13 +52,17 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
         header["metadata_pairs"] = _as_pairs(metadata)  # JSON turns every key into text
     if has_levels := any(model.data.coding.levels):
         header["covariate_levels"] = model.data.coding.levels
-    if not (has_levels or model.latent or model.data.offset.any() or np.ndim(model.noise)):
+    if is_chosen := any(model.approximation[1:]):
+        header["approximation"] = dict(zip(_APPROXIMATION, model.approximation[1:], strict=True))
+    if not (
+        has_levels or is_chosen or model.latent or model.data.offset.any() or np.ndim(model.noise)
+    ):
         return archive.write(path, header, arrays, version=1)  # which earlier releases read too
     arrays |= {key: getattr(model.data, name) for key, name in _FORMAT_2.items()}
     if model.latent:
         header["family"], parameters = family_io.describe(model.family)
         arrays |= parameters
-    return archive.write(path, header, arrays, version=3 if has_levels else 2)
+    return archive.write(path, header, arrays, version=3 if has_levels or is_chosen else 2)
 
 
 def read(
@@ -70,7 +75,13 @@ def read(
         columns: dict[str, ArrayLike] = {name: arrays[name] for name in _DATA}
         columns |= {"x_names": tuple(header.get("x_names", ())), "coding": _coding(header, arrays)}
         columns |= {name: arrays[key] for key, name in _FORMAT_2.items() if key in arrays}
-        noise, k, reml = _plain(arrays["noise"]), int(arrays["k"]), bool(arrays["reml"])
+        noise, reml, chosen = (
+            _plain(arrays["noise"]),
+            bool(arrays["reml"]),
+            header.get("approximation", {}),
+        )
+        further = {name: kind(chosen.get(name, 0)) for name, kind in _APPROXIMATION.items()}
+        approximation = Approximation(int(arrays["k"]), **further)
         weights = Weights(arrays["weights"], arrays["weights_covariance"])
         errors = {name: _plain(arrays[f"error.{name}"]) for name in header["estimated"]}
         outcome = float(arrays["log_likelihood"]), bool(arrays["converged"]), tuple(header["notes"])
@@ -87,7 +98,9 @@ def read(
                 family = Gaussian()._parameters()._replace(noise=noise)
         except (KeyError, TypeError) as error:
             raise archive.damaged(path, repr(error)) from error
-    model = Specification(kernel, family, Observations(**columns), fixed_mean, k, reml, latent)
+    model = Specification(
+        kernel, family, Observations(**columns), fixed_mean, approximation, reml, latent
+    )
     if not _has_right_shapes(model, weights):
         raise archive.damaged(path, "the arrays' shapes disagree")
     return Estimates(model, weights, errors, *outcome), metadata

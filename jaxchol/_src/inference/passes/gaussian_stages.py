@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.geometry.repeats import pooled
-from jaxchol._src.inference.information import Sums, scoring_sums
 from jaxchol._src.inference.likelihood import Profile, profile
-from jaxchol._src.inference.moments import Terms
+from jaxchol._src.inference.moments import Moments, Terms
+from jaxchol._src.inference.passes.information import Sums, scoring_sums
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Field
 
@@ -33,13 +33,18 @@ class Rows(NamedTuple):
     repeats: tuple[ArrayLike, ArrayLike] | None = None
 
 
-class _Sites(NamedTuple):
+class Pooled(NamedTuple):
     """The rows split exactly into their sites' means and the deviations, which are pure noise."""
 
     field: Field
     means: Array  # (S, p + r)
     deviations: Array  # (N, p + r), at unit variance; no rows where no site repeats
     log_noises: tuple[Array, Array]  # of the rows and of the sites; empty likewise
+
+    @property
+    def of_deviations(self) -> Moments:
+        of_rows, of_sites = self.log_noises
+        return Moments(self.deviations.T @ self.deviations, of_rows.sum() - of_sites.sum())
 
 
 @compiled("in_kernel", "adds_floor", "mesh", work="chunks")
@@ -55,11 +60,11 @@ def scoring_pass(
     """The first `in_kernel` parameters are the kernel's."""
 
     def of_deviations(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        sites = _sites(build, rows, point, adds_floor)
+        sites = sites_at(build, rows, point, adds_floor)
         return sites.deviations.T @ sites.deviations, sites.log_noises
 
     def data_at(point: Array) -> tuple[Field, Array]:
-        return _sites(build, rows, point, adds_floor)[:2]
+        return sites_at(build, rows, point, adds_floor)[:2]
 
     point = jnp.append(point, 0)
     if rows.repeats is None:
@@ -75,6 +80,14 @@ def scoring_pass(
     deviations = Sums(gram, logdet, jnp.moveaxis(gram_slopes, -1, 0), logdet_slopes, information)
     means = scoring_sums(data_at, point, in_kernel, terms, spreads, mesh)
     return jax.tree.map(jnp.add, means, deviations)
+
+
+def information_of_deviations(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> Array:
+    """What the rows of repeated sites say beyond their means, for one column of y."""
+    of_rows, of_sites = jax.jacfwd(lambda at: sites_at(build, rows, at, adds_floor).log_noises)(
+        point
+    )
+    return (of_rows.T @ of_rows - of_sites.T @ of_sites) / 2
 
 
 def _spreads_within(slopes: Array, noise: Array, first: Array, distinct: Array) -> Array:
@@ -101,7 +114,7 @@ def gradient_pass(
     """The gradient and the profile for n rows and p weights, at a cost that P does not raise."""
 
     def log_likelihood(point: Array) -> tuple[Array, Profile]:
-        field, means, deviations, (of_rows, of_sites) = _sites(build, rows, point, adds_floor)
+        field, means, deviations, (of_rows, of_sites) = sites_at(build, rows, point, adds_floor)
         design, y = jnp.split(jnp.vstack([means, deviations]), [p], axis=1)
         best = profile(field, y, design if p else None, (terms,), n, reml=reml, mesh=mesh)
         value = best.value - y.shape[1] * (of_rows.sum() - of_sites.sum()) / 2
@@ -110,7 +123,8 @@ def gradient_pass(
     return jax.grad(log_likelihood, has_aux=True)(jnp.append(point, 0))
 
 
-def _sites(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> _Sites:
+def sites_at(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> Pooled:
+    """At a point that ends with the floor's logarithm."""
     kernel, noise, variance = build(point[:-1])
     floor = LEAST_NOISE * variance * jnp.exp(point[-1])
     if rows.outputs is not None:
@@ -119,11 +133,11 @@ def _sites(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> _Site
     noise = noise + floor if adds_floor else jnp.maximum(noise, floor)
     if rows.repeats is None:
         nothing = jnp.zeros(0, noise.dtype)
-        return _Sites(
+        return Pooled(
             Field(kernel, rows.sites, noise), rows.values, rows.values[:0], (nothing,) * 2
         )
     first, distinct = rows.repeats
     sites, noise = pooled(first, rows.values, noise), jnp.broadcast_to(noise, first.shape)
     field = Field(kernel, rows.sites, sites.noise[distinct])
     deviations = (rows.values - sites.values) * lax.rsqrt(noise)[:, None]
-    return _Sites(field, sites.values[distinct], deviations, (jnp.log(noise), jnp.log(field.noise)))
+    return Pooled(field, sites.values[distinct], deviations, (jnp.log(noise), jnp.log(field.noise)))

@@ -16,13 +16,13 @@ from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.factors import sweeps
-from jaxchol._src.factors.incomplete import Incomplete, logdet_and_variances
-from jaxchol._src.factors.latent import latent_field, precision_of
+from jaxchol._src.factors.incomplete import Incomplete, logdet_and_variances, logdet_gain
+from jaxchol._src.factors.latent import latent_field
+from jaxchol._src.factors.shared_prior import SharedPreconditioner, SharedPrior
 from jaxchol._src.factors.sweeps import Precision
-from jaxchol._src.inference.laplace import approximate
-from jaxchol._src.inference.mode import Responses, find_mode, log_joint, solved
-from jaxchol._src.inference.site_correction import site_corrections
+from jaxchol._src.inference.laplace import absorbed_of, latent_residual, prior_of
+from jaxchol._src.inference.mode import Prior, Responses, find_mode, log_joint, solved
+from jaxchol._src.inference.passes.site_correction import site_corrections
 
 _DIRECTIONS_AT_ONCE = 4  # which share their factorizations, and each hold a copy of the prior
 
@@ -31,15 +31,25 @@ class Rows(NamedTuple):
     sites: Array  # (S, D), by rank
     responses: tuple  # the arrays of `Responses`, with the weights at their origin
     columns: Array  # (N, p): what a step of each weight adds to the mean
+    pivots: Array | None  # (m,): the ranks of any shared points
+
+
+class SharedPart(NamedTuple):
+    """As in `factors.shared_prior`."""
+
+    absorbed: Array  # (S, m): Z
+    root: Array  # (m, m), of inv(S)
+    added: Array  # (S, m): (F - Z) @ root, which is a root of what adds to the covariance
 
 
 class AtMode(NamedTuple):
     log_likelihood: Array
     mode: Array  # (S,)
-    factor: Incomplete  # of the posterior's precision
+    factor: Incomplete  # of the posterior's precision, given any shared points
+    shared: SharedPart | None
     correction: Array  # the sites' part of the log-likelihood
     gradient: Array  # in the parameter vector, with the prior held
-    prior_gradient: Precision  # in the prior's entries
+    prior_gradient: list[Array]  # in the prior's `_entries`
 
 
 class AroundMode(NamedTuple):
@@ -50,14 +60,21 @@ class AroundMode(NamedTuple):
     of_parameters: Array  # that of the kernel's and the family's
     slopes: Array  # (N,), of each row's log-density
     curvatures: Array  # (N,)
+    shared_weights: Array | None  # (m, p + 1): of `mode_per_step` and of the mode
 
 
 @compiled("is_exact", "mesh", work="chunks")
 def prior_at(
     build: Callable, rows: Rows, point: Array, pattern: Array, is_exact: bool, mesh: Devices
-) -> Precision:
+) -> Prior:
     kernel, _, variance = build(point)
-    return precision_of(latent_field(kernel, rows.sites, variance, is_exact), pattern, mesh)
+    field = latent_field(kernel, rows.sites, variance, is_exact)
+    return prior_of(latent_residual(field, rows.pivots), pattern, mesh)
+
+
+def _entries(prior: Prior) -> list[Array]:
+    """All but the pattern, which is the first leaf."""
+    return jax.tree.leaves(prior)[1:]
 
 
 @compiled("is_normal", work="chunks")
@@ -65,40 +82,54 @@ def at_mode(
     build: Callable,
     rows: Rows,
     point: Array,
-    prior: Precision,
+    prior: Prior,
     slots: Array,
     start: Array,
     is_normal: bool,
 ) -> AtMode:
     """The Laplace approximation, with the sites' corrections unless the family `is_normal`."""
 
-    def log_likelihood(point: Array, entries: tuple) -> tuple[Array, tuple]:
-        responses, precision = _responses(build, rows, point), Precision(prior.rows, *entries)
-        if is_normal:
-            value, mode, factor = approximate(precision, slots, responses, start)
-            return value, (value, mode, factor, jnp.zeros_like(value))
-        mode, converged, _ = find_mode(precision, slots, responses, start)
+    def log_likelihood(point: Array, entries: list[Array]) -> tuple[Array, tuple]:
+        moved = jax.tree.unflatten(jax.tree.structure(prior), [prior.sparse.rows, *entries])
+        responses, shared = _responses(build, rows, point), None
+        mode, converged, _ = find_mode(moved, slots, responses, start)
         curvatures = responses.by_site(responses.density.curvature, mode)
-        logdet, variances, factor = logdet_and_variances(precision, slots, curvatures)
-        correction = site_corrections(responses, mode, curvatures, variances).sum()
-        value = log_joint(precision, responses, mode) - logdet / 2 + correction
-        return value, (jnp.where(converged, value, jnp.nan), mode, factor, correction)
+        if is_normal:
+            logdet, factor = logdet_gain(moved.sparse, slots, curvatures)
+        else:
+            logdet, variances, factor = logdet_and_variances(moved.sparse, slots, curvatures)
+        if isinstance(moved, SharedPrior):
+            absorbed = absorbed_of(moved, curvatures, jax.lax.stop_gradient(factor.matrix))
+            root = moved.root_of_weights(curvatures, absorbed)
+            shared = SharedPart(absorbed, root, (moved.features - absorbed) @ root)
+            logdet -= 2 * jnp.log(jnp.diag(root)).sum()
+        correction = jnp.zeros_like(logdet)
+        if not is_normal:
+            variances += (shared.added**2).sum(axis=1) if shared else 0
+            correction = site_corrections(responses, mode, curvatures, variances).sum()
+        value = log_joint(moved, responses, mode) - logdet / 2 + correction
+        return value, (jnp.where(converged, value, jnp.nan), mode, factor, shared, correction)
 
-    with_gradients = jax.grad(log_likelihood, (0, 1), has_aux=True)
-    (gradient, in_prior), (value, mode, factor, correction) = with_gradients(point, prior[1:])
-    return AtMode(value, mode, factor, correction, gradient, Precision(prior.rows, *in_prior))
+    gradients, results = jax.grad(log_likelihood, (0, 1), has_aux=True)(point, _entries(prior))
+    return AtMode(*results, *gradients)
 
 
 @compiled("is_exact", "mesh", work="chunks")
 def through_prior(
-    build: Callable, rows: Rows, point: Array, gradient: Precision, is_exact: bool, mesh: Devices
+    build: Callable,
+    rows: Rows,
+    point: Array,
+    pattern: Array,
+    gradient: list[Array],
+    is_exact: bool,
+    mesh: Devices,
 ) -> Array:
     """A gradient in the prior's entries as one in the parameter vector."""
 
-    def entries(point: Array) -> tuple:
-        return prior_at(build, rows, point, gradient.rows, is_exact=is_exact, mesh=mesh)[1:]
+    def entries(point: Array) -> list[Array]:
+        return _entries(prior_at(build, rows, point, pattern, is_exact=is_exact, mesh=mesh))
 
-    return jax.vjp(entries, point)[1](gradient[1:])[0]
+    return jax.vjp(entries, point)[1](gradient)[0]
 
 
 @compiled("count", "is_exact", "mesh", work="chunks")
@@ -106,7 +137,8 @@ def along_kernel(
     build: Callable,
     rows: Rows,
     point: Array,
-    gradient: Precision,
+    pattern: Array,
+    gradient: list[Array],
     mode: Array,
     count: int,
     is_exact: bool,
@@ -115,9 +147,9 @@ def along_kernel(
     """`through_prior` for the first `count` parameters, and -dQ f (count, S) for the mode f."""
 
     def effects(point: Array) -> tuple[Array, Array]:
-        prior = prior_at(build, rows, point, gradient.rows, is_exact=is_exact, mesh=mesh)
-        pull = jax.grad(lambda f: -prior.pivots @ sweeps.residuals(prior, f) ** 2 / 2)(mode)
-        return jnp.vdot(gradient.weights, prior.weights) + gradient.pivots @ prior.pivots, pull
+        prior = prior_at(build, rows, point, pattern, is_exact=is_exact, mesh=mesh)
+        pull = -jax.grad(prior.energy)(mode) / 2
+        return jnp.stack(list(map(jnp.vdot, gradient, _entries(prior)))).sum(), pull
 
     def along(direction: Array) -> tuple[Array, Array]:
         return jax.jvp(effects, (point,), (direction,))[1]
@@ -134,8 +166,9 @@ def around_mode(
     build: Callable,
     rows: Rows,
     point: Array,
-    prior: Precision,
+    prior: Prior,
     factor: Precision,
+    added: Array | None,
     mode: Array,
     pulls: Array,
     in_family: int,
@@ -156,7 +189,7 @@ def around_mode(
     by_site = functools.partial(
         jax.ops.segment_sum, segment_ids=responses.sites, num_segments=len(mode)
     )
-    blocks = [pulls @ jax.lax.map(functools.partial(sweeps.solve, prior), pulls).T / 2]
+    blocks = [pulls @ jax.lax.map(prior.solve, pulls).T / 2]
     if in_family:
         first = len(point) - p - in_family
 
@@ -175,16 +208,19 @@ def around_mode(
         blocks, pulls = [*blocks, -hessian], jnp.vstack([pulls, of_field.T])
 
     sides = jnp.vstack([by_site(curvatures[:, None] * rows.columns).T, pulls])
-    fields = jax.lax.map(functools.partial(solved, prior, by_site(curvatures), factor), sides)
+    rough = factor if added is None else SharedPreconditioner(factor, added)
+    fields = jax.lax.map(functools.partial(solved, prior, by_site(curvatures), rough), sides)
     of_parameters = jax.scipy.linalg.block_diag(*blocks) - pulls @ fields[p:].T / 2
 
     # What the field leaves of each column, at the rows and in the prior: so nothing cancels.
     of_rows = jnp.sqrt(curvatures)[None] * (rows.columns.T - fields[:p, responses.sites])
-    of_prior = jnp.sqrt(prior.pivots)[None] * jax.lax.map(
-        functools.partial(sweeps.residuals, prior), fields[:p]
-    )
+    of_prior = jax.lax.map(prior.whiten, fields[:p])
     of_steps = of_rows @ of_rows.T + of_prior @ of_prior.T
-    return AroundMode(fields[:p].T, of_steps, of_parameters, row_slopes(responses), curvatures)
+    weights = None
+    if isinstance(prior, SharedPrior):
+        weights = jax.lax.map(prior.weights, jnp.vstack([fields[:p], mode[None]])).T
+    slopes = row_slopes(responses)
+    return AroundMode(fields[:p].T, of_steps, of_parameters, slopes, curvatures, weights)
 
 
 def _responses(build: Callable, rows: Rows, point: Array) -> Responses:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -12,8 +13,9 @@ from jaxchol._src.backend.padding import as_jax, inverse, limited, padded, unpad
 from jaxchol._src.factors.incomplete import slots_of
 from jaxchol._src.factors.latent import ranked_rows
 from jaxchol._src.factors.sweeps import Precision, sketch
-from jaxchol._src.inference import laplace_stages as stages
 from jaxchol._src.inference.laplace import padded_rows
+from jaxchol._src.inference.mode import Prior
+from jaxchol._src.inference.passes import laplace_stages as stages
 from jaxchol._src.patterns.pattern import Pattern
 
 _SKETCH_WIDTH = 64  # its error is then below that of the incomplete factor
@@ -46,6 +48,23 @@ class LaplacePosterior(NamedTuple):
     information: np.ndarray  # (p, p), of the steps
     correction: float  # the sites' part of the log-likelihood
     repaired_pivots: int
+    visibility: np.ndarray  # (S,): the share of each column's variance that the data explain
+    shared: "SharedPosterior | None"
+
+    def with_steps(self, change: np.ndarray) -> "LaplacePosterior":
+        """Where the new steps are the columns of `change` (p, p), in terms of the old ones."""
+        if shared := self.shared:
+            per_step, of_mode = np.hsplit(shared.weights, [len(change)])
+            shared = shared._replace(weights=np.hstack([per_step @ change, of_mode]))
+        return self._replace(mode_per_step=self.mode_per_step @ change, shared=shared)
+
+
+class SharedPosterior(NamedTuple):
+    """Given the shared points' weights, the field is what `precision` and `sketch` describe."""
+
+    pivots: np.ndarray  # (m,): their ranks
+    part: stages.SharedPart
+    weights: np.ndarray  # (m, p + 1): in `mode_per_step` and in `mode`
 
 
 class _Layout(NamedTuple):
@@ -72,14 +91,15 @@ class LaplacePasses:
 
     def prepare(self, k: int, point: np.ndarray) -> None:
         """Start compiling for patterns of k points a column."""
-        rows = self._rows(np.arange(len(self._mode), dtype=np.int32))
+        rows = self._rows(np.arange(len(self._mode), dtype=np.int32), None)
         n, k = len(rows.sites), max(limited(k, len(self._mode) - 1), 1)
         prior = Precision(*as_jax((np.zeros((n, k), np.int32), np.zeros((n, k)), np.zeros(n))))
         slots = as_jax(np.zeros((n, k * (k + 1) // 2), np.min_scalar_type(k + 1)))
-        shared = self._build, rows, point, prior
-        stages.at_mode.prepare(*shared, slots, np.zeros(n), is_normal=self._data.is_normal)
+        data = self._build, rows, point
+        stages.at_mode.prepare(*data, prior, slots, np.zeros(n), is_normal=self._data.is_normal)
         if count := self._in_kernel:
-            stages.along_kernel.prepare(*shared, as_jax(np.zeros(n)), count=count, **self._of_prior)
+            state = prior.rows, list(prior[1:]), as_jax(np.zeros(n))
+            stages.along_kernel.prepare(*data, *state, count=count, **self._of_prior)
 
     def log_likelihood(self, pattern: Pattern, point: np.ndarray) -> float:
         return float(self._at_mode(self._layout(pattern), point)[1].log_likelihood)
@@ -91,7 +111,10 @@ class LaplacePasses:
         layout = self._layout(pattern)
         prior, at_mode = self._at_mode(layout, point)
         value, gradient = float(at_mode.log_likelihood), np.array(at_mode.gradient)
-        shared, pulls = (self._build, layout.rows, point, at_mode.prior_gradient), None
+        shared, pulls = (
+            (self._build, layout.rows, point, layout.pattern, at_mode.prior_gradient),
+            None,
+        )
         if not self._is_scored:
             return (
                 value,
@@ -121,6 +144,12 @@ class LaplacePasses:
             )
         of_sites = factor, at_mode.mode, around.mode_per_step, _sketch(factor, width=_SKETCH_WIDTH)
         of_rows = layout.rows.responses[-1], around.slopes, around.curvatures
+        n, shared = len(self._mode), None
+        if part := jax.device_get(at_mode.shared):
+            part = part._replace(absorbed=part.absorbed[:n], added=part.added[:n])
+            shared = SharedPosterior(
+                np.asarray(layout.rows.pivots), part, np.asarray(around.shared_weights)
+            )
         return LaplacePosterior._make(
             [
                 layout.by_rank,
@@ -128,23 +157,33 @@ class LaplacePasses:
                 *unpadded(of_rows, len(self._data.y)),
                 np.asarray(around.of_steps),
                 float(at_mode.correction),
-                int(np.sum(unpadded(is_repaired, len(self._mode)))),
+                int(np.sum(unpadded(is_repaired, n))),
+                (1 - np.divide(prior.sparse.pivots, factor.pivots))[:n].clip(0, 1),
+                shared,
             ]
         )
 
-    def _rows(self, by_rank: np.ndarray) -> stages.Rows:
+    def _rows(self, by_rank: np.ndarray, pivots: Array | None) -> stages.Rows:
         sites, site_of_row, y, family_data, mean, columns, *_ = self._data
         responses = padded_rows(y, family_data, mean, inverse(by_rank)[site_of_row])
-        return as_jax(stages.Rows(padded(sites[by_rank]), responses, padded(columns)))
+        ranks = (
+            None
+            if pivots is None
+            else np.append(inverse(by_rank), np.int32(-1))[np.asarray(pivots)]
+        )
+        return as_jax(stages.Rows(padded(sites[by_rank]), responses, padded(columns), ranks))
 
     def _layout(self, pattern: Pattern) -> _Layout:
         if self._last is None or self._last[0] is not pattern:
             by_rank, ranks = np.asarray(pattern.order)[::-1], padded(ranked_rows(pattern), fill=-1)
             slots = _slots(ranks, mesh=self._mesh)
-            self._last = pattern, _Layout(by_rank, self._rows(by_rank), as_jax(ranks), slots)
+            self._last = (
+                pattern,
+                _Layout(by_rank, self._rows(by_rank, pattern._shared), as_jax(ranks), slots),
+            )
         return self._last[1]
 
-    def _at_mode(self, layout: _Layout, point: np.ndarray) -> tuple[Precision, stages.AtMode]:
+    def _at_mode(self, layout: _Layout, point: np.ndarray) -> tuple[Prior, stages.AtMode]:
         shared, by_rank = (self._build, layout.rows, point), layout.by_rank
         prior = stages.prior_at(*shared, layout.pattern, **self._of_prior)
         for start in self._mode[by_rank], np.zeros(len(by_rank)):
@@ -159,13 +198,14 @@ class LaplacePasses:
         self,
         layout: _Layout,
         point: np.ndarray,
-        prior: Precision,
+        prior: Prior,
         at_mode: stages.AtMode,
         pulls: Array | None = None,
     ) -> stages.AroundMode:
         if pulls is None:  # zeros, so that one program serves
             pulls = as_jax(np.zeros((self._in_kernel, len(at_mode.mode))))
-        state = prior, at_mode.factor.matrix, at_mode.mode, pulls
+        added = at_mode.shared.added if at_mode.shared else None
+        state = prior, at_mode.factor.matrix, added, at_mode.mode, pulls
         return stages.around_mode(
             self._build,
             layout.rows,

@@ -1,0 +1,1 @@
+"""The compiled passes of `fit`: a likelihood and its derivatives at a vector of parameters."""

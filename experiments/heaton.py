@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Literal, NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -11,12 +12,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments._running.base import Base, Case, Count, Row, Stop
+from experiments._running.base import Base, Case, Count, Natural, Row, Stop
 from experiments._tools.data import read_rdata
 from experiments._tools.plots import panels
-from experiments._tools.timing import timed_once
+from experiments._tools.timing import Timed, timed_once
 
 Form = Literal["exponential", "anisotropic, free nu", "two anisotropic scales"]
+Way = Literal["one by one", "jointly"]
 
 _FILE = "AllSatelliteTemps.RData"
 _COLUMNS = ["Lon", "Lat", "MaskTemp", "TrueTemp"]
@@ -32,8 +34,8 @@ class Pixels(NamedTuple):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Base):
     models: tuple[Form, ...]
-    k: Count
-    k_predict: Count
+    k: Natural = 0  # 0 leaves the choice to the library
+    k_predict: Natural = 0
     draws: Count
     stride: Count = 1
 
@@ -47,22 +49,30 @@ class Experiment(Base):
         tested = cloudy & ~np.isnan(true)
         training, test = Pixels(x[~cloudy], given[~cloudy]), Pixels(x[tested], true[tested])
         folds = [np.flip(cloudy, axes)[~cloudy] for axes in _MIRRORS]
-        for form in self.models:
-            yield Case(
-                {"model": form}, functools.partial(self._measure, form, training, folds, test)
-            )
+        fit = functools.cache(functools.partial(self._fit, training))
+        for form, way in itertools.product(self.models, get_args(Way)):
+            key = {"model": form, "prediction": way}
+            yield Case(key, functools.partial(self._measure, fit, form, way, folds, test))
 
-    def _measure(self, form: Form, training: Pixels, folds: list[np.ndarray], test: Pixels) -> Row:
-        x, y = training
-        fit = timed_once(lambda: jc.fit(_kernel(form), x, y, self.k, covariates=x, progress=False))
+    def _fit(self, training: Pixels, form: Form) -> Timed[jc.Model]:
+        (x, y), k = training, self.k or None
+        return timed_once(lambda: jc.fit(_kernel(form), x, y, k, covariates=x, progress=False))
+
+    def _measure(
+        self, fitted: Callable, form: Form, way: Way, folds: list[np.ndarray], test: Pixels
+    ) -> Row:
+        fit = fitted(form)
         model = fit.value
-        prediction = timed_once(lambda: self._predict(model, test.x))
+        prediction = timed_once(lambda: self._predict(model, way, test.x))
         fit_seconds, predict_seconds = (t.seconds + t.compile_seconds for t in (fit, prediction))
         return jc.scores(prediction.value, test.y, noise=model.noise)._asdict() | {
             "seconds": fit_seconds + predict_seconds,
             "fit_seconds": fit_seconds,
             "compile_seconds": fit.compile_seconds + prediction.compile_seconds,
-            "validation_rmse": self._validation_rmse(model, folds),
+            "validation_rmse": self._validation_rmse(model, way, folds),
+            "k": model.k,
+            "shared": model.shared,
+            "divergence": model.divergence,
             "log_likelihood": model.log_likelihood,
             "aic": model.aic,
             "noise": model.noise,
@@ -70,22 +80,23 @@ class Experiment(Base):
             "notes": " ".join(model.notes),
         }
 
-    def _predict(self, model: jc.Model, targets: np.ndarray) -> jc.Prediction:
-        """Jointly, so that the middle of a cloud hears from all its edges."""
-        k = self.k_predict
-        joint = model.posterior(targets, covariates=targets, k=k, candidates=3 * k)
+    def _predict(self, model: jc.Model, way: Way, targets: np.ndarray) -> jc.Prediction:
+        if way == "one by one":
+            return model.predict(targets, covariates=targets, k=self.k_predict or None)
+        joint = model.posterior(targets, covariates=targets, k=self.k_predict or None)
         draws = joint.sample(jax.random.key(self.seed), self.draws)
         return jc.Prediction(joint.mean, np.mean((draws - joint.mean[:, None]) ** 2, axis=1))
 
-    def _validation_rmse(self, model: jc.Model, folds: list[np.ndarray]) -> float:
+    def _validation_rmse(self, model: jc.Model, way: Way, folds: list[np.ndarray]) -> float:
         """At training pixels under mirror images of the clouds, predicted from the others."""
         x, errors = model.x, []
         field = model.y - model.mean - x @ model.coefficients
+        predict: Callable = jc.predict if way == "one by one" else jc.posterior
+        options = {"k": self.k_predict} if self.k_predict else {}
         for hidden in folds:
             rows = np.flatnonzero(hidden)[::_VALIDATED]
-            prediction = jc.predict(
-                model.kernel, x[~hidden], field[~hidden], x[rows], self.k_predict, model.noise
-            )
+            data = model.kernel, x[~hidden], field[~hidden], x[rows]
+            prediction = predict(*data, noise=model.noise, shared=model.shared, **options)
             errors.append(np.asarray(prediction.mean) - field[rows])
         return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
 
@@ -99,12 +110,14 @@ class Experiment(Base):
         colours = np.where(rows["chosen"] == "true", "#d55e00", "#777777")
         figure, axes = panels(len(columns))
         for panel, (column, label) in zip(axes, columns.items(), strict=True):
-            panel.scatter(rows[column], rows["model"], c=colours, zorder=2)
+            panel.scatter(
+                rows[column], rows["model"] + ", " + rows["prediction"], c=colours, zorder=2
+            )
             panel.set(xlabel=f"{label}, °C")
             panel.tick_params(labelleft=panel is axes[0])
             panel.margins(0.15)
             panel.grid(color="0.92")
-        figure.suptitle("The model in orange was chosen on the training data", fontsize=10)
+        figure.suptitle("The row in orange was chosen on the training data", fontsize=10)
         return {"heaton": figure}
 
 

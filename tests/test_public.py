@@ -16,7 +16,6 @@ import pytest
 import jaxchol as jc
 
 RELEASED = json.loads((Path(__file__).parent / "fixtures" / "signatures.json").read_text())
-ADAPTIVE_K = "Model.predict", "Model.predict_response", "Model.predictor"  # 40, or more if need be
 
 
 def parameters(function):
@@ -35,8 +34,8 @@ def test_released_names_and_signatures_stay(module):
             found = getattr(found, name)
         if released is not None:
             now = parameters(found)
-            if path in ADAPTIVE_K:
-                now = [re.sub(r"^(k \w+) None$", r"\1 40", p) for p in now]
+            for old in filter(re.compile(r"k(_predict)? \w+ [24]0$").match, released):
+                now = [old if p == old[:-2] + "None" else p for p in now]  # now chosen by the fit
             added = [p for p in now if p not in released]
             assert [p for p in now if p in released] == released, path
             assert all("KEYWORD_ONLY" in p and not p.endswith(" ") for p in added), path

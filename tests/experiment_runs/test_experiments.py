@@ -68,12 +68,18 @@ def gradients_help(table):
     assert rmse["gradients"] < rmse["values"]
 
 
+def shared_points_and_selection_both_help(table):
+    kl = table.set_index("method")["kl"]
+    assert 0 < kl["shared and selected"] < kl["selected"] < kl["nearest"] < kl["shared"]
+
+
 CHECKS = {
     "outputs": selection_halves_kl,
     "gradients": gradients_help,
     "cholesky_size": selection_lowers_kl,
     "cg": selection_saves_iterations,
     "recovery_size": selection_recovers_the_factor,
+    "shared": shared_points_and_selection_both_help,
     "learning": estimates_are_near_the_exact_maximum,
     "benchmark": both_libraries_predict_alike,
 }
@@ -93,6 +99,19 @@ def test_quick_form_runs(config, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*.png"))
     if config.stem in CHECKS:
         CHECKS[config.stem](table)
+
+
+def test_uci_scores_a_made_up_set_on_its_test_rows(tmp_path):
+    rng, folder = np.random.default_rng(0), tmp_path / "uci" / "elevators"
+    x, is_test = rng.random((8000, 2)), np.arange(8000) % 120 == 0
+    y = np.sin(6 * x[:, 0]) + 0.1 * rng.normal(size=8000)
+    folder.mkdir(parents=True)
+    np.savetxt(folder / "data.csv.gz", np.column_stack([x, 0 * y, 5 * y]), delimiter=",")
+    np.savetxt(folder / "test_mask.csv.gz", np.column_stack([is_test, ~is_test]), "%d", ",")
+    (row,) = run_quick(CONFIGS / "uci.toml", tmp_path).iloc
+    assert (row["rows"], row["inputs"]) == (133, 2)
+    assert row["rmse"] == pytest.approx(0.1 / y.std(), rel=0.25)
+    assert row["nll"] == pytest.approx(np.log(2 * np.pi * np.e * row["rmse"] ** 2) / 2, abs=0.1)
 
 
 def test_regression_approaches_the_exact_posterior(tmp_path):

@@ -44,9 +44,10 @@ def dense_kriging(kernel, noise):
 
 
 def test_hidden_temperatures_reach_the_scores_and_nothing_else(tmp_path):
-    honest = run(experiment(tmp_path, TRUE), tmp_path / "a").iloc[0]
-    shifted = run(experiment(tmp_path, TRUE + 100), tmp_path / "b").iloc[0]
+    one_by_one, honest = run(experiment(tmp_path, TRUE), tmp_path / "a").iloc
+    shifted = run(experiment(tmp_path, TRUE + 100), tmp_path / "b").iloc[1]
     errors, sds = dense_kriging(honest["kernel"], honest["noise"])
+    assert one_by_one["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.1)
     assert honest["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.1)
     # Coverage jumps with each of these 25 correlated pixels; the CRPS does not.
     spreads = foldnorm.mean(np.abs(errors) / sds, scale=sds) - sds / np.sqrt(np.pi)
@@ -54,7 +55,7 @@ def test_hidden_temperatures_reach_the_scores_and_nothing_else(tmp_path):
     assert shifted["coverage"] == 0 and shifted["mae"] > 99
     unseen = ["validation_rmse", "log_likelihood", "kernel"]
     assert list(honest[unseen]) == list(shifted[unseen])
-    assert pd.read_csv(tmp_path / "a" / "results.csv")["chosen"].tolist() == [True]
+    assert pd.read_csv(tmp_path / "a" / "results.csv")["chosen"].sum() == 1
     assert (tmp_path / "a" / "heaton.png").exists()
 
 

@@ -1,6 +1,7 @@
 """A fitted model's inference, against dense universal kriging."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ import jaxchol as jc
 from jaxchol._src.inputs.covariates import Coding
 from jaxchol._src.models.methods.weights import Weights
 from jaxchol._src.models.model import model_of
+from jaxchol._src.models.reporting.summary import summary
 
 N, M = 24, 5
 RNG = np.random.default_rng(0)
@@ -25,9 +27,18 @@ DESIGN, NEW_DESIGN = (np.column_stack([c**0, c]) for c in (COVARIATE, NEW_COVARI
 LARGE, NEW_LARGE = 1e6 * (COVARIATE + 5), 1e6 * (NEW_COVARIATE + 5)
 
 
-@pytest.fixture(scope="module")
-def model():
-    return jc.fit(jc.Matern(), X, Y, N - 1, LARGE, known_noise=KNOWN)
+METHODS = {"sparse": {"k": N - 1}, "dense": {}, "shared": {"k": N - 1, "shared": 6}}
+EVERY_METHOD = pytest.mark.parametrize("model", METHODS, indirect=True)
+
+
+@functools.cache
+def fitted(method):
+    return jc.fit(jc.Matern(), X, Y, covariates=LARGE, known_noise=KNOWN, **METHODS[method])
+
+
+@pytest.fixture
+def model(request):
+    return fitted(getattr(request, "param", "sparse"))
 
 
 def dense(model, x, y, design, noise, targets, new_design):
@@ -44,6 +55,7 @@ def dense_at_targets(model):
     return dense(model, X, Y, DESIGN, model.noise + KNOWN, TARGETS, NEW_DESIGN)
 
 
+@EVERY_METHOD
 def test_prediction_is_universal_kriging(model):
     mean, covariance = dense_at_targets(model)
     prediction = model.predict(TARGETS, NEW_LARGE)
@@ -51,6 +63,7 @@ def test_prediction_is_universal_kriging(model):
     assert_allclose(prediction.variance, covariance.diagonal(), rtol=1e-7)
 
 
+@EVERY_METHOD
 def test_posterior_is_universal_kriging_even_when_jax_is_in_float32(model):
     mean, covariance = dense_at_targets(model)
     with jax.enable_x64(False):
@@ -67,6 +80,7 @@ def test_posterior_is_universal_kriging_even_when_jax_is_in_float32(model):
     assert_allclose(white @ white.T / white.shape[1], np.eye(M), atol=0.04)
 
 
+@EVERY_METHOD
 def test_a_held_mean_has_no_uncertainty(model):
     data = model._data._replace(y=Y[:, 0], covariates=np.zeros((N, 0)), coding=Coding())
     form = dataclasses.replace(model._estimates.model, data=data, fixed_mean=2.0)
@@ -83,6 +97,7 @@ def test_a_held_mean_has_no_uncertainty(model):
     assert ["mean", "2", "fixed"] in [line.split() for line in held.summary().splitlines()]
 
 
+@EVERY_METHOD
 def test_leave_one_out_is_kriging_without_each_row(model):
     left_out, noise = model.leave_one_out(), model.noise + KNOWN
     for row in range(N):
@@ -97,6 +112,7 @@ def test_a_row_that_alone_sets_a_coefficient_cannot_be_left_out():
     assert np.flatnonzero(np.isnan(model.leave_one_out().variance)).tolist() == [3]
 
 
+@EVERY_METHOD
 def test_standard_errors_and_aic(model):
     scales = model.kernel.lengthscale, model.kernel.variance
     matrix = oracles.covariance(X, model.noise + KNOWN, *scales)
@@ -106,6 +122,33 @@ def test_standard_errors_and_aic(model):
     assert_allclose(1e6 * errors["coefficients"], np.full((1, 6), spread[1, 1] ** 0.5), strict=True)
     assert_allclose(model.aic, 2 * (3 + 2 * 6) - 2 * value)
     assert_allclose(dataclasses.replace(model, reml=True).aic, 2 * 3 - 2 * value)
+
+
+@EVERY_METHOD
+def test_every_method_finds_the_same_estimates_and_keeps_them_in_a_file(model, tmp_path):
+    assert_allclose(model.log_likelihood, fitted("sparse").log_likelihood, atol=1e-4)
+    for name, error in fitted("sparse").standard_errors.items():
+        assert_allclose(model.standard_errors[name], error, rtol=0.25)  # average, for expected
+    model.save(tmp_path / "model.npz")
+    loaded = jc.load(tmp_path / "model.npz")
+    assert loaded.summary() == model.summary() and loaded.divergence == 0
+    assert_allclose(loaded.predict(TARGETS, NEW_LARGE).mean, dense_at_targets(model)[0], rtol=1e-7)
+
+
+@EVERY_METHOD
+def test_slopes_of_the_predictor_under_jit_and_vmap(model):
+    def moments(predictor, target):
+        mean, variance = predictor(target[None], NEW_LARGE[:1])
+        return mean[0, 0] + variance[0]
+
+    def expected(targets):
+        mean, covariance = dense(
+            model, X, Y, DESIGN, model.noise + KNOWN, targets, NEW_DESIGN[[0] * M]
+        )
+        return mean[:, 0] + covariance.diagonal()
+
+    slopes = jax.jit(jax.vmap(jax.grad(moments, 1), (None, 0)))(model.predictor(), TARGETS)
+    assert_allclose(slopes[:, 0], oracles.slope(expected, TARGETS, np.eye(2)[0]), atol=1e-6)
 
 
 def test_summary(model):
@@ -126,7 +169,7 @@ def test_summary(model):
 def test_summary_spells_out_a_compound_kernel(model):
     tilted = jc.Anisotropic(jc.Matern(0.5), ratio=3.0, angle=40.0)
     kernel = (tilted + jc.Matern(free_nu=True)) * jc.SquaredExponential(np.ones(20))
-    text = dataclasses.replace(model, kernel=kernel).summary()
+    text = summary(dataclasses.replace(model, kernel=kernel)._estimates, None)
     assert text.startswith("(Anisotropic(Matern(nu=0.5)) + Matern) * SquaredExponential\n")
     assert "ratio 3, angle 40.0 degrees" in text and "right.lengthscale: 8 more" in text
 

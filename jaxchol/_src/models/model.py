@@ -67,14 +67,16 @@ class Model:
 
     def __post_init__(self) -> None:
         """Take up any field that `dataclasses.replace` has changed."""
-        model, weights, errors, *_ = self._estimates
+        model, weights, errors, *_, divergence = self._estimates
         family = model.family
+        is_same = self.kernel is model.kernel and np.array_equal(self.noise, model.noise)
+        divergence = divergence if is_same and self.k == model.approximation.k else None
         if self.noise is not model.noise and hasattr(family, "noise"):
             family = family._replace(noise=self.noise)
         if self.k != model.approximation.k:
             model = model.under(model.approximation._replace(k=self.k, is_dense=False))
         model = dataclasses.replace(model, kernel=self.kernel, family=family, reml=self.reml)
-        outcome = self.log_likelihood, self.converged, vars(self)["notes"]
+        outcome = self.log_likelihood, self.converged, vars(self)["notes"], divergence
         vars(self)["_estimates"] = Estimates(model, weights, errors, *outcome)
 
     @property
@@ -96,6 +98,8 @@ class Model:
         approximation itself is not included. After a fit with a given k, the first use takes some
         seconds.
         """
+        if self._estimates.divergence is not None:
+            return self._estimates.divergence
         with jax.enable_x64(True), jax.core.eval_context():
             return self._process(None).divergence(self._estimates.model.approximation)
 
@@ -145,15 +149,14 @@ class Model:
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
-        return summary(self._estimates._replace(notes=self.notes), self.divergence, names)
+        return summary(self._reported, names)
 
     def save(self, path: PathLike, metadata: Mapping[str, Json] | None = None) -> None:
         """Write the model and its data to one .npz file at exactly `path`, atomically.
 
         `metadata` is any dict that JSON can hold; by default `self.metadata`. See `load`.
         """
-        estimates = self._estimates._replace(notes=self.notes)
-        saving.save(estimates, path, self.metadata if metadata is None else metadata)
+        saving.save(self._reported, path, self.metadata if metadata is None else metadata)
 
     def predict(
         self,
@@ -379,6 +382,10 @@ class Model:
             return self._process(mesh).leave_one_out(k, mesh)
 
     @property
+    def _reported(self) -> Estimates:
+        return self._estimates._replace(notes=self.notes, divergence=self.divergence)
+
+    @property
     def _data(self) -> Observations:
         return self._estimates.model.data
 
@@ -420,7 +427,7 @@ def model_of(
     metadata: Mapping[str, Json] | None = None,
 ) -> Model:
     """Without the `process`, the model conditions on its data when it is first asked."""
-    model, _, _, log_likelihood, converged, notes = estimates
+    model, _, _, log_likelihood, converged, notes, _ = estimates
     public = (
         model.kernel,
         model.noise,

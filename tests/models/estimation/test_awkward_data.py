@@ -36,9 +36,10 @@ def estimates(model):
     return model.kernel.lengthscale, model.kernel.variance, model.noise
 
 
+@pytest.mark.parametrize("k", [None, 20])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", ["clusters", "lines", "repeats", "uniform"])
-def test_the_fit_is_near_the_dense_optimum(kind, seed):
+def test_the_fit_is_near_the_dense_optimum(kind, seed, k):
     rng = np.random.default_rng([seed, len(kind)])
     x, lengths = design(kind, rng)
     unit, variance, share = 10 ** rng.uniform([-3, -4, -4], [5, 4, 0])
@@ -51,7 +52,7 @@ def test_the_fit_is_near_the_dense_optimum(kind, seed):
         bounds=[(-3, 3)] * 3,
         tol=1e-4,
     )
-    model = jc.fit(jc.Matern(), x, y)
+    model = jc.fit(jc.Matern(), x, y, k)
     assert model.converged and dense(x, y, *estimates(model)) > -best.fun - 2
 
 
@@ -88,32 +89,35 @@ def test_wild_rows_that_their_noise_declares():
     assert_allclose(estimates(found)[:2], estimates(expected)[:2], rtol=0.1)
 
 
+@pytest.mark.parametrize("k", [None, 20])
 @pytest.mark.parametrize("fixed", [None, {"noise": 0.0}])
-def test_a_smooth_simulator_with_an_idle_and_a_constant_input(fixed):
+def test_a_smooth_simulator_with_an_idle_and_a_constant_input(fixed, k):
     x, targets = (np.column_stack([oracles.points(N, 3, seed), 0.1 * ONES]) for seed in (0, 1))
 
     def simulator(x):
         return np.exp(2 * x[:, 0]) * np.cos(5 * x[:, 1])
 
-    model = jc.fit(jc.SquaredExponential(np.ones(4)), x, simulator(x), fixed=fixed)
+    model = jc.fit(jc.SquaredExponential(np.ones(4)), x, simulator(x), k, fixed=fixed)
     assert any("float64" in note for note in model.notes) and model.converged
     assert np.std(model.predict(targets).mean - simulator(targets)) < 2e-3
     assert_allclose(model.predict(x.astype(np.float32)).mean, model.y, atol=1e-3)
 
 
-def test_a_small_wave_on_a_steep_trend_is_covered():
+@pytest.mark.parametrize("k", [None, 20])
+def test_a_small_wave_on_a_steep_trend_is_covered(k):
     x, targets = oracles.points(N, 1), oracles.points(N, 1, seed=1)
-    model = jc.fit(jc.SquaredExponential(), x, 1e6 * x[:, 0] + np.sin(60 * x[:, 0]))
+    model = jc.fit(jc.SquaredExponential(), x, 1e6 * x[:, 0] + np.sin(60 * x[:, 0]), k)
     truth = 1e6 * targets[:, 0] + np.sin(60 * targets[:, 0])
     assert jc.scores(model.predict(targets), truth, model.noise).coverage > 0.85
 
 
-def test_a_gradient_that_is_nan_is_named():
+@pytest.mark.parametrize("k", [None, 3])
+def test_a_gradient_that_is_nan_is_named(k):
     kernel = jc.CustomKernel(
         lambda a, b, scale: jnp.exp(-jnp.linalg.norm((a - b) / scale)), scale=1.0
     )
     with pytest.raises(ValueError, match="square root"):
-        jc.fit(kernel, oracles.points(20), np.arange(20), k=3)
+        jc.fit(kernel, oracles.points(20), np.arange(20), k=k)
 
 
 def test_without_standard_error(monkeypatch):

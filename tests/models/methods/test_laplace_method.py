@@ -21,13 +21,15 @@ K = 11
 SITES, TARGETS = oracles.points(K + 1), oracles.points(5, seed=1)
 X = np.repeat(SITES, 3, axis=0)  # so nothing is dropped
 COVARIATE, OFFSET = np.random.default_rng(0).normal(size=(2, len(X)))
+WITH_SHARED = pytest.mark.parametrize("shared", [0, 4])
 NEW = np.arange(5.0)
 COUNTS = distributions.draw("poisson", 1 + np.sin(5 * X[:, 0]) + COVARIATE / 2 + OFFSET)
 
 
 @functools.cache
-def counted():
-    return jc.fit(jc.Matern(), X, COUNTS, K, COVARIATE, family="poisson", offset=OFFSET)
+def counted(shared):
+    options = {"family": "poisson", "offset": OFFSET, "shared": shared}
+    return jc.fit(jc.Matern(), X, COUNTS, K, COVARIATE, **options)
 
 
 def dense(at, rows=slice(None)):
@@ -63,8 +65,9 @@ def dense_posterior(model, targets, covariates, rows=slice(None)):
     return mean, kernel(targets) - cross.T @ weights + rest @ spread @ rest.T, spread
 
 
-def test_the_estimates_are_the_dense_optimum():
-    model = counted()
+@WITH_SHARED
+def test_the_estimates_are_the_dense_optimum(shared):
+    model = counted(shared)
     best = minimize(
         lambda at: -corrected(at), estimates(model), options={"eps": 1e-5, "gtol": 1e-3}
     )
@@ -79,14 +82,15 @@ def test_the_estimates_are_the_dense_optimum():
 
 
 def test_a_fit_that_starts_on_some_of_the_rows_ends_at_the_same_optimum(monkeypatch):
-    expected = estimates(counted())
+    expected = estimates(counted(0))
     monkeypatch.setattr("jaxchol._src.models.methods.laplace._MOST_WITHOUT_PILOT", 30)
     monkeypatch.setattr("jaxchol._src.models.methods.laplace._THINNING", 2)
-    assert_allclose(estimates(counted.__wrapped__()), expected, atol=0.01)
+    assert_allclose(estimates(counted.__wrapped__(0)), expected, atol=0.01)
 
 
-def test_predictions_and_joint_draws():
-    model = counted()
+@WITH_SHARED
+def test_predictions_and_joint_draws(shared):
+    model = counted(shared)
     mean, covariance, _ = dense_posterior(model, TARGETS, NEW)
     variance, joint = np.diag(covariance), model.posterior(TARGETS, NEW)
     assert_allclose(model.predict(TARGETS, NEW), [mean, variance], rtol=1e-5)
@@ -109,14 +113,15 @@ def test_predictions_and_joint_draws():
 
 def test_the_predictor_has_gradients():
     def total(targets):
-        return jnp.sum(jnp.stack(counted().predictor()(targets, NEW)))
+        return jnp.sum(jnp.stack(counted(0).predictor()(targets, NEW)))
 
     slope = jnp.sum(jax.jit(jax.grad(total))(TARGETS) * TARGETS)
     assert_allclose(slope, oracles.slope(total, TARGETS, TARGETS), rtol=1e-5)
 
 
-def test_leave_one_out_takes_a_row_from_the_gaussian_approximation():
-    model, others = counted(), np.arange(len(X)) != 7
+@WITH_SHARED
+def test_leave_one_out_takes_a_row_from_the_gaussian_approximation(shared):
+    model, others = counted(shared), np.arange(len(X)) != 7
     mean, covariance, _ = dense_posterior(model, X[7:8], COVARIATE[7:8], others)
     left_out = model.leave_one_out()
     assert_allclose(left_out.variance[7], covariance[0, 0], rtol=1e-5)
@@ -125,14 +130,14 @@ def test_leave_one_out_takes_a_row_from_the_gaussian_approximation():
 
 
 def test_update_estimates_the_mean_again():
-    held = {"lengthscale": counted().kernel.lengthscale, "variance": counted().kernel.variance}
+    held = {"lengthscale": counted(0).kernel.lengthscale, "variance": counted(0).kernel.variance}
     first, rest = np.arange(len(X)) % 3 > 0, np.arange(len(X)) % 3 == 0
     options = {"family": "poisson", "offset": OFFSET[first], "fixed": held}
     model = jc.fit(jc.Matern(), X[first], COUNTS[first], K, COVARIATE[first], **options)
     new = X[rest], COUNTS[rest], COVARIATE[rest]
     larger = model.update(*new, offset=OFFSET[rest])
-    assert_allclose(larger.log_likelihood, counted().log_likelihood, atol=1e-4)
-    assert_allclose(larger.predict(TARGETS, NEW), counted().predict(TARGETS, NEW), atol=2e-3)
+    assert_allclose(larger.log_likelihood, counted(0).log_likelihood, atol=1e-4)
+    assert_allclose(larger.predict(TARGETS, NEW), counted(0).predict(TARGETS, NEW), atol=2e-3)
     with pytest.raises(ValueError, match="offset is missing"):
         model.update(*new)
     with pytest.raises(ValueError, match=r"whole number.*row 0"):
@@ -140,10 +145,10 @@ def test_update_estimates_the_mean_again():
 
 
 def test_saving(tmp_path):
-    counted().save(tmp_path / "model")
+    counted(0).save(tmp_path / "model")
     loaded = jc.load(tmp_path / "model")
-    assert loaded.summary() == counted().summary()
-    expected = counted().predict_response(TARGETS, NEW, NEW)
+    assert loaded.summary() == counted(0).summary()
+    expected = counted(0).predict_response(TARGETS, NEW, NEW)
     assert_allclose(loaded.predict_response(TARGETS, NEW, NEW), expected, rtol=1e-6)
 
 
@@ -280,9 +285,9 @@ def test_what_cannot_apply_says_so():
     with pytest.raises(ValueError, match="no replicates"):
         jc.fit(jc.Matern(), X, np.c_[COUNTS, COUNTS], K, family="poisson")
     with pytest.raises(ValueError, match="trials does not apply"):
-        counted().predict_response(TARGETS, NEW, 0, trials=3)
+        counted(0).predict_response(TARGETS, NEW, 0, trials=3)
     with pytest.raises(ValueError, match="not normal"):
-        counted().interval(counted().predict(TARGETS, NEW), "observation")
+        counted(0).interval(counted(0).predict(TARGETS, NEW), "observation")
 
 
 def test_a_gaussian_offset_is_taken_from_y():

@@ -1,5 +1,7 @@
 """The value, gradient and information of one pass, against dense algebra."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import oracles
@@ -10,7 +12,7 @@ import jaxchol as jc
 from jaxchol._src.models.methods.choice import method_for
 from jaxchol._src.models.methods.interface import Options
 from jaxchol._src.models.specification.observations import Observations
-from jaxchol._src.models.specification.specification import specify
+from jaxchol._src.models.specification.specification import Approximation, specify
 
 N = 18
 RNG = np.random.default_rng(0)
@@ -25,10 +27,12 @@ CAUCHY = jc.CustomKernel(
 )
 
 
-def pass_of(kernel, x, y, k, known=None, reml=False, latent=None, pattern=None):
+def pass_of(kernel, x, y, k, known=None, reml=False, latent=None, pattern=None, **more):
     """The evaluation at a random point, the point, and the dense covariance as a function."""
     data = Observations.checked(x, y, COVARIATE, known)
-    model = specify(kernel, jc.families.Gaussian(0.3), data, None, k, reml, latent)
+    model = specify(
+        kernel, jc.families.Gaussian(0.3), data, None, Approximation(k, **more), reml, latent
+    )
     method = method_for(model)(model, Options({}, None))
     point = np.random.default_rng(1).normal(size=len(method.space.origin)) / 3
 
@@ -45,7 +49,7 @@ def pass_of(kernel, x, y, k, known=None, reml=False, latent=None, pattern=None):
     )
 
 
-@pytest.mark.parametrize(
+CASES = pytest.mark.parametrize(
     ("kernel", "x", "y", "options"),
     [
         (CAUCHY, X[np.arange(N) % 7], Y, {"known": KNOWN, "reml": True}),
@@ -54,18 +58,64 @@ def pass_of(kernel, x, y, k, known=None, reml=False, latent=None, pattern=None):
     ],
     ids=["own kernel, repeats, replicates, reml", "warp and free nu", "outputs"],
 )
-def test_nothing_dropped(kernel, x, y, options):
-    evaluation, point, matrix_at, method = pass_of(kernel, x, y, N - 1, **options)
+
+
+def assert_value_and_gradient(evaluation, point, matrix_at, method, y):
     design = method.model.regression().design
 
     def dense(point):
-        return oracles.profile(matrix_at(point), y, design, "reml" in options)[0]
+        return oracles.profile(matrix_at(point), y, design, method.model.reml)[0]
 
     assert_allclose(evaluation.log_likelihood, dense(point))
     slopes = [oracles.slope(dense, point, direction) for direction in np.eye(len(point))]
     assert_allclose(evaluation.gradient, slopes, rtol=1e-5, atol=1e-7)
+
+
+@CASES
+def test_nothing_dropped(kernel, x, y, options):
+    evaluation, point, matrix_at, method = pass_of(kernel, x, y, N - 1, **options)
+    assert_value_and_gradient(evaluation, point, matrix_at, method, y)
     expected = y.size // N * oracles.information(matrix_at, point)
     assert_allclose(evaluation.information, expected, rtol=1e-5, atol=1e-7)
+
+
+def average_information(point, matrix_at, method, y):
+    matrix, design = matrix_at(point), method.model.regression().design
+    residuals = y - design @ oracles.profile(matrix, y, design)[1]
+    duals = np.linalg.solve(matrix, residuals)
+    moves = np.array([oracles.slope(matrix_at, point, e) @ duals for e in np.eye(len(point))])
+    return moves @ np.linalg.solve(matrix, moves.T) / 2
+
+
+@CASES
+def test_the_dense_method(kernel, x, y, options):
+    evaluation, *problem = pass_of(kernel, x, y, N - 1, is_dense=True, **options)
+    assert_value_and_gradient(evaluation, *problem, y)
+    if y.ndim == 1:
+        assert_allclose(evaluation.information, average_information(*problem, y), 1e-5, 1e-7)
+
+
+def test_shared_points_with_repeats_replicates_and_reml():
+    evaluation, *problem = pass_of(CAUCHY, X[np.arange(N) % 7], Y, N - 1, KNOWN, True, shared=3)
+    assert_value_and_gradient(evaluation, *problem, Y)
+
+
+def test_shared_points_give_the_likelihood_of_their_factor():
+    pattern = jc.select_pattern(jc.Matern(), X, 3, 0.3, shared=5)
+    evaluation, point, _, method = pass_of(jc.Matern(), X, Y[:, 0], 3, pattern=pattern, shared=5)
+
+    def matrix_at(point):
+        kernel, family = method.space.unpack(point)
+        matrix, pivots = np.asarray(kernel(X)), np.asarray(pattern._shared)
+        explained = matrix[:, pivots] @ np.linalg.solve(matrix[pivots][:, pivots], matrix[pivots])
+        residual = matrix - explained + family.noise * np.eye(N)
+        sets = oracles.conditioning_sets(dataclasses.replace(pattern, _shared=None))
+        lower = oracles.factor(residual, sets)
+        return explained + np.linalg.inv(lower @ lower.T)
+
+    problem = point, matrix_at, method, Y[:, 0]
+    assert_value_and_gradient(evaluation, *problem)
+    assert_allclose(evaluation.information, average_information(*problem), rtol=1e-5)
 
 
 def test_a_sparse_pattern_has_the_information_of_its_conditionals():

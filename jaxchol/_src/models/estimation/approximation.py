@@ -17,7 +17,7 @@ from jaxchol._src.models.specification.specification import Approximation, Speci
 PLAIN = Approximation(k=20)
 _LADDER = [Approximation(*step) for step in [(40, 0), (20, 128), (20, 384), (40, 384)]]  # by cost
 _DENSE_AT_ONCE, _MOST_DENSE = 1000, 6000  # sites: as quick as PLAIN; and what takes 1.5 GB
-_BUDGET = 1.2e10  # multiplications in a pass: about five seconds on two cores
+_BUDGET = 8e9  # multiplications in a pass: about five seconds on two cores
 _DENSE_WORK, _COMPILING = 1 / 25, 2e9  # for each site cubed; and what a step's programs add
 _LATENT_WORK = 4  # over that for Gaussian data
 _LEAST_CUT = 1.5  # the factor by which a richer step must lower the divergence
@@ -71,7 +71,8 @@ def estimate_weights(earlier: Estimates, data: Observations, mesh: Mesh | None) 
 
 
 def _refit(fit: Fit, approximation: Approximation, options: Options) -> Fit:
-    return estimate(fit.estimates.model.under(approximation), options._replace(start=fit.estimates))
+    options = options._replace(start=fit.estimates, information=fit.information)
+    return estimate(fit.estimates.model.under(approximation), options)
 
 
 def _richer(fit: Fit, shared: int | None, budget: float) -> Iterator[Approximation]:
@@ -79,7 +80,7 @@ def _richer(fit: Fit, shared: int | None, budget: float) -> Iterator[Approximati
 
     def work(approximation: Approximation) -> float:
         k, m, *_ = approximation
-        return sites * (k**3 + m * (m + k**2)) * (_LATENT_WORK if model.latent else 1)
+        return sites * (k**3 / 4 + m * (m + k**2)) * (_LATENT_WORK if model.latent else 1)
 
     steps = (step if shared is None else step._replace(shared=shared) for step in _LADDER)
     return (step for step in steps if work(model.approximation) < work(step) <= budget)

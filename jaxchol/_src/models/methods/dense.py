@@ -58,7 +58,7 @@ class DenseMethod(GaussianMethod):
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
-        return DenseProcess(estimates.model, estimates.weights, mesh)
+        return DenseProcess(estimates.model, estimates.weights)
 
     @one_blas_thread()
     def _exactly(self, point: np.ndarray) -> GaussianEvaluation:

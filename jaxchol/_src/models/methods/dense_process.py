@@ -46,7 +46,7 @@ class DenseProcess(GaussianProcess):
         columns = self.model.data.coding.encode(covariates, len(targets))
         mean, of_weights = self.trend.added_to(self._exact._at(targets).mean, targets, columns)
         if len(targets) > _MOST_JOINT_TARGETS:
-            sparse = GaussianProcess(self.model.under(_FOR_MORE_TARGETS), self.weights, mesh)
+            sparse = GaussianProcess(self.model.under(_FOR_MORE_TARGETS), self.weights)
             joint = sparse.posterior(x_new, covariates, None, None, mesh)
             return dataclasses.replace(joint, mean=mean)
         distinct, sources = np.unique(first_at_site(targets), return_inverse=True)

@@ -18,6 +18,7 @@ class Estimates(NamedTuple):
     log_likelihood: float
     converged: bool
     notes: tuple[str, ...] = ()
+    divergence: float | None = None  # None until it is estimated
 
     @property
     def mean(self) -> float | np.ndarray:

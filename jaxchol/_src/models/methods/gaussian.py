@@ -111,11 +111,11 @@ class GaussianMethod(interface.Method):
         outcome = evaluation.log_likelihood, optimum.converged
         estimates = Estimates(model, evaluation.weights, errors, *outcome)
         diagnostics = interface.Diagnostics(is_noise_floored=evaluation.floor_slope < -1)
-        return Fit(estimates, self.condition(estimates, self.options.mesh), diagnostics)
+        return Fit(estimates, self.condition(estimates, None), diagnostics, evaluation.information)
 
     @classmethod
     def condition(cls, estimates: Estimates, mesh: Mesh | None) -> ConditionedProcess:
-        return GaussianProcess(estimates.model, estimates.weights, mesh)
+        return GaussianProcess(estimates.model, estimates.weights)
 
     def _evaluate(self, terms: Terms, point: np.ndarray) -> GaussianEvaluation:
         result = jax.device_get(self._pass(*self._arguments, terms, point, **self._settings))

@@ -55,7 +55,7 @@ class GaussianProcess(ConditionedProcess):
         (k, shared, *_), values = self.model.approximation, self._design_and_residuals()
         if not shared:
             return KrigingData(field_of_rows(self.model), values)
-        return with_shared(self.sites, self._pooled.means(values), shared, k, self.mesh)
+        return with_shared(self.sites, self._pooled.means(values), shared, k, None)
 
     def leave_one_out(self, k: int | None, mesh: Mesh | None) -> Prediction:
         """The residuals are (P y) / diag(P), for P = Q - Q X inv(X' Q X) X' Q and the rows' Q."""

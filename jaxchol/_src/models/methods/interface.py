@@ -32,6 +32,7 @@ class Options(NamedTuple):
     mesh: Mesh | None
     starts_from_data: bool = False  # or else from the kernel's values
     start: Estimates | None = None  # an earlier fit, which takes the place of both
+    information: np.ndarray | None = None  # of that fit
     report: Callable[[float], None] = lambda _: None  # told each log-likelihood
 
     @classmethod
@@ -93,6 +94,7 @@ class Fit(NamedTuple):
     estimates: Estimates
     process: ConditionedProcess
     diagnostics: Diagnostics
+    information: np.ndarray | None = None  # at the optimum, for a refit to begin with
 
 
 class Method(abc.ABC):

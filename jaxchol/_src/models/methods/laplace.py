@@ -119,7 +119,7 @@ class LaplaceMethod(interface.Method):
         held = block._replace(prior_precision=_HELD * unbounded @ unbounded.T)
         weights = held.weights(steps, posterior.information)
         at_sites = posterior.with_steps(np.linalg.inv(block.basis))
-        process = LaplaceProcess(model, weights, self.options.mesh, field, at_sites, with_other_k)
+        process = LaplaceProcess(model, weights, field, at_sites, with_other_k)
 
         variance = np.max(typical_variance(field.kernel, self.sites))
         diagnostics = interface.Diagnostics(

@@ -23,13 +23,12 @@ class LaplaceProcess(ConditionedProcess):
         self,
         model: Specification,
         weights: Weights,
-        mesh: Mesh | None,
         field: Field,
         at_sites: LaplacePosterior,
         with_other_k: Callable[[int, Mesh | None], ConditionedProcess],
     ) -> None:
         """The steps of `at_sites` must be those of the weights themselves."""
-        super().__init__(model, weights, mesh)
+        super().__init__(model, weights)
         self._field = Field(
             field.kernel, *(a[at_sites.by_rank] if a.ndim else a for a in field[1:])
         )

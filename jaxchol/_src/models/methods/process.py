@@ -76,8 +76,8 @@ class ModelPredictor:
 class ConditionedProcess(abc.ABC):
     """The distribution of the mean plus the field, given the data and the parameters."""
 
-    def __init__(self, model: Specification, weights: Weights, mesh: Mesh | None) -> None:
-        self.model, self.weights, self.mesh = model, weights, mesh
+    def __init__(self, model: Specification, weights: Weights) -> None:
+        self.model, self.weights = model, weights
         self._divergences: dict[tuple[int, ...], float] = {}
 
     @property
@@ -101,9 +101,7 @@ class ConditionedProcess(abc.ABC):
     def divergence(self, approximation: Approximation) -> float:
         """From the exact process at these parameters, in nats."""
         if (key := approximation[:2]) not in self._divergences:
-            self._divergences[key] = divergence_if_selected(
-                self.sites, *key, self.visibility(), self.mesh
-            )
+            self._divergences[key] = divergence_if_selected(self.sites, *key, self.visibility())
         return self._divergences[key]
 
     def with_inherited(

@@ -1,6 +1,8 @@
 """Gaussian data, by shared points and a sparse factor of what they leave."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -12,17 +14,25 @@ from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 
 
+@dataclasses.dataclass(frozen=True)
+class _Evaluation(GaussianEvaluation):
+    own_information: Callable[[], np.ndarray]
+
+
 class SharedMethod(GaussianMethod):
-    """The information costs a pass for each parameter, so it is kept for as many passes."""
+    """The information costs a pass for each parameter.
+
+    So a climb begins with that of the fit before it, and renews it after twice as many passes.
+    """
 
     def __init__(self, model: Specification, options: Options) -> None:
         super().__init__(model, options)
         self._settings = {"adds_floor": self._adds_floor, "mesh": options.mesh}
-        self._information, self._age = np.zeros((0, 0)), self.space.size
-        self._evaluated: dict[bytes, tuple[Columns, np.ndarray]] = {}
+        self._information = options.information if self.space.size else np.zeros((0, 0))
+        self._passes = 0
 
     def prepare(self) -> None:
-        """The number of shared points is not known yet."""
+        """The programs' shapes follow from a pattern."""
 
     def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
         assert pattern is not None
@@ -35,24 +45,29 @@ class SharedMethod(GaussianMethod):
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern)
 
     def information_at(self, optimum: Optimum) -> np.ndarray | None:
-        if not (self.is_scored and self.space.size):
-            return optimum.evaluation.information
-        columns, mix = self._evaluated[optimum.point.tobytes()]
-        arguments = *self._arguments, columns, optimum.point, mix
-        return np.asarray(shared_information(*arguments, **self._settings))
+        evaluation = optimum.evaluation
+        assert isinstance(evaluation, _Evaluation)
+        return (
+            evaluation.own_information()
+            if self.is_scored and self.space.size
+            else evaluation.information
+        )
 
     def _at_columns(self, columns: Columns, point: np.ndarray) -> GaussianEvaluation:
+        arguments = *self._arguments, columns, point
         settings = self._settings | {"p": len(self._block.basis), "reml": self.model.reml}
-        gradient, sums = jax.device_get(shared_pass(*self._arguments, columns, point, **settings))
+        gradient, sums = jax.device_get(shared_pass(*arguments, **settings))
         value, _, weights = self._profiled(sums)
-        mix = self._block.residuals(np.nan_to_num(sums.gram))
-        self._evaluated[point.tobytes()], self._age = (
-            (columns, mix),
-            self._age + 1,
-        )
-        if self.is_scored and self._age > self.space.size > 0 and np.isfinite(value):
-            arguments = *self._arguments, columns, point, mix
-            self._information = np.asarray(shared_information(*arguments, **self._settings))
-            self._age = 0
+
+        def own_information() -> np.ndarray:
+            mix = self._block.residuals(np.nan_to_num(sums.gram))
+            return np.asarray(shared_information(*arguments, mix, **self._settings))
+
+        self._passes += 1
+        is_stale = self._information is None or self._passes > 2 * self.space.size > 0
+        if self.is_scored and is_stale and np.isfinite(value):
+            self._information, self._passes = own_information(), 0
         information = self._information if self.is_scored else None
-        return GaussianEvaluation(value, gradient[:-1], information, weights, gradient[-1])
+        return _Evaluation(
+            value, gradient[:-1], information, weights, gradient[-1], own_information
+        )

@@ -24,7 +24,7 @@ _MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
 Row = tuple[str, str, str]
 
 
-def summary(estimates: Estimates, divergence: float, names: Sequence[str] | None) -> str:
+def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
     model, errors = estimates.model, estimates.standard_errors
     rows: list[Row] = [("", "estimate", "std. error")]
     rows += _rows("mean", estimates.mean, errors.get("mean"))
@@ -44,7 +44,7 @@ def summary(estimates: Estimates, divergence: float, names: Sequence[str] | None
         _form(model.kernel),
         f"Fitted to {len(model.data.x):,} points{replicates} by {method}",
         _family_line(model),
-        _approximation_line(model.approximation, divergence),
+        _approximation_line(model.approximation, estimates.divergence or 0.0),
         "",
         *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
         "",

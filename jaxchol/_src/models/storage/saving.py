@@ -44,6 +44,7 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
         "fixed_mean": model.fixed_mean,
         "estimated": list(errors),
         "notes": estimates.notes,
+        "divergence": estimates.divergence,
         "metadata": dict(metadata),
         "x_names": model.data.x_names,
         "covariate_names": model.data.coding.names,
@@ -85,6 +86,7 @@ def read(
         weights = Weights(arrays["weights"], arrays["weights_covariance"])
         errors = {name: _plain(arrays[f"error.{name}"]) for name in header["estimated"]}
         outcome = float(arrays["log_likelihood"]), bool(arrays["converged"]), tuple(header["notes"])
+        divergence = None if header.get("divergence") is None else float(header["divergence"])
         pairs = header.get("metadata_pairs")
         metadata = _from_pairs(pairs) if pairs else dict(header["metadata"])
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
@@ -103,7 +105,7 @@ def read(
     )
     if not _has_right_shapes(model, weights):
         raise archive.damaged(path, "the arrays' shapes disagree")
-    return Estimates(model, weights, errors, *outcome), metadata
+    return Estimates(model, weights, errors, *outcome, divergence), metadata
 
 
 def _coding(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Coding:

@@ -1,4 +1,4 @@
-"""Pictures of predictions, selections and factors.
+"""Pictures of predictions, fits, selections and factors.
 
 Each function returns a new matplotlib `Figure` and leaves pyplot alone: call its `savefig`, or
 show it in a notebook.
@@ -12,6 +12,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
+from scipy.special import ndtri
 
 import jaxchol as jc
 from jaxchol._src.inputs import checks
@@ -19,11 +21,13 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.models.reporting.scores import checked_prediction
 from jaxchol._src.patterns.pattern import refuse_shared
 
-__all__ = ["picks", "prediction_map", "sparsity"]
+__all__ = ["diagnostics", "picks", "prediction_map", "sparsity"]
 
 _MOST_CELLS_PER_POINT = 20  # a grid with fewer of its cells filled is drawn as points
 _MOST_ELONGATION = 10  # beyond it, the two coordinates are unlikely to share a unit
 _MOST_PIXELS = 400
+_MOST_VARIOGRAM_POINTS = 2_000
+_LAGS = 15
 
 
 def prediction_map(
@@ -77,6 +81,69 @@ def prediction_map(
         right.autoscale(False)
         size = np.clip(2000 / len(sites), 0.3, 8)
         right.scatter(sites[:, 0], sites[:, 1], s=size, color="cyan", linewidths=0, rasterized=True)
+    return figure
+
+
+def diagnostics(model: jc.Model, *, labels: Sequence[str] = (), title: str = "y") -> Figure:
+    """Check a fit: its variogram, and its leave-one-out residuals in three ways.
+
+    The empirical variogram is of y less the fitted mean, and the fitted one is averaged over the
+    same pairs. The residuals are divided by their predicted standard deviations. They are drawn
+    against the prediction, over the first two coordinates, and against normal quantiles.
+
+    Args:
+        model: From `fit`, for Gaussian values y of shape (N,) and one output.
+        labels: Of the columns of x.
+        title: The name of y.
+
+    >>> x = np.linspace(0, 6, 200)
+    >>> y = np.sin(x) + 0.1 * np.random.default_rng(0).normal(size=200)
+    >>> diagnostics(jc.fit(jc.Matern(), x, y)).axes[0].get_title()
+    'Variogram of y'
+    """
+    if not isinstance(model, jc.Model):
+        raise ValueError(f"model must come from fit, but is a {type(model).__name__}.")
+    if type(model.family) is not jc.families.Gaussian or model.y.ndim > 1 or np.ndim(model.noise):
+        raise ValueError(
+            "diagnostics needs Gaussian data with one output and no replicates. For other "
+            "models, score held-out rows with Model.scores."
+        )
+    data, left_out = model._data, model.leave_one_out()
+    noise = np.broadcast_to(model.noise + data.known_noise, model.y.shape)
+    predicted = left_out.mean + data.offset
+    residuals = (model.y - predicted) / np.sqrt(left_out.variance + noise)
+    kept = np.isfinite(residuals)  # a row that alone determines a coefficient has no prediction
+    x, predicted, residuals = model.x[kept], predicted[kept], residuals[kept]
+    names, label = [*labels, "", ""], "standardised residual"
+
+    figure = Figure(figsize=(10, 8), layout="constrained")
+    variogram, against, places, quantiles = figure.subplots(2, 2).flat
+    detrended = model.y - data.offset - model.mean - data.covariates @ model.coefficients
+    _draw_variogram(variogram, model, detrended, noise)
+    variogram.set_title(f"Variogram of {title}")
+
+    dots: dict[str, Any] = {"s": np.clip(4000 / len(x), 1, 25), "rasterized": True}
+    against.scatter(predicted, residuals, linewidths=0, **dots)
+    against.axhline(0, color="0.3", linewidth=1)
+    against.set(title="Leave-one-out residuals", xlabel=f"predicted {title}", ylabel=label)
+
+    is_plane, is_lonlat = x.shape[1] > 1, _sphere_of(model) is not None
+    colours: dict[str, Any] = {"c": residuals, "cmap": "coolwarm", "vmin": -3, "vmax": 3}
+    drawn = places.scatter(x[:, 0], x[:, 1] if is_plane else residuals, **colours, **dots)
+    figure.colorbar(drawn, label=label, extend="both")
+    places.set(title="Residuals by place", xlabel=names[0], ylabel=names[1] if is_plane else label)
+    places.locator_params(axis="x", nbins=4)
+    if (
+        is_plane
+        and np.ptp(x[:, :2], axis=0).max() < _MOST_ELONGATION * np.ptp(x[:, :2], axis=0).min()
+    ):
+        aspect = _north_over_east(x[:, 1]) if is_lonlat else 1.0
+        places.set_aspect(aspect, adjustable="datalim")
+
+    normal = ndtri((np.arange(len(x)) + 0.5) / len(x))
+    quantiles.scatter(normal, np.sort(residuals), linewidths=0, **dots)
+    quantiles.axline((0, 0), slope=1, color="0.3", linewidth=1)
+    quantiles.set(title="Quantiles of the residuals", xlabel="normal quantile", ylabel=label)
     return figure
 
 
@@ -136,6 +203,47 @@ def sparsity(factor: jc.Factor | jc.Pattern) -> Figure:
     return figure
 
 
+def _sphere_of(model: jc.Model) -> jc.Sphere | None:
+    """Only one that takes the first two columns of x."""
+    kernel = model.kernel.kernel if isinstance(model.kernel, jc.SpaceTime) else model.kernel
+    return kernel if isinstance(kernel, jc.Sphere) else None
+
+
+def _draw_variogram(axes: Axes, model: jc.Model, values: np.ndarray, noise: np.ndarray) -> None:
+    rows = np.random.default_rng(0).permutation(len(values))[:_MOST_VARIOGRAM_POINTS]
+    x, (i, j) = model.x[rows], np.triu_indices(len(rows), 1)
+    with jax.enable_x64(True):
+        covariance = np.asarray(model.kernel(x))
+    variance = np.diag(covariance) + noise[rows]
+    fitted = (variance[i] + variance[j]) / 2 - covariance[i, j]
+    empirical = pdist(values[rows, None], "sqeuclidean") / 2
+
+    has_time = isinstance(model.kernel, jc.SpaceTime) and np.ptp(x[:, :-1], axis=0).any()
+    distances, label = pdist(x[:, :-1] if has_time else x), "distance"
+    if (sphere := _sphere_of(model)) and np.ptp(x[:, :2], axis=0).any():
+        east, north = np.radians(x[:, :2]).T
+        unit = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+        chords = pdist(np.column_stack(unit))
+        distances = 2 * float(sphere.radius) * np.arcsin(np.minimum(chords / 2, 1))
+    reach = max(distances.max() / 2, np.median(distances))
+    used = distances <= reach
+    if has_time:  # pairs far apart in time would hide what distance does
+        waits = pdist(x[:, -1:])
+        used &= waits <= np.quantile(waits[used], 0.05)
+        label = "distance, between rows near in time"
+    lags = np.digitize(distances[used], np.linspace(0, reach, _LAGS + 1)[1:-1])
+    pairs = np.bincount(lags)
+    distance, empirical, fitted = (
+        np.bincount(lags, each[used])[pairs > 0] / pairs[pairs > 0]
+        for each in (distances, empirical, fitted)
+    )
+    sizes = 10 + 60 * pairs[pairs > 0] / pairs.max()
+    axes.scatter(distance, empirical, s=sizes, label="empirical, larger for more pairs")
+    axes.plot(distance, fitted, color="tab:orange", label="fitted")
+    axes.set(xlabel=label, ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    axes.legend(loc="lower right")
+
+
 def _north_over_east(latitudes: np.ndarray) -> float:
     advice = "With lonlat, x_new holds longitude, then latitude, in degrees."
     checks.refuse("latitude", latitudes, np.abs(latitudes) > 90, "must be within ±90", advice)
@@ -153,10 +261,20 @@ def _planar(name: str, x: ArrayLike) -> np.ndarray:
     return points
 
 
+def _grid_lines(coordinate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lines, and each point's. Those that a mask left empty stay, or cells would widen."""
+    lines, places = np.unique(coordinate, return_inverse=True)
+    steps = (lines - lines[0]) / np.diff(lines).min(initial=np.inf)
+    if steps[-1] > len(coordinate) or np.abs(steps - steps.round()).max() > 1e-3:
+        return lines, places
+    return np.linspace(lines[0], lines[-1], round(steps[-1]) + 1), steps.round().astype(int)[places]
+
+
 def _paint(axes: Axes, points: np.ndarray, values: np.ndarray, colours: str) -> Any:
-    (across, column), (up, row) = (np.unique(c, return_inverse=True) for c in points.T)
+    (across, column), (up, row) = map(_grid_lines, points.T)
     # Scattered points share no coordinates, however few they are.
-    shared = min(len(across), len(up)) > 1 and 2 * max(len(across), len(up)) <= len(points)
+    distinct = len(np.unique(column)), len(np.unique(row))
+    shared = min(distinct) > 1 and 2 * max(distinct) <= len(points)
     if shared and len(across) * len(up) <= _MOST_CELLS_PER_POINT * len(points):
         cells = np.full((len(up), len(across)), np.nan)
         cells[row, column] = values

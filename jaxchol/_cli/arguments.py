@@ -2,6 +2,8 @@
 
 import argparse
 import codecs
+import contextlib
+import math
 import re
 import tomllib
 from collections.abc import Callable, Sequence
@@ -35,6 +37,7 @@ _FIT_EXAMPLES = f"""\
 examples:
   jaxchol fit wells.csv --coords east north --value depth -o model.npz
   jaxchol fit soil.xlsx --coords x y --value zinc --covariates elev --holdout 0.2
+  jaxchol fit points.gpkg --value zinc --log --covariates soil --plot checks.png -o zinc.npz
   jaxchol fit rain.csv --coords x y --value mm --anisotropic --holdout 0.2 --block-size 5000
   jaxchol fit wind.csv.gz --coords lon lat --lonlat --time date --value speed -o wind.npz
   jaxchol fit soil.csv --coords x y --value cadmium nickel zinc -o soil.npz
@@ -54,6 +57,7 @@ examples:
   jaxchol predict model.npz --grid 300 -o grid.csv --plot map.png
   jaxchol predict wind.npz --grid 200 --at date=2020-03-04 -o wind.csv
   jaxchol predict model.npz --grid 300 -o depth.tif --crs EPSG:25832
+  jaxchol predict zinc.npz --cell-size 50 --mask county.gpkg -o zinc.tif
 
 limits: {_FILE_LIMITS}, k up to {limits.K},
 {limits.GRID_POINTS:,} grid points"""
@@ -109,12 +113,23 @@ def is_raster(path: Path | None) -> bool:
 
 
 def _check_predict(options: argparse.Namespace) -> None:
-    if (options.sites is None) == (options.grid is None):
-        raise UsageError("give a table of sites straight after the model, or --grid N; not both.")
-    if is_raster(options.output) and options.grid is None:
-        raise UsageError(f"{options.output} needs --grid N. For a table of sites, write .csv.")
-    if options.crs is not None and not is_raster(options.output):
-        raise UsageError(f"--crs is for an -o that ends in {', '.join(_RASTER_SUFFIXES)}.")
+    if sum(given is not None for given in (options.sites, options.grid, options.cell_size)) != 1:
+        raise UsageError(
+            "give a table of sites straight after the model, or --grid N, or --cell-size LENGTH; "
+            "only one of them."
+        )
+    if options.sites and is_raster(options.output):
+        raise UsageError(
+            f"{options.output} needs --grid N or --cell-size. For a table of sites, write .csv."
+        )
+    if options.sites and options.mask:
+        raise UsageError(
+            "--mask limits a grid. Give --grid N or --cell-size in place of the sites."
+        )
+    if options.crs is not None and not (is_raster(options.output) or options.mask):
+        raise UsageError(
+            f"--crs is for --mask, or an -o that ends in {', '.join(_RASTER_SUFFIXES)}."
+        )
 
 
 def _check_fit(options: argparse.Namespace) -> None:
@@ -129,17 +144,24 @@ def _check_fit(options: argparse.Namespace) -> None:
         raise UsageError(
             "several --value columns take no --family, --error-sd, --offset or --latent."
         )
-    for required in ("coords", "value"):
-        if not getattr(options, required):
-            raise UsageError(
-                f"--{required} is required, as in "
-                "`jaxchol fit wells.csv --coords east north --value depth -o model.npz`."
-            )
-    if options.lonlat and len(options.coords) != 2:
+    if not options.value:
+        raise UsageError(
+            "--value is required, as in "
+            "`jaxchol fit wells.csv --coords east north --value depth -o model.npz`."
+        )
+    if options.log and options.family not in ("gaussian", "censored"):
+        raise UsageError(f"--log does not go with --family {options.family}. Give one of the two.")
+    if options.log and options.error_sd:
+        raise UsageError(
+            "--log does not go with --error-sd. Fit a column of logarithms, with their errors."
+        )
+    if options.plot and (options.family != "gaussian" or len(options.value) > 1):
+        raise UsageError("--plot checks one Gaussian or --log value. For others, use --holdout.")
+    if options.lonlat and len(options.coords) not in (0, 2):
         raise UsageError("--lonlat needs two --coords: longitude, then latitude.")
     if options.anisotropic and options.separate_lengths:
         raise UsageError("--anisotropic already has a length along each axis. Give one of the two.")
-    if options.anisotropic and len(options.coords) < 2:
+    if options.anisotropic and len(options.coords) == 1:
         raise UsageError("--anisotropic needs at least two --coords.")
     if options.lonlat and (options.anisotropic or options.separate_lengths):
         raise UsageError(
@@ -197,7 +219,7 @@ def _as_words(name: str, value: object, default: object) -> list[str]:
     items = value if takes_list and isinstance(value, list) else [value]
     if any(isinstance(item, bool | list | dict) for item in items):
         raise UsageError(f"expected {'a list of values' if takes_list else 'text or a number'}.")
-    if name in ("coords", "covariates", "value") and items:
+    if name in ("coords", "covariates", "classes", "value") and items:
         return [f"--{name}", *map(str, items)]
     return [f"--{name}={item}" for item in items]
 
@@ -240,6 +262,15 @@ def _assignment(text: str) -> tuple[str, str]:
     return column, value
 
 
+def _held_value(text: str) -> tuple[str, list[float]]:
+    name, _, value = text.partition("=")
+    with contextlib.suppress(ValueError):
+        numbers = [float(part) for part in value.split(",")]
+        if all(map(math.isfinite, numbers)):
+            return name.strip(), numbers
+    raise argparse.ArgumentTypeError(f"must be NAME=NUMBER, such as noise=0, not {text!r}")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxchol",
@@ -275,13 +306,21 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="TABLE",
-        help="delimited text, GSLIB or .xlsx; may be packed as .gz, .bz2, .xz or .zip",
+        help="delimited text, GSLIB or .xlsx, which may be packed as .gz, .bz2, .xz or .zip; "
+        "or points in a GeoPackage, GeoJSON file or shapefile",
     )
     add("-o", "--output", type=Path, metavar="MODEL", help="where to save the model")
+    add("--plot", type=Path, metavar="IMAGE", help="also draw the variogram and the residuals")
     add("--config", type=Path, metavar="TOML", help="a file of options; the command line wins")
 
     add = parser.add_argument_group("columns").add_argument
-    add("--coords", nargs="+", default=[], metavar="COLUMN", help="the coordinates (required)")
+    add(
+        "--coords",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="the coordinates, east before north (required, except for a GIS file)",
+    )
     add(
         "--value",
         nargs="+",
@@ -290,8 +329,26 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="the measurements (required); several are fitted together",
     )
     add("--lonlat", action="store_true", help="--coords are longitude and latitude in degrees")
+    add(
+        "--crs",
+        metavar="CODE",
+        help="the coordinates' system, as in EPSG:28992, for the model to keep",
+    )
     add("--time", metavar="COLUMN", help="dates or numbers, given a length scale of their own")
-    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="linear terms of the mean")
+    add(
+        "--covariates",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="linear terms of the mean; a column of text gets a coefficient for each class",
+    )
+    add(
+        "--classes",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="covariates that are classes even if their cells are numbers",
+    )
     add("--error-sd", metavar="COLUMN", help="known errors, as standard deviations")
     add("--offset", metavar="COLUMN", help="a known part of the mean, on the link scale")
     add("--exposure", metavar="COLUMN", help="effort or area, whose logarithm is the offset")
@@ -303,6 +360,11 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("model").add_argument
+    add(
+        "--log",
+        action="store_true",
+        help="fit the logarithms of skewed values; predictions come back in the values' unit",
+    )
     add(
         "--family",
         choices=FAMILIES,
@@ -329,6 +391,14 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="estimate the directions of the longest and shortest length, and a length for each",
     )
     add("--separate-lengths", action="store_true", help="a length for each coordinate, unrotated")
+    add(
+        "--fix",
+        type=_held_value,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="hold a parameter, such as noise=0 (no nugget) or lengthscale=300; may be repeated",
+    )
     add("--reml", action="store_true", help="maximise the restricted likelihood")
     add("-k", "--k", type=_whole_number(1, limits.K), default=20, help=_K_HELP)
     add(
@@ -353,7 +423,13 @@ _K_HELP = "points to condition on; more is slower and closer to exact (default: 
 def _add_predict_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a file from `jaxchol fit`")
-    add("sites", type=Path, nargs="?", metavar="SITES", help="a table with the model's columns")
+    add(
+        "sites",
+        type=Path,
+        nargs="?",
+        metavar="SITES",
+        help="a table or GIS file with the model's columns",
+    )
     add(
         "-o",
         "--output",
@@ -361,7 +437,11 @@ def _add_predict_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="CSV, or for a grid also GeoTIFF (.tif) or NetCDF (.nc) (default: print CSV)",
     )
-    add("--crs", metavar="CODE", help="for .tif and .nc, the coordinates' system, as in EPSG:28992")
+    add(
+        "--crs",
+        metavar="CODE",
+        help="for .tif, .nc and --mask, the system of a model that has none, as in EPSG:28992",
+    )
     add("--plot", type=Path, metavar="IMAGE", help="also draw a map: .png, .pdf or .svg")
     add("--value", metavar="COLUMN", help="of several values, the one to plot (default: the first)")
     add(
@@ -369,6 +449,18 @@ def _add_predict_options(parser: argparse.ArgumentParser) -> None:
         type=_whole_number(2, limits.GRID_POINTS),
         metavar="N",
         help="instead of SITES, N points along each coordinate, spanning the data",
+    )
+    add(
+        "--cell-size",
+        type=_length,
+        metavar="LENGTH",
+        help="instead of SITES, square cells of this side, in the coordinates' unit (also degrees)",
+    )
+    add(
+        "--mask",
+        type=Path,
+        metavar="POLYGONS",
+        help="a GIS file: the grid covers its polygons, and nothing outside them",
     )
     add(
         "--at",
@@ -402,3 +494,4 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=["dmy", "mdy"], help="day or month first, to settle 03/04/2020")
     add("--encoding", type=_encoding, metavar="NAME", help="such as cp1250 (default: detect it)")
     add("--sheet", metavar="NAME", help="the sheet, if several in a workbook have the columns")
+    add("--layer", metavar="NAME", help="the layer, if a GIS file has several")

@@ -24,6 +24,11 @@ def quoted(cell: object, most: int = 60) -> str:
     return repr(text if len(text) <= most else text[:most] + "...")
 
 
+def literal(label: str) -> str:
+    """For matplotlib, which would read text between dollar signs as mathematics."""
+    return label.replace("$", r"\$")
+
+
 def first_few(items: Iterable[object], most: int = 5) -> str:
     shown = [str(item) for item in islice(items, most + 1)]
     return ", ".join(shown[:most]) + " and more" * (len(shown) > most)

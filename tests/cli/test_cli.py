@@ -29,7 +29,7 @@ from scipy.io import netcdf_file
 
 import jaxchol as jc
 from jaxchol._cli.commands import holdout
-from jaxchol._cli.tables import rasters, writing
+from jaxchol._cli.tables import rasters, systems, writing
 
 COMMAND = shutil.which("jaxchol", path=sysconfig.get_path("scripts"))
 main = entry_points(group="console_scripts")["jaxchol"].load()
@@ -643,7 +643,7 @@ def test_netcdf_takes_any_names_and_western_longitudes(tmp_path):
     layers = {
         name: np.full(4, i) for i, name in enumerate(["NO3 mg/L", "NO3 mg L", "深_sd", "2_sd"])
     }
-    crs = rasters.reference_system(None, lonlat=True)
+    crs = systems.reference_system(None, lonlat=True)
     rasters.write_raster(tmp_path / "t.nc", ticks, layers, crs, {"title": "深"})
     with netcdf_file(tmp_path / "t.nc", mmap=False) as file:
         assert file.variables["x"][:].tolist() == [-110, -109]

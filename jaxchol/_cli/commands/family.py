@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxchol as jc
 from jaxchol._cli import messages
+from jaxchol._cli.commands import lognormal
 from jaxchol._cli.tables.numbers import Numbers
 from jaxchol._cli.tables.table import Table
 from jaxchol._src.families.names import family_of
@@ -86,12 +87,13 @@ def check_censoring(
         f"In column {name!r}, {count:,} of {messages.counted(used.sum(), 'row')} "
         "are below a detection limit: fitting them as censored (--family censored)."
     )
-    if count and y.min() > 0 and np.median(y[is_below]) < y.std():
+    if count and not options.log and y.min() > 0 and np.median(y[is_below]) < y.std():
         messages.warn(
             f"{name!r} is positive and its limits are near zero, so a normal distribution puts "
-            "censored values below zero, and the map too low there. Fit a column of logarithms "
-            "instead, in which <0.5 becomes <-0.693."
+            "censored values below zero, and the map too low there. Pass --log to fit logarithms."
         )
+    elif not options.log:
+        lognormal.suggest(name, y)
 
 
 def flag_range(
@@ -102,17 +104,21 @@ def flag_range(
     options: argparse.Namespace,
 ) -> None:
     """Here, since the library knows rows and not lines."""
-    if distribution.name == "gaussian" or not used.any():
+    if (distribution.name == "gaussian" and not options.log) or not used.any():
         return
     family = family_of(distribution.family(used))
     for bad, rule, _ in family._rules(values[options.value[0]][used]):
         rows = np.zeros_like(used)
         rows[used] = bad
         table.flag(options.value[0], rows, f"{rule} for --family {options.family}.")
-    if options.offset and not family._is_additive:
+    if options.offset and (options.log or not family._is_additive):
         table.flag(
             options.offset,
             used & (np.abs(values[options.offset]) > _MOST_OFFSET),
             "is too large for an offset, which is on the link scale. "
-            "For effort or area, use --exposure.",
+            + (
+                "With --log, give its logarithm."
+                if options.log
+                else "For effort or area, use --exposure."
+            ),
         )

@@ -1,6 +1,7 @@
 """`jaxchol fit`: from a table of measurements to a model."""
 
 import argparse
+import warnings
 
 import numpy as np
 
@@ -8,55 +9,119 @@ import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.commands import holdout, kernel, measurements
 from jaxchol._cli.tables import writing
-from jaxchol._cli.tables.columns import stacked
 from jaxchol._src.inputs import files
+
+_MOST_TRIAL_ROWS = 2_000
+_MOST_ELONGATION = 10  # beyond it, two coordinates are unlikely to share a unit
+_LEAST_GAIN, _LEAST_RATIO = 20, 3  # in AIC and between lengths, for them to be worth a warning
 
 
 def run(options: argparse.Namespace) -> None:
-    writing.check_outputs([options.output], [options.table, options.config])
+    writing.check_outputs([options.output, options.plot], [options.table, options.config])
+    writing.check_image(options.plot)
     data = measurements.read(options)
+    if options.plot and data.distribution.name == "censored":
+        raise ValueError(
+            "--plot cannot check values below a detection limit, which have no residuals. "
+            "Use --holdout."
+        )
     columns = data.columns
     split = holdout.split(data, options) if options.holdout else None
     jc.setup()
 
+    messages.note(f"Fitting {messages.counted(len(data.rows), 'row')}.")
     model = _fitted(data, data.rows, options)
     report = [model.summary(names=columns.covariates or None), *kernel.lengths(model, options)]
     if columns.further_values:
         report.append(f"Outputs: {', '.join(f'{i} is {n}' for i, n in enumerate(columns.values))}.")
+    if columns.is_log:
+        report.append(
+            "The estimates and the AIC are of natural logarithms. Scores and predictions are not."
+        )
     if columns.lonlat:
         report.append("Lengths are in km.")
     if columns.time_is_dates:
         report.append("Time is in days.")
     if split:
+        messages.note(f"Fitting {messages.counted(len(split.training), 'row')}.")
         trained = _fitted(data, split.training, options)
         report += ["", *holdout.report(trained, data, split, options)]
     if options.output:
         with files.replacing(options.output) as draft:
-            model.save(draft, metadata=columns.to_metadata())
+            model.save(draft, metadata=data.columns_of(data.rows).to_metadata())
     show = messages.note if writing.is_standard_output(options.output) else print
     show("\n".join(report))
     messages.note(f"Wrote {options.output}." if options.output else "To keep the model, pass -o.")
+    if options.plot:
+        _draw_checks(model, data, options)
+    _suggest_separate_lengths(model, data, options)
+
+
+def _draw_checks(
+    model: jc.Model, data: measurements.Measurements, options: argparse.Namespace
+) -> None:
+    from jaxchol import plot
+
+    value = f"log({data.columns.value})" if options.log else data.columns.value
+    title, *labels = map(messages.literal, [value, *data.columns.axes])
+    with files.replacing(options.plot) as draft:
+        plot.diagnostics(model, labels=labels, title=title).savefig(draft)
+    messages.note(f"Wrote {options.plot}.")
+
+
+def _suggest_separate_lengths(
+    model: jc.Model, data: measurements.Measurements, options: argparse.Namespace
+) -> None:
+    """Where the coordinates may be unlike, as depth is to easting, try a length for each."""
+    x = np.column_stack([data.values[name][data.rows] for name in options.coords])
+    extents = np.ptp(x, axis=0)
+    is_settled = options.lonlat or options.anisotropic or options.separate_lengths
+    is_plane = len(extents) < 3 and extents.max() <= _MOST_ELONGATION * extents.min()
+    if is_settled or is_plane or (extents > 0).sum() < 2 or "lengthscale" in dict(options.fix):
+        return
+    messages.note("Checking whether one length suits every coordinate.")
+    # A part of the region, unlike a random sample, keeps the spacing of the rows.
+    scaled = (x - np.median(x, axis=0)) / np.where(extents > 0, extents, 1)
+    rows = data.rows[np.sort(np.argsort(np.linalg.norm(scaled, axis=1))[:_MOST_TRIAL_ROWS])]
+    separate = argparse.Namespace(**vars(options) | {"separate_lengths": True})
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            shared = model if len(rows) == len(data.rows) else _fitted(data, rows, options)
+            trial = _fitted(data, rows, separate)
+    except ValueError:  # as when a covariate is constant in that part
+        messages.note(
+            "That could not be checked. Compare the AIC of a fit with --separate-lengths."
+        )
+        return
+    lengths, gain = kernel.separate_lengths(trial)[extents > 0], shared.aic - trial.aic
+    if gain > _LEAST_GAIN and lengths.max() > _LEAST_RATIO * lengths.min():
+        messages.warn(
+            f"a length for each coordinate fits far better: it lowers the AIC of {len(rows):,} "
+            f"rows by {gain:.0f}. {kernel.lengths(trial, separate)[0]} This model has one length, "
+            "so its map may be flat. Fit again with --separate-lengths."
+        )
 
 
 def _fitted(
     data: measurements.Measurements, rows: np.ndarray, options: argparse.Namespace
 ) -> jc.Model:
     columns, values = data.columns, data.values
-    messages.note(f"Fitting {messages.counted(len(rows), 'row')}.")
     cells = np.column_stack([values[name][rows] for name in columns.values])
     places, outputs = np.nonzero(~np.isnan(cells))
     rows = rows[places]
+    family = data.distribution.family(rows)
     try:
         return jc.fit(
             kernel.chosen(options),
             columns.points(values, rows, outputs),
             cells[places, outputs],
             k=options.k,
-            covariates=stacked(values, columns.covariates, rows),
-            family=data.distribution.family(rows),
+            covariates=columns.covariates_at(values, rows),
+            family=family,
             offset=columns.offsets(values, rows),
             latent=options.latent and options.latent == "yes",
             known_noise=values[options.error_sd][rows] ** 2 if options.error_sd else None,
+            fixed=kernel.fixed(options, family),
             reml=options.reml,
             progress=messages.is_watched(),
         )

@@ -8,8 +8,8 @@ import pandas as pd
 
 import jaxchol as jc
 from jaxchol._cli import messages
+from jaxchol._cli.commands import lognormal
 from jaxchol._cli.commands.measurements import FEWEST_ROWS, Measurements
-from jaxchol._cli.tables.columns import stacked
 
 _KM_PER_DEGREE = 111.195
 _LEVEL = 0.95
@@ -77,6 +77,14 @@ def report(
     columns, values, rows = data.columns, data.values, split.held_out
     held_out = f"{messages.counted(len(rows), 'held-out row')} {split.extent}"
     lines = [f"Scores on {held_out}, from a fit without them"]
+    for name, levels in columns.levels.items():
+        is_seen = np.isin(values[name][rows], values[name][split.training])
+        if unseen := [levels[i] for i in np.unique(values[name][rows[~is_seen]]).astype(int)]:
+            lines.append(
+                f"Not scored: {messages.counted((~is_seen).sum(), 'row')} whose {name} that fit "
+                f"never saw ({messages.first_few(map(messages.quoted, unseen))})"
+            )
+        rows = rows[is_seen]
     for output, name in enumerate(columns.values):
         own = rows[~np.isnan(values[name][rows])]
         if columns.further_values:
@@ -92,14 +100,19 @@ def _scores(
     model: jc.Model, data: Measurements, rows: np.ndarray, output: int, options: argparse.Namespace
 ) -> dict[str, float]:
     columns, values = data.columns, data.values
-    points, covariates = (
-        columns.points(values, rows, output),
-        stacked(values, columns.covariates, rows),
-    )
+    points, covariates = columns.points(values, rows, output), columns.covariates_at(values, rows)
     prediction = model.predict(points, covariates=covariates)
     y, offset = values[columns.values[output]][rows], columns.offsets(values, rows)
     if data.distribution.name != "gaussian":
-        return model.scores(prediction, y, offset, **data.distribution.known_at(rows))
+        known = data.distribution.known_at(rows)
+        scores = model.scores(prediction, y, offset, **known)
+        if columns.is_log:  # a detected value's density is that of its logarithm, over the value
+            scores["log_score"] -= np.mean(y * (y > known["limit"]))
+        return scores
+    if offset is not None:
+        prediction = prediction._replace(mean=prediction.mean + offset)
     noise = np.ravel(model.noise)[output]
+    if columns.is_log:
+        return lognormal.scores(prediction, y, noise, _LEVEL)
     noise += values[options.error_sd][rows] ** 2 if options.error_sd else 0.0
-    return jc.scores(prediction, y if offset is None else y - offset, noise, _LEVEL)._asdict()
+    return jc.scores(prediction, y, noise, _LEVEL)._asdict()

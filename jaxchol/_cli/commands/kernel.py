@@ -1,4 +1,4 @@
-"""The kernel that the options describe, and its lengths in words."""
+"""The kernel that the options describe, its held parameters, and its lengths in words."""
 
 import argparse
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 import jaxchol as jc
-from jaxchol._cli.arguments import SMOOTHNESS
+from jaxchol._cli.arguments import SMOOTHNESS, UsageError
+from jaxchol._src.families.names import family_of
+from jaxchol._src.models.specification.parameters import named
 
 
 def chosen(options: argparse.Namespace) -> jc.Kernel:
@@ -26,16 +28,47 @@ def chosen(options: argparse.Namespace) -> jc.Kernel:
     return jc.Coregional(kernel, len(options.value)) if len(options.value) > 1 else kernel
 
 
+def fixed(options: argparse.Namespace, family: jc.families.Family | str) -> dict[str, np.ndarray]:
+    """The values of --fix, shaped as `jaxchol.fit` takes them."""
+    shapes = {
+        name: value.shape for name, value in named(chosen(options), family_of(family)).items()
+    }
+    shapes["mean"] = ()
+    if len(options.value) > 1:
+        shapes["mean"] = shapes["noise"] = (len(options.value),)
+    held = {}
+    for name, numbers in options.fix:
+        if name not in shapes:
+            raise UsageError(
+                f"--fix {name}: this model's parameters are {', '.join(shapes)}. A nugget is the "
+                "noise, a partial sill the variance, and a range is set by the lengthscale."
+            )
+        if len(numbers) not in (1, size := int(np.prod(shapes[name]))):
+            raise UsageError(
+                f"--fix {name} takes {size}, not {len(numbers)} numbers. Write a decimal point, "
+                "and commas only between numbers."
+            )
+        held[name] = np.resize(numbers, shapes[name])
+    return held
+
+
+def separate_lengths(model: jc.Model) -> np.ndarray:
+    kernel: Any = model.kernel
+    while hasattr(kernel, "kernel"):
+        kernel = kernel.kernel
+    return np.asarray(kernel.lengthscale)
+
+
 def lengths(model: jc.Model, options: argparse.Namespace) -> list[str]:
     """Lines for the report, where the length depends on the direction."""
-    if not (options.anisotropic or options.separate_lengths):
+    if options.separate_lengths:
+        pairs = zip(separate_lengths(model), options.coords, strict=True)
+        return [f"Lengths: {', '.join(f'{length:.4g} along {name}' for length, name in pairs)}."]
+    if not options.anisotropic:
         return []
     kernel: Any = model.kernel
-    while hasattr(kernel, "kernel") and not isinstance(kernel, jc.Anisotropic):
+    while not isinstance(kernel, jc.Anisotropic):
         kernel = kernel.kernel
-    if options.separate_lengths:
-        pairs = zip(np.asarray(kernel.lengthscale), options.coords, strict=True)
-        return [f"Lengths: {', '.join(f'{length:.4g} along {name}' for length, name in pairs)}."]
     lines = [f"Lengths along the principal directions, given as ({', '.join(options.coords)})"]
     for axis in np.asarray(kernel.axes):
         size = np.linalg.norm(axis)

@@ -1,15 +1,15 @@
 """The rows to fit: read from a table, and checked against the options."""
 
 import argparse
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxchol._cli import messages
-from jaxchol._cli.commands import family
-from jaxchol._cli.tables import dates
+from jaxchol._cli.commands import coordinates, family, lognormal
+from jaxchol._cli.tables import classes, dates
 from jaxchol._cli.tables.columns import Columns, complete_rows
-from jaxchol._cli.tables.reading import read_table
 from jaxchol._cli.tables.table import Table
 
 FEWEST_ROWS = 3
@@ -21,19 +21,38 @@ class Measurements(NamedTuple):
     rows: np.ndarray  # those that have what a fit needs
     distribution: family.Distribution
 
+    def columns_of(self, rows: np.ndarray) -> Columns:
+        """What a model of these rows is saved with: it knows only the levels that occur in them."""
+        levels = {
+            name: [labels[i] for i in np.unique(self.values[name][rows]).astype(int)]
+            for name, labels in self.columns.levels.items()
+        }
+        return replace(self.columns, levels=levels)
+
 
 def read(options: argparse.Namespace) -> Measurements:
-    roles = [*options.coords, *filter(None, [options.time, *options.value, options.error_sd])]
+    roles = [*filter(None, [options.time, *options.value, options.error_sd])]
     offset = options.offset or options.exposure
-    others = [*filter(None, [offset, options.trials, options.limit]), *options.covariates]
+    numeric = [*filter(None, [offset, options.trials, options.limit])]
+    others = [*numeric, *options.covariates, *options.classes]
+    table, crs = coordinates.open_table(options, roles + others)
+    roles = options.coords + roles
     names = list(dict.fromkeys(roles + others))
-    table = read_table(options.table, names, options.encoding, options.sheet, options.missing)
     _refuse_repeats(table, roles)
     _refuse_repeats(table, [*options.value, *options.covariates])
     for name in others:
         _refuse_repeats(table, [*options.value, name])
     # One spelling for each column, so that a covariate can be told to be a coordinate.
     spelling = {table.header.position(name): name for name in reversed(names)}
+    covariates, declared, numeric = (
+        [spelling[table.header.position(name)] for name in given]
+        for given in (options.covariates, options.classes, roles + numeric)
+    )
+    for name in declared:
+        _refuse_repeats(table, [*dict.fromkeys(numeric), name])
+    texts = [
+        c for c in covariates if c not in numeric and classes.holds_text(table, c, options.missing)
+    ]
     columns = Columns(
         coords=options.coords,
         value=options.value[0],
@@ -42,13 +61,18 @@ def read(options: argparse.Namespace) -> Measurements:
         time=options.time,
         time_is_dates=bool(options.time)
         and dates.holds_dates(table, options.time, options.missing),
-        covariates=[spelling[table.header.position(name)] for name in options.covariates],
+        covariates=list(dict.fromkeys(covariates + declared)),
         missing=options.missing,
         offset=offset and spelling[table.header.position(offset)],
         is_exposure=bool(options.exposure),
+        is_log=options.log,
+        levels={name: classes.levels_of(table, name, options.missing) for name in texts + declared},
+        crs=crs,
     )
     found = columns.read(table, list(spelling.values())[::-1], options)
     found |= {name: found[spelling[table.header.position(name)]] for name in others}
+    if options.log:
+        found |= lognormal.logarithms(table, found, options)
     values = {name: numbers.values for name, numbers in found.items()}
     if options.error_sd:
         complaint = "is negative, but --error-sd takes standard deviations."
@@ -70,7 +94,13 @@ def read(options: argparse.Namespace) -> Measurements:
     for name in options.value[len(options.value) == 1 :]:
         if np.isnan(values[name]).all():
             raise ValueError(f"{table.header.source}: column {name!r} has no values.")
-    return Measurements(columns, values, _usable_rows(table, needed), distribution)
+    data = Measurements(columns, values, _usable_rows(table, needed), distribution)
+    for name, levels in data.columns_of(data.rows).levels.items():
+        classes.check_levels(name, levels, len(data.rows))
+    if distribution.name == "gaussian" and not options.log:
+        for name in options.value:
+            lognormal.suggest(name, values[name][data.rows])
+    return data
 
 
 def _refuse_repeats(table: Table, names: list[str]) -> None:

@@ -11,43 +11,50 @@ from tqdm import tqdm
 import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.arguments import is_raster
-from jaxchol._cli.commands import sites
-from jaxchol._cli.tables import rasters, writing
+from jaxchol._cli.commands import lognormal, sites
+from jaxchol._cli.tables import rasters, systems, writing
 from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
 from jaxchol._cli.tables.table import Header, count_found
 from jaxchol._src.families.predictive import moments, quantiles
 from jaxchol._src.inputs import files
 
-_RESULTS = ["mean", "sd", "lower", "upper"]
 _SITES_PER_STEP = 2**16  # of the progress bar
 _MOST_MARKED_POINTS = 5_000  # more would hide the map beneath them
 
 
 def run(options: argparse.Namespace) -> None:
-    writing.check_outputs([options.output, options.plot], [options.model, options.sites])
+    writing.check_outputs(
+        [options.output, options.plot], [options.model, options.sites, options.mask]
+    )
     writing.check_table(options.output)
     writing.check_image(options.plot)
     if is_raster(options.output):
-        rasters.require_library(options.output)
+        systems.require_libraries(f"writing {options.output}", "rioxarray")
     options.model.stat()  # a mistyped name need not wait for JAX
     jc.setup()
     model = jc.load(options.model)
     columns = Columns.from_metadata(options.model, model.metadata)
+    crs = None
+    if is_raster(options.output) or options.mask:
+        crs = systems.reference_system(options.crs, columns.lonlat, columns.crs)
     if options.sites:
         targets = sites.from_table(columns, options)
     else:
-        targets = sites.on_grid(columns, np.asarray(model.x), options)
-    rows = np.flatnonzero(complete_rows(targets.values))
+        targets = sites.on_grid(columns, np.asarray(model.x), crs, options)
+    rows = np.flatnonzero(complete_rows(targets.values) & targets.inside)
     map_axes = _map_axes(columns, targets, rows) if options.plot else []
     plotted = Header("--value: the model", columns.values).position(options.value or columns.value)
     if is_raster(options.output):
         ticks = _raster_ticks(targets, options)
-        crs = rasters.reference_system(options.crs, columns.lonlat)
+        if crs is None:
+            messages.note(
+                "Without --crs, such as --crs EPSG:28992, a GIS will not know where this is."
+            )
 
     outputs = range(len(columns.values))
     results = [_predictions(model, columns, targets, rows, i, options) for i in outputs]
     prefixes = [f"{name}_" for name in columns.values] if columns.further_values else [""]
-    added = [prefix + result for prefix in prefixes for result in _RESULTS]
+    added = [prefix + result for prefix in prefixes for result in _result_names(columns)]
     # Both drafts are finished before either replaces an earlier output.
     with contextlib.ExitStack() as drafts:
         if options.plot:
@@ -60,10 +67,15 @@ def run(options: argparse.Namespace) -> None:
             rasters.write_raster(draft, ticks, layers, crs, _raster_notes(columns, options))
         else:
             table = pd.concat([targets.cells, *map(pd.DataFrame, results)], axis=1)
+            table = table.iloc[rows] if options.mask else table
             draft = options.output and drafts.enter_context(files.replacing(options.output))
             writing.write_csv(draft, targets.names + _unused(added, targets.names), table)
     for path in filter(None, [options.output, options.plot]):
         messages.note(f"Wrote {path}.")
+
+
+def _result_names(columns: Columns) -> list[str]:
+    return ["mean", "sd", "lower", "upper"] + ["median"] * columns.is_log
 
 
 def _predictions(
@@ -75,7 +87,7 @@ def _predictions(
     options: argparse.Namespace,
 ) -> np.ndarray:
     """A row of results for each site; NaN outside `rows`."""
-    results = np.full((len(targets.cells), len(_RESULTS)), np.nan)
+    results = np.full((len(targets.cells), len(_result_names(columns))), np.nan)
     messages.note(f"Predicting at {messages.counted(len(rows), 'site')}.")
     with tqdm(
         total=len(rows), unit=" sites", leave=False, disable=not messages.is_watched()
@@ -84,12 +96,17 @@ def _predictions(
             part = rows[start : start + _SITES_PER_STEP]
             prediction = model.predict(
                 columns.points(targets.values, part, output),
-                covariates=stacked(targets.values, columns.covariates, part),
+                covariates=columns.covariates_at(targets.values, part),
                 k=options.k,
             )
             if (offset := columns.offsets(targets.values, part)) is not None:
                 prediction = prediction._replace(mean=prediction.mean + offset)
-            results[part] = np.column_stack(_of_response(model, prediction, output, options))
+            if columns.is_log:
+                noise = np.ravel(model.noise)[output]
+                summaries = lognormal.results(prediction, noise, options.interval, options.level)
+            else:
+                summaries = _of_response(model, prediction, output, options)
+            results[part] = np.column_stack(summaries)
             bar.update(len(part))
     return results
 
@@ -171,8 +188,7 @@ def _map(
         points[:, 0] = sites.unwrapped(points[:, 0])
         west = (points[:, 0].min() + points[:, 0].max()) / 2 - 180
         data[:, 0] = (data[:, 0] - west) % 360 + west
-    # matplotlib would read text between dollar signs as mathematics.
-    title, *labels = (name.replace("$", r"\$") for name in [columns.values[output], *axes])
+    title, *labels = map(messages.literal, [columns.values[output], *axes])
     prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
     marked = data if len(data) <= _MOST_MARKED_POINTS else None
     figure = plot.prediction_map(

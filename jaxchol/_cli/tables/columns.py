@@ -2,13 +2,14 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from jaxchol._cli.tables import dates, suspects
+from jaxchol._cli.tables import classes, dates, suspects
 from jaxchol._cli.tables.numbers import Numbers, read_numbers
 from jaxchol._cli.tables.table import Table
 
@@ -30,6 +31,10 @@ class Columns:
     offset: str | None = None
     is_exposure: bool = False  # then the offset is that column's logarithm
     further_values: Sequence[str] = ()
+    is_log: bool = False  # then the model's y is the natural logarithm of the values
+    # Of the covariates that are classes. Once read, such a column holds places in its list.
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    crs: str | None = None  # of the first two coordinates, as WKT
 
     @property
     def values(self) -> list[str]:
@@ -54,13 +59,23 @@ class Columns:
         numbers = [np.broadcast_to(output, len(rows))] if self.further_values else []
         return np.column_stack([*(values[name][rows] for name in self.axes), *numbers])
 
+    def covariates_at(self, values: dict[str, np.ndarray], rows: np.ndarray) -> Any:
+        """As `jaxchol.fit` and `Model.predict` take them."""
+        if not self.levels:
+            return stacked(values, self.covariates, rows)
+        frame = pd.DataFrame({name: values[name][rows] for name in self.covariates})
+        for name, levels in self.levels.items():
+            frame[name] = pd.Categorical.from_codes(frame[name].astype(int), levels)
+        return frame
+
     def offsets(self, values: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
         if self.offset is None:
             return None
         return np.log(values[self.offset][rows]) if self.is_exposure else values[self.offset][rows]
 
     def to_metadata(self) -> dict[str, Any]:
-        optional = "offset", "is_exposure", "further_values"  # which earlier releases refuse
+        # Earlier releases refuse these, so they are written only if they are set.
+        optional = "offset", "is_exposure", "further_values", "is_log", "levels", "crs"
         return {_METADATA_KEY: {k: v for k, v in asdict(self).items() if v or k not in optional}}
 
     @classmethod
@@ -83,7 +98,9 @@ class Columns:
         """The named columns of a table, as numbers. What is wrong joins the table's problems."""
         codes = self.codes(options)
         dated = [name for name in names if name == self.time and self.time_is_dates]
-        undated = [name for name in names if name not in dated]
+        undated = [name for name in names if name not in dated and name not in self.levels]
+        if self.time in undated:
+            dates.refuse_dates(table, self.time, codes)
         found = read_numbers(table, undated, codes, options.decimal)
         for name in dated:
             days = dates.read_days(table, name, codes, options.date_order)
@@ -94,6 +111,8 @@ class Columns:
                 values = np.where(suspects.warn_of_codes(table, name, values), np.nan, values)
             share = _WILD_AXIS_SHARE if name in self.axes else _WILD_SHARE
             suspects.warn_of_wild(table, name, values, share)
+        for name in filter(self.levels.__contains__, names):
+            found[name] = classes.read_levels(table, name, codes, self.levels[name])
         return found
 
     def _in_range(self, table: Table, name: str, numbers: Numbers) -> np.ndarray:

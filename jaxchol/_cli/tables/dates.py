@@ -31,6 +31,17 @@ def holds_dates(table: Table, name: str, codes: Sequence[str] = ()) -> bool:
     return is_compact or 2 * sum(bool(_LIKE_A_DATE.match(cell)) for cell in sample) >= len(sample)
 
 
+def refuse_dates(table: Table, name: str, codes: Sequence[str]) -> None:
+    """For a model whose times were numbers. A cell such as 20200304 may be one of those."""
+    cells = missing.stripped(table.column(name), codes)
+    if holds_dates(table, name, codes) and any(like := list(map(_LIKE_A_DATE.match, cells))):
+        raise ValueError(
+            f"{table.cell(name, int(np.argmax(np.array(like, bool))))} is a date, but the model "
+            "was fitted to times given as numbers, and does not know their unit or origin. Give "
+            "numbers on that scale, or fit again with dates."
+        )
+
+
 def read_days(
     table: Table, name: str, codes: Sequence[str] = (), order: str | None = None
 ) -> np.ndarray:

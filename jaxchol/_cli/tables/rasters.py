@@ -1,7 +1,6 @@
 """Write a grid of results as GeoTIFF or NetCDF, for a GIS."""
 
 import contextlib
-import importlib.util
 import os
 import re
 import uuid
@@ -11,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxchol._cli import messages
 from jaxchol._src.inputs import files
 
 # GDAL keeps here what the format cannot hold, such as some coordinate systems, and trusts it over
@@ -19,36 +17,6 @@ from jaxchol._src.inputs import files
 _METADATA = ".aux.xml"
 _DERIVED = (".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")  # overviews and masks
 _ERDAS_SIGNATURE = b"EHFA_HEADER_TAG"
-
-
-def require_library(path: Path) -> None:
-    if importlib.util.find_spec("rioxarray") is None:
-        raise ValueError(
-            f"writing {path} needs rioxarray. Install it with `pip install rioxarray`, or install "
-            "jaxchol with its gis extra."
-        )
-
-
-def reference_system(given: str | None, lonlat: bool) -> Any:
-    """That of --crs, or else WGS 84 for longitude and latitude, or None."""
-    import pyproj
-
-    if given is None and not lonlat:
-        messages.note("Without --crs, such as --crs EPSG:28992, a GIS will not know where this is.")
-        return None
-    try:
-        crs = pyproj.CRS.from_user_input("EPSG:4326" if given is None else given)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(
-            f"--crs {messages.quoted(given)} is not a coordinate reference system. "
-            "Give a code such as EPSG:28992, a PROJ string or WKT."
-        ) from None
-    if lonlat and not crs.is_geographic:
-        raise ValueError(
-            f"--crs names the system that the coordinates are in, and does not convert them. "
-            f"They are longitude and latitude, which {crs.name} is not."
-        )
-    return crs
 
 
 def write_raster(

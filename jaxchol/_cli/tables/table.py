@@ -78,6 +78,7 @@ class Table:
     problems: list[str] = field(default_factory=list)
     # By position, the lines whose cell is merged with the one above it, and so repeats its value.
     merged_lines: dict[int, list[int]] = field(default_factory=dict)
+    row_noun: str = "line"  # what `lines` count
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[self.header.position(name)].to_numpy(dtype=object)
@@ -89,12 +90,13 @@ class Table:
 
     def cell(self, name: str, row: int) -> str:
         """Where a cell is and what it holds, to start a message."""
-        line = "" if self.lines is None else f", line {self.lines[row]}"
+        line = "" if self.lines is None else f", {self.row_noun} {self.lines[row]}"
         return f"{self.header.source}{line}, column {name!r}: {quoted(self.column(name)[row])}"
 
     def lines_of(self, rows: np.ndarray) -> str:
         """The first lines among those that the mask `rows` marks."""
-        return line_list((np.arange(len(rows)) + 1 if self.lines is None else self.lines)[rows])
+        lines = np.arange(len(rows)) + 1 if self.lines is None else self.lines
+        return line_list(lines[rows], self.row_noun)
 
     def remark(self, name: str, rows: np.ndarray, complaint: str) -> str:
         """A complaint about the first cell that the mask marks, and then the others."""
@@ -105,7 +107,10 @@ class Table:
             return f"{self.cell(name, first)} {complaint} Likewise in every other row."
         which, cells = pd.factorize(self.column(name)[others])
         lines = self.lines[others]
-        listed = (f"{quoted(c)} ({line_list(lines[which == i])})" for i, c in enumerate(cells))
+        listed = (
+            f"{quoted(c)} ({line_list(lines[which == i], self.row_noun)})"
+            for i, c in enumerate(cells)
+        )
         return (
             f"{self.cell(name, first)} {complaint} Likewise in {counted(len(others), 'more row')}: "
             f"{first_few(listed, MOST_LISTED)}."
@@ -121,8 +126,8 @@ class Table:
             raise ValueError("\n".join(self.problems))
 
 
-def line_list(lines: np.ndarray) -> str:
-    return f"line{'s' * (len(lines) > 1)} {first_few(lines, MOST_LISTED)}"
+def line_list(lines: np.ndarray, noun: str = "line") -> str:
+    return f"{noun}{'s' * (len(lines) > 1)} {first_few(lines, MOST_LISTED)}"
 
 
 def refuse_shape(source: str, rows: int, columns: int = 1) -> None:

@@ -59,7 +59,17 @@ def check_image(path: Path | None) -> None:
 
 
 def check_table(path: Path | None) -> None:
-    if path and path.suffix.lower() in (".xlsx", ".xls", ".ods", ".npz", ".zip", *_IMAGE_SUFFIXES):
+    if path and path.suffix.lower() in (
+        ".xlsx",
+        ".xls",
+        ".ods",
+        ".npz",
+        ".zip",
+        ".gpkg",
+        ".geojson",
+        ".shp",
+        *_IMAGE_SUFFIXES,
+    ):
         raise ValueError(
             f"-o writes CSV, which {path} would hide. Name it .csv, or a grid also .tif or .nc."
         )

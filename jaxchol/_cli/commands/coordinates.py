@@ -1,0 +1,80 @@
+"""Open the table to fit, and settle which columns are its coordinates, and in what system."""
+
+import argparse
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxchol._cli import messages
+from jaxchol._cli.arguments import UsageError
+from jaxchol._cli.tables import layers, systems
+from jaxchol._cli.tables.reading import read_table
+from jaxchol._cli.tables.table import Header, Table
+
+_WORD = re.compile(r"[A-Z]?[a-zä]+|[A-ZÄ]+(?![a-zä])")
+_LATITUDE = re.compile(r"lat(?!er)|breite")
+_LONGITUDE = re.compile(r"longitude|(?<!a)lon|lng|l(ä|ae)nge")
+
+
+def open_table(options: argparse.Namespace, others: list[str]) -> tuple[Table, str | None]:
+    """The table that has these columns too, and its system as WKT. Sets `coords` and `lonlat`."""
+    _put_longitude_first(options)
+    crs = systems.reference_system(options.crs, options.lonlat) if options.crs else None
+    if layers.is_layer(options.table):
+        table, declared = _points(options)
+        table.header.require(options.coords + others)
+        crs = crs or declared
+    elif options.coords:
+        wanted = list(dict.fromkeys(options.coords + others))
+        table = read_table(options.table, wanted, options.encoding, options.sheet, options.missing)
+    else:
+        options.table.stat()
+        raise UsageError(
+            "--coords is required unless the table is a GIS file, as in "
+            "`jaxchol fit wells.csv --coords east north --value depth -o model.npz`."
+        )
+    if crs is None:
+        return table, None
+    in_degrees = crs.is_geographic and crs.axis_info[0].unit_name.lower().startswith("degree")
+    if options.lonlat and not in_degrees:
+        raise ValueError(f"{options.table} is in {crs.name}, not in degrees. Leave out --lonlat.")
+    is_flat = options.anisotropic or options.separate_lengths or len(options.coords) != 2
+    options.lonlat = in_degrees and not is_flat
+    messages.note(f"The coordinates are in {crs.name}{', on the sphere' * options.lonlat}.")
+    return table, crs.to_wkt()
+
+
+def _put_longitude_first(options: argparse.Namespace) -> None:
+    first, second, *rest = [*options.coords, "", ""]
+    a, b = ({word.lower() for word in _WORD.findall(name)} for name in (first, second))
+    # Only the words that differ can tell, as in latlon_x and latlon_y.
+    if not (any(map(_LATITUDE.search, a - b)) and any(map(_LONGITUDE.search, b - a))):
+        return
+    if any(len(numbers) > 1 for _, numbers in options.fix):  # their order would be in doubt
+        raise UsageError(f"give longitude first, in --coords {second} {first} and in --fix.")
+    options.coords = [second, first, *rest[:-2]]
+    messages.note(f"Longitude comes first, so the order is taken as --coords {second} {first}.")
+
+
+def _points(options: argparse.Namespace) -> tuple[Table, Any]:
+    """A layer with its geometry as the columns x, y and z, and the system of `options.coords`."""
+    layer = layers.read_layer(options.table, "Point", options.layer, options.encoding)
+    attributes, points = layer.table({}), layer.coordinates()
+    names, added = [], {}
+    for name, values in zip("xyz", points.T, strict=True):
+        if np.isnan(values).all():
+            break
+        if not attributes.header.matches(name):
+            added[name] = values
+        elif not np.array_equal(pd.to_numeric(attributes.column(name), "coerce"), values, True):
+            added[name := f"geometry_{name}"] = values
+        names.append(name)
+    if not options.coords:
+        options.coords = names[:2]
+        messages.note(f"The points' coordinates are the columns {', '.join(names)}.")
+        if len(names) == 3 and np.nanmin(points[:, 2]) < np.nanmax(points[:, 2]):
+            messages.note(f"Heights are not used. To use them, pass --coords {' '.join(names)}.")
+    is_geometry = [Header("", names).matches(name) for name in options.coords[:2]] == [[0], [1]]
+    return layer.table(added), layer.crs if is_geometry else None

@@ -1,0 +1,69 @@
+"""Columns whose cells name classes, such as a soil type."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxchol._cli import messages
+from jaxchol._cli.tables import missing
+from jaxchol._cli.tables.numbers import Numbers
+from jaxchol._cli.tables.table import MOST_LISTED, Table, folded
+
+_LIKE_A_NUMBER = re.compile(r"[<>\u2264\u2265=\s]*[-+\u2212]?[.,]?\d")
+_WHOLE = re.compile(r"^(-?\d+)[.,]0$")  # a column of codes with a gap is often saved as floats
+
+
+def holds_text(table: Table, name: str, codes: Sequence[str]) -> bool:
+    """A few words among numbers are mistakes, and so are numbers with a unit."""
+    cells = missing.stripped(table.column(name), codes)
+    which, distinct = pd.factorize(cells[cells != ""])
+    is_word = np.array([not _LIKE_A_NUMBER.match(cell) for cell in distinct], bool)
+    return len(which) > 0 and is_word.mean() > 0.5 and is_word[which].mean() > 0.5
+
+
+def levels_of(table: Table, name: str, codes: Sequence[str]) -> list[str]:
+    return sorted(set(_labels(table, name, codes)) - {""})
+
+
+def read_levels(table: Table, name: str, codes: Sequence[str], levels: list[str]) -> Numbers:
+    """Each row's place among the `levels`."""
+    labels = _labels(table, name, codes)
+    places = pd.Index(levels).get_indexer(labels)
+    table.flag(
+        name,
+        (places < 0) & (labels != ""),
+        f"is a level that the fit never saw. It saw {_listed(levels)}. Correct it, or pass it to "
+        "--missing to leave such rows without a prediction.",
+    )
+    return Numbers(np.where(places < 0, np.nan, places), table.column(name))
+
+
+def check_levels(name: str, levels: list[str], rows: int) -> None:
+    """Of the levels that occur in the `rows` rows to fit."""
+    if not 2 <= len(levels) <= rows / 2:
+        raise ValueError(
+            f"column {name!r} has {messages.counted(len(levels), 'level')} in {rows:,} rows: "
+            f"{_listed(levels, 3)}. Classes need at least two levels, and two rows a level on "
+            "average. Leave the column out, or merge its levels."
+        )
+    messages.note(
+        f"Column {name!r} holds classes, each compared with the first: {_listed(levels)}."
+    )
+    if any(alike := pd.Index(map(folded, levels)).duplicated(keep=False)):
+        messages.warn(
+            f"in column {name!r}, {_listed(np.compress(alike, levels).tolist())} are fitted as "
+            "different classes. If they are the same, spell them one way."
+        )
+
+
+def _labels(table: Table, name: str, codes: Sequence[str]) -> np.ndarray:
+    which, cells = pd.factorize(missing.stripped(table.column(name), codes))
+    labels = [_WHOLE.sub(r"\1", unicodedata.normalize("NFC", cell)) for cell in cells]
+    return missing.stripped(np.array(labels, dtype=object), codes)[which]
+
+
+def _listed(levels: list[str], most: int = MOST_LISTED) -> str:
+    return messages.first_few(map(messages.quoted, levels), most)

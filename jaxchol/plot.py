@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy.spatial.distance import pdist
 from scipy.special import ndtri
 
@@ -28,6 +29,7 @@ _MOST_ELONGATION = 10  # beyond it, the two coordinates are unlikely to share a 
 _MOST_PIXELS = 400
 _MOST_VARIOGRAM_POINTS = 2_000
 _LAGS = 15
+_LEAST_LOG_RANGE = 10  # a narrower range reads as well on a linear scale
 
 
 def prediction_map(
@@ -38,6 +40,7 @@ def prediction_map(
     labels: Sequence[str] = ("", ""),
     title: str = "Prediction",
     lonlat: bool = False,
+    log: bool = False,
 ) -> Figure:
     """Maps of the mean and the standard deviation. Targets on a grid, holes allowed, are cells.
 
@@ -49,6 +52,7 @@ def prediction_map(
         title: Of the map of the mean.
         lonlat: Whether the points are longitude and latitude in degrees. A degree east is then
             drawn cos(latitude) times as long as one north, at the map's middle latitude.
+        log: Whether to colour on a logarithmic scale where positive values span over a decade.
 
     >>> x_new = np.random.default_rng(0).random((50, 2))
     >>> figure = prediction_map(x_new, jc.Prediction(x_new[:, 0], x_new[:, 1]))
@@ -73,7 +77,13 @@ def prediction_map(
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
     panels = (left, mean, title, "viridis"), (right, variance**0.5, "Standard deviation", "magma")
     for axes, values, heading, colours in panels:
-        figure.colorbar(_paint(axes, targets, values, colours), ax=axes)
+        painted = _paint(axes, targets, values, colours)
+        if log and values.max() > _LEAST_LOG_RANGE * values.min() > 0:
+            painted.set_norm(LogNorm(values.min(), values.max()))
+            ticks = LogLocator(subs=(1, 2, 5) if values.max() < 1e3 * values.min() else (1,))
+            figure.colorbar(painted, ax=axes, ticks=ticks, format="%g").minorticks_off()
+        else:
+            figure.colorbar(painted, ax=axes)
         axes.set(title=heading, xlabel=labels[0], aspect=aspect if to_scale else "auto")
     left.set_ylabel(labels[1])
     if x is not None:
@@ -128,6 +138,8 @@ def diagnostics(model: jc.Model, *, labels: Sequence[str] = (), title: str = "y"
     against.set(title="Leave-one-out residuals", xlabel=f"predicted {title}", ylabel=label)
 
     is_plane, is_lonlat = x.shape[1] > 1, _sphere_of(model) is not None
+    if is_lonlat and np.ptp(x[:, 0] % 360) < 180 < np.ptp(x[:, 0]):  # across the date line
+        x[:, 0] %= 360
     colours: dict[str, Any] = {"c": residuals, "cmap": "coolwarm", "vmin": -3, "vmax": 3}
     drawn = places.scatter(x[:, 0], x[:, 1] if is_plane else residuals, **colours, **dots)
     figure.colorbar(drawn, label=label, extend="both")
@@ -237,10 +249,12 @@ def _draw_variogram(axes: Axes, model: jc.Model, values: np.ndarray, noise: np.n
         np.bincount(lags, each[used])[pairs > 0] / pairs[pairs > 0]
         for each in (distances, empirical, fitted)
     )
+    top = 1.1 * max(empirical.max(), fitted.max())
     sizes = 10 + 60 * pairs[pairs > 0] / pairs.max()
     axes.scatter(distance, empirical, s=sizes, label="empirical, larger for more pairs")
     axes.plot(distance, fitted, color="tab:orange", label="fitted")
-    axes.set(xlabel=label, ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    axes.set(xlabel=label, ylabel="semivariance", xlim=(0, None), ylim=(0, top))
+    axes.locator_params(axis="x", nbins=6)
     axes.legend(loc="lower right")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import binned_statistic
 
 import jaxchol as jc
 from jaxchol import plot
@@ -44,6 +45,45 @@ def test_a_lonlat_map_has_its_true_aspect(width):
         assert east / north == pytest.approx(0.6293, rel=1e-3)  # cos(51 degrees)
 
 
+def test_skewed_values_may_be_coloured_by_their_logarithm():
+    skewed = jc.Prediction(np.array([1.0, 10.0, 100.0]), np.array([0.0, 1.0, 4.0]))
+    mean, sd = (a.collections[0] for a in plot.prediction_map(X[:3], skewed, log=True).axes[:2])
+    assert_allclose([mean.norm(10.0), sd.norm(1.0)], 0.5)  # a zero keeps its scale linear
+
+
+def test_cells_do_not_widen_over_a_gap():
+    grid = np.array([[east, north] for east in (0, 1, 4, 5) for north in (0, 1)])
+    cells = plot.prediction_map(grid, jc.Prediction(X[:8, 0], X[:8, 1])).axes[0].collections[0]
+    assert_array_equal(cells.get_array().mask, [[0, 0, 1, 1, 0, 0]] * 2)
+
+
+def test_diagnostics_agree_with_dense_algebra():
+    y, slope = np.sin(5 * X[:, 0]) + np.random.default_rng(0).normal(0, 0.3, 30), X[:, 1]
+    held = {"lengthscale": 0.3, "variance": 1.0, "noise": 0.1}
+    model = jc.fit(jc.Matern(nu=0.5), X, y + 7, 29, slope, offset=7.0, fixed=held, latent=False)
+    variogram, against, places, quantiles = plot.diagnostics(model).axes[:4]
+
+    distances, design = np.linalg.norm(X[:, None] - X, axis=2), np.c_[np.ones(30), slope]
+    covariance = np.exp(-distances / 0.3) + 0.1 * np.eye(30)
+    inverse = np.linalg.inv(np.block([[covariance, design], [design.T, np.zeros((2, 2))]]))
+    weighted, precision = inverse[:30, :30] @ y, np.diag(inverse)[:30]  # as in Dubrule (1983)
+    residuals = weighted / precision**0.5
+    drawn = against.collections[0].get_offsets().T
+    assert_allclose(drawn, [y + 7 - weighted / precision, residuals], atol=1e-5)
+    assert_allclose(places.collections[0].get_array(), residuals, atol=1e-5)
+    assert_allclose(quantiles.collections[0].get_offsets()[:, 1], np.sort(residuals), atol=1e-5)
+
+    pairs = np.triu_indices(30, 1)
+    detrended, apart = y - design @ inverse[30:, :30] @ y, distances[pairs]
+    halves = np.subtract.outer(detrended, detrended)[pairs] ** 2 / 2
+    reach = max(apart.max() / 2, np.median(apart))
+    each = [apart, halves, 1.1 - covariance[pairs]]
+    means = binned_statistic(apart, each, bins=15, range=(0, reach)).statistic
+    means = means[:, np.isfinite(means[0])]
+    assert_allclose(variogram.collections[0].get_offsets().T, means[:2], atol=1e-5)
+    assert_allclose(variogram.lines[0].get_ydata(), means[2])
+
+
 def test_picks_are_numbered_in_order_without_padding():
     selection = jc.select(jc.Matern(), X, [0.5, 0.5], k=3, mask=np.arange(30) < 2)
     labels = plot.picks(X, [0.5, 0.5], selection).axes[0].texts
@@ -67,6 +107,7 @@ def test_sparsity_counts_every_nonzero(pixels, block, monkeypatch):
         (lambda: plot.prediction_map(X, jc.Prediction(X, X[:, 0])), "For replicate i"),
         (lambda: plot.prediction_map(X + 90, PREDICTION, lonlat=True), "within ±90"),
         (lambda: plot.picks(X, X[0], [1, 2]), "selection must come from select"),
+        (lambda: plot.diagnostics(PREDICTION), "model must come from fit"),
         (lambda: plot.sparsity(np.eye(3)), "must be a Factor or Pattern"),
     ],
 )

@@ -340,7 +340,7 @@ def test_carried_text_cannot_become_a_formula(run, model):
         ("fit wells.csv FIT --holdout 0.99", "leave at least 3"),
         ("fit wells.csv FIT --encoding klingon", "'klingon' is unknown"),
         ("fit wells.csv FIT --value East", "given twice"),
-        ("fit wells.csv FIT --covariates well", "line 2, column 'well': 'Düren-0' is not a number"),
+        ("fit wells.csv FIT --covariates well", "column 'well' has 40 levels in 40 rows"),
         ("fit wells.csv FIT --value sigma --error-sd depth", "is negative"),
         ("fit wells.csv FIT --lonlat", "beyond 90 degrees"),
         ("fit wells.csv FIT -o ./wells.csv", "also an input"),

@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxchol._cli import messages
 from jaxchol._cli.arguments import UsageError
@@ -47,30 +46,29 @@ def open_table(options: argparse.Namespace, others: list[str]) -> tuple[Table, s
 
 
 def _put_longitude_first(options: argparse.Namespace) -> None:
-    first, second, *rest = [*options.coords, "", ""]
+    if len(options.coords) < 2:
+        return
+    first, second = options.coords[:2]
     a, b = ({word.lower() for word in _WORD.findall(name)} for name in (first, second))
     # Only the words that differ can tell, as in latlon_x and latlon_y.
     if not (any(map(_LATITUDE.search, a - b)) and any(map(_LONGITUDE.search, b - a))):
         return
     if any(len(numbers) > 1 for _, numbers in options.fix):  # their order would be in doubt
         raise UsageError(f"give longitude first, in --coords {second} {first} and in --fix.")
-    options.coords = [second, first, *rest[:-2]]
+    options.coords = [second, first, *options.coords[2:]]
     messages.note(f"Longitude comes first, so the order is taken as --coords {second} {first}.")
 
 
 def _points(options: argparse.Namespace) -> tuple[Table, Any]:
     """A layer with its geometry as the columns x, y and z, and the system of `options.coords`."""
     layer = layers.read_layer(options.table, "Point", options.layer, options.encoding)
-    attributes, points = layer.table({}), layer.coordinates()
-    names, added = [], {}
-    for name, values in zip("xyz", points.T, strict=True):
-        if np.isnan(values).all():
-            break
-        if not attributes.header.matches(name):
-            added[name] = values
-        elif not np.array_equal(pd.to_numeric(attributes.column(name), "coerce"), values, True):
-            added[name := f"geometry_{name}"] = values
-        names.append(name)
+    points = layer.coordinates()
+    added = {
+        f"geometry_{name}" if layer.contradicts(name, values) else name: values
+        for name, values in zip("xyz", points.T, strict=True)
+        if not np.isnan(values).all()
+    }
+    names = list(added)
     if not options.coords:
         options.coords = names[:2]
         messages.note(f"The points' coordinates are the columns {', '.join(names)}.")

@@ -74,7 +74,7 @@ def _suggest_separate_lengths(
 ) -> None:
     """Where the coordinates may be unlike, as depth is to easting, try a length for each."""
     x = np.column_stack([data.values[name][data.rows] for name in options.coords])
-    extents = np.ptp(x, axis=0)
+    extents = np.ptp(np.quantile(x, [0.05, 0.95], axis=0), axis=0)  # without any wild row
     is_settled = options.lonlat or options.anisotropic or options.separate_lengths
     is_plane = len(extents) < 3 and extents.max() <= _MOST_ELONGATION * extents.min()
     if is_settled or is_plane or (extents > 0).sum() < 2 or "lengthscale" in dict(options.fix):

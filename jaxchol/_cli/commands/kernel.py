@@ -30,9 +30,9 @@ def chosen(options: argparse.Namespace) -> jc.Kernel:
 
 def fixed(options: argparse.Namespace, family: jc.families.Family | str) -> dict[str, np.ndarray]:
     """The values of --fix, shaped as `jaxchol.fit` takes them."""
-    shapes = {
-        name: value.shape for name, value in named(chosen(options), family_of(family)).items()
-    }
+    family = family_of(family)
+    parameters = named(chosen(options), family)
+    shapes = {name: value.shape for name, value in parameters.items() if name != family._known}
     shapes["mean"] = ()
     if len(options.value) > 1:
         shapes["mean"] = shapes["noise"] = (len(options.value),)
@@ -48,6 +48,8 @@ def fixed(options: argparse.Namespace, family: jc.families.Family | str) -> dict
                 f"--fix {name} takes {size}, not {len(numbers)} numbers. Write a decimal point, "
                 "and commas only between numbers."
             )
+        if name in ("noise", "variance", "lengthscale", "timescale") and min(numbers) < 0:
+            raise UsageError(f"--fix {name} cannot be negative.")
         held[name] = np.resize(numbers, shapes[name])
     return held
 
@@ -67,7 +69,7 @@ def lengths(model: jc.Model, options: argparse.Namespace) -> list[str]:
     if not options.anisotropic:
         return []
     kernel: Any = model.kernel
-    while not isinstance(kernel, jc.Anisotropic):
+    while hasattr(kernel, "kernel") and not isinstance(kernel, jc.Anisotropic):
         kernel = kernel.kernel
     lines = [f"Lengths along the principal directions, given as ({', '.join(options.coords)})"]
     for axis in np.asarray(kernel.axes):

@@ -185,14 +185,20 @@ def _map(
     own = model.x[model.x[:, -1] == output] if columns.further_values else model.x
     data = own[:, [columns.coords.index(name) for name in axes]]
     if columns.lonlat:  # mark the data in the longitude convention of the map
-        points[:, 0] = sites.unwrapped(points[:, 0])
+        points[:, 0] = systems.unwrapped(points[:, 0])
         west = (points[:, 0].min() + points[:, 0].max()) / 2 - 180
         data[:, 0] = (data[:, 0] - west) % 360 + west
     title, *labels = map(messages.literal, [columns.values[output], *axes])
     prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
     marked = data if len(data) <= _MOST_MARKED_POINTS else None
     figure = plot.prediction_map(
-        points, prediction, x=marked, labels=labels, title=title, lonlat=columns.lonlat
+        points,
+        prediction,
+        x=marked,
+        labels=labels,
+        title=title,
+        lonlat=columns.lonlat,
+        log=columns.is_log,
     )
     figure.axes[0].locator_params(axis="x", nbins=5)  # national-grid numbers are long
     return figure

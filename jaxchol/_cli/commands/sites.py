@@ -97,7 +97,7 @@ def on_grid(columns: Columns, x: np.ndarray, crs: Any, options: argparse.Namespa
         mask.check_near(x[:, :2])
         spans |= zip(names, mask.corners.T, strict=False)
     if columns.lonlat:
-        spans[columns.coords[0]] = unwrapped(spans[columns.coords[0]])
+        spans[columns.coords[0]] = systems.unwrapped(spans[columns.coords[0]])
     low, high = np.array([(spans[name].min(), spans[name].max()) for name in names]).T
     ticks = (
         _spaced(low, high, options.grid) if options.grid else _cells(low, high, options.cell_size)
@@ -131,13 +131,6 @@ def _cells(low: np.ndarray, high: np.ndarray, size: float) -> list[np.ndarray]:
             f"coordinates' unit, in which the map is {' by '.join(f'{n:g}' for n in high - low)}."
         )
     return [(np.arange(*ends) + 0.5) * size for ends in zip(first, last, strict=True)]
-
-
-def unwrapped(longitudes: np.ndarray) -> np.ndarray:
-    """Regional data that straddle the seam, moved to the convention that has its seam elsewhere."""
-    conventions = [longitudes % 360, (longitudes + 180) % 360 - 180]
-    narrowest = min(conventions, key=np.ptp)
-    return narrowest if np.ptp(narrowest) < 180 < np.ptp(longitudes) else longitudes
 
 
 def _fixed(columns: Columns, options: argparse.Namespace) -> Sites:

@@ -1,6 +1,7 @@
 """Read points and polygons from a GeoPackage, GeoJSON or shapefile, through GDAL."""
 
 import contextlib
+import json
 import re
 import zipfile
 from collections.abc import Mapping
@@ -12,10 +13,11 @@ import pandas as pd
 
 from jaxchol._cli import messages
 from jaxchol._cli.tables import systems
-from jaxchol._cli.tables.table import Header, Table, refuse_shape
+from jaxchol._cli.tables.table import Header, Table, folded, refuse_shape
 
 _SUFFIXES = (".gpkg", ".geojson", ".shp")
 _SIGNATURES = re.compile(rb'SQLite format 3\0|\0\0\x27\x0a|(\xef\xbb\xbf)?\s*\{\s*"')
+_SHAPEFILE = b"\0\0\x27\x0a"
 _SEGMENTS = 1000  # along a boundary's extent, since straight edges bend when they are reprojected
 
 
@@ -39,11 +41,22 @@ class Layer(NamedTuple):
         points[rows] = found
         return points
 
+    def contradicts(self, name: str, values: np.ndarray) -> bool:
+        """Whether an attribute of that name holds other values."""
+        twins = Header("", list(self.attributes)).matches(name)
+        cells = list(self.attributes.values())
+        return not all(
+            np.array_equal(pd.to_numeric(cells[i], errors="coerce"), values, True) for i in twins
+        )
+
     def table(self, coordinates: Mapping[str, np.ndarray]) -> Table:
-        """These columns, and then the attributes. One whose name is taken gets a prefix."""
+        """These columns, and then the attributes. One that contradicts them gets a prefix."""
         columns = {name: _cells(values) for name, values in coordinates.items()}
         for name, cells in self.attributes.items():
-            while Header("", list(coordinates)).matches(name) or name in columns:
+            twins = [c for c in coordinates if folded(c) == folded(name)]
+            if twins and not self.contradicts(name, coordinates[twins[0]]):
+                continue
+            while folded(name) in map(folded, coordinates) or name in columns:
                 name = f"original_{name}"
             columns[name] = cells
         frame = pd.DataFrame(dict(enumerate(columns.values())), dtype=object)
@@ -56,7 +69,9 @@ def is_layer(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         start = file.read(256)
-    return bool(_SIGNATURES.match(start) or path.suffix.lower() in _SUFFIXES or _zipped(path))
+    return bool(
+        _SIGNATURES.match(start) or path.suffix.lower() in (*_SUFFIXES, ".dbf") or _zipped(path)
+    )
 
 
 def read_layer(path: Path, kind: str, name: str | None, encoding: str | None = None) -> Layer:
@@ -65,7 +80,7 @@ def read_layer(path: Path, kind: str, name: str | None, encoding: str | None = N
     import pyogrio
     import shapely
 
-    path.stat()
+    _check_file(path)
     members = [f"/vsizip/{{{path.absolute()}}}/{member}" for member in _zipped(path)]
     try:
         layers = [
@@ -83,17 +98,26 @@ def read_layer(path: Path, kind: str, name: str | None, encoding: str | None = N
         raise ValueError(f"{path} has text in an unknown encoding. Pass --encoding.") from None
     except (RuntimeError, shapely.errors.ShapelyError) as error:  # pyogrio's are RuntimeErrors
         raise ValueError(
-            f"{path} is not a whole GeoPackage, GeoJSON file or shapefile with its .shx and .dbf. "
-            f"Export it again. GDAL says: {str(error).partition(';')[0]}"
+            f"{path} is not a whole GeoPackage, GeoJSON file in UTF-8, or shapefile with its .shx "
+            f"and .dbf. Export it again. GDAL says: {str(error).partition(';')[0]}"
         ) from None
     refuse_shape(str(path), len(shapes), len(fields))
+    if (lost := _features_in_json(path) - len(shapes)) > 0:
+        raise ValueError(
+            f'{path} has {messages.counted(lost, "feature")} without "type": "Feature", which '
+            "would be skipped. Correct the file, or export it again."
+        )
     present = shapes[~(shapely.is_missing(shapes) | shapely.is_empty(shapes))]
     kinds = {part.geom_type for part in shapely.get_parts(shapely.get_parts(present))}
     if kinds != {kind}:
         raise ValueError(
             f"{path} must hold {kind.lower()}s alone, but layer {title!r} has "
-            f"{' and '.join(f'{k.lower()}s' for k in sorted(kinds)) or 'no features'}. "
+            f"{' and '.join(f'{k.lower()}s' for k in sorted(kinds)) or 'no valid shapes'}. "
             f"Convert it in your GIS, or export only the {kind.lower()}s."
+        )
+    if kind == "Polygon" and len(present) < len(shapes):  # a point's gap is reported with its row
+        messages.warn(
+            f"{path}: {len(shapes) - len(present):,} of its features have no valid shape."
         )
     crs = systems.of_layer(path, about["crs"], shapely.total_bounds(present))
     attributes = dict(zip(about["fields"], map(_cells, fields), strict=True))
@@ -120,13 +144,50 @@ def in_system(layer: Layer, crs: Any) -> Layer:
     points = shapely.get_coordinates(shapes, include_z=True)
     try:
         transformer = pyproj.Transformer.from_crs(layer.crs, crs, always_xy=True)
-        points[:, 0], points[:, 1] = transformer.transform(*points.T[:2], errcheck=True)
+        points[:, 0], points[:, 1] = transformer.transform(
+            points[:, 0], points[:, 1], errcheck=True
+        )
     except pyproj.exceptions.ProjError as error:
         raise ValueError(
             f"{layer.source} cannot be reprojected to {crs.name} ({error}). Check its coordinate "
             "system, and clip it to the region of the data."
         ) from None
-    return layer._replace(shapes=shapely.set_coordinates(shapes, points), crs=crs)
+    if crs.is_geographic and not layer.crs.is_geographic:
+        points[:, 0] = systems.unwrapped(points[:, 0])
+    shapes = shapely.set_coordinates(shapes, points)
+    rings = shapely.get_rings(shapely.get_parts(shapes)) if crs.is_geographic else []
+    if any(np.abs(np.diff(shapely.get_coordinates(ring)[:, 0])).max() > 180 for ring in rings):
+        raise ValueError(
+            f"{layer.source} goes round a pole or half the globe. Reproject it to {crs.name} in "
+            "your GIS, split at 180 degrees."
+        )
+    return layer._replace(shapes=shapes, crs=crs)
+
+
+def _check_file(path: Path) -> None:
+    """For what GDAL would misread without a word."""
+    from pyogrio.util import vsi_path
+
+    size = path.stat().st_size
+    if not is_layer(path):
+        raise ValueError(
+            f"{path} is not a GeoPackage, GeoJSON file or shapefile. Export it as one."
+        )
+    if not _zipped(path) and Path(vsi_path(str(path.absolute()))) != path.absolute():
+        raise ValueError(f"GDAL cannot open {path.absolute()}. Rename it without signs such as !.")
+    with path.open("rb") as file:
+        header = file.read(28)
+    if header.startswith(_SHAPEFILE) and size < 2 * int.from_bytes(header[24:]):
+        raise ValueError(f"{path} is cut short. Copy it again.")
+
+
+def _features_in_json(path: Path) -> int:
+    """How many a GeoJSON collection lists; 0 for any other file."""
+    with path.open(encoding="utf-8-sig") as file, contextlib.suppress(ValueError, TypeError):
+        if file.read(256).lstrip().startswith("{"):
+            file.seek(0)
+            return len(json.load(file, object_hook=lambda members: members.get("features")))
+    return 0
 
 
 def _zipped(path: Path) -> list[str]:

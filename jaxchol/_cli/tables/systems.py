@@ -39,6 +39,13 @@ def reference_system(given: str | None, lonlat: bool, saved: str | None = None) 
     return crs
 
 
+def unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """Regional data that straddle the seam, moved to the convention that has its seam elsewhere."""
+    conventions = [longitudes % 360, (longitudes + 180) % 360 - 180]
+    narrowest = min(conventions, key=np.ptp)
+    return narrowest if np.ptp(narrowest) < 180 < np.ptp(longitudes) else longitudes
+
+
 def of_layer(path: Path, declared: str | None, bounds: np.ndarray) -> Any:
     """A file's horizontal system, or None."""
     import pyproj

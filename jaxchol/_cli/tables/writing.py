@@ -29,6 +29,8 @@ _SIGNED_NUMBER = re.compile(r"[-+]([.,]?\d[\d.,'\s]*([eE][-+]?\d+)?)?")
 def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
     """Refuse, before the work, outputs that could not be written or would replace an input."""
     taken = [(path, "an input") for path in inputs if path]
+    for path, _ in [entry for entry in taken if entry[0].suffix.lower() == ".shp"]:
+        taken += [(path.with_suffix(part), "an input") for part in (".shx", ".dbf", ".prj", ".cpg")]
     for output in filter(None, outputs):
         if files.is_stream(output) and not output.is_file():
             continue

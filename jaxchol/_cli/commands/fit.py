@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
         report.append(f"Outputs: {', '.join(f'{i} is {n}' for i, n in enumerate(columns.values))}.")
     if columns.is_log:
         report.append(
-            "The estimates and the AIC are of natural logarithms. Scores and predictions are not."
+            "Estimates are on the natural log scale; scores and predictions in the data's unit."
         )
     if columns.lonlat:
         report.append("Lengths are in km.")

@@ -29,7 +29,7 @@ from scipy.io import netcdf_file
 
 import jaxchol as jc
 from jaxchol._cli.commands import holdout
-from jaxchol._cli.tables import rasters, writing
+from jaxchol._cli.tables import rasters, systems, writing
 
 COMMAND = shutil.which("jaxchol", path=sysconfig.get_path("scripts"))
 main = entry_points(group="console_scripts")["jaxchol"].load()
@@ -340,7 +340,7 @@ def test_carried_text_cannot_become_a_formula(run, model):
         ("fit wells.csv FIT --holdout 0.99", "leave at least 3"),
         ("fit wells.csv FIT --encoding klingon", "'klingon' is unknown"),
         ("fit wells.csv FIT --value East", "given twice"),
-        ("fit wells.csv FIT --covariates well", "line 2, column 'well': 'Düren-0' is not a number"),
+        ("fit wells.csv FIT --covariates well", "column 'well' has 40 levels in 40 rows"),
         ("fit wells.csv FIT --value sigma --error-sd depth", "is negative"),
         ("fit wells.csv FIT --lonlat", "beyond 90 degrees"),
         ("fit wells.csv FIT -o ./wells.csv", "also an input"),
@@ -643,7 +643,7 @@ def test_netcdf_takes_any_names_and_western_longitudes(tmp_path):
     layers = {
         name: np.full(4, i) for i, name in enumerate(["NO3 mg/L", "NO3 mg L", "深_sd", "2_sd"])
     }
-    crs = rasters.reference_system(None, lonlat=True)
+    crs = systems.reference_system(None, lonlat=True)
     rasters.write_raster(tmp_path / "t.nc", ticks, layers, crs, {"title": "深"})
     with netcdf_file(tmp_path / "t.nc", mmap=False) as file:
         assert file.variables["x"][:].tolist() == [-110, -109]

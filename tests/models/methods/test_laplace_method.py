@@ -302,7 +302,7 @@ def test_a_gaussian_offset_is_taken_from_y():
 def test_heavy_noise_takes_the_latent_route():
     x, targets = np.split(oracles.points(1600), [1500])
     y = oracles.draw(oracles.covariance(x, 2.0, lengthscale=0.7))
-    model = jc.fit(jc.Matern(), x, y)
+    model = jc.fit(jc.Matern(), x, y, k=20)
     matrix, cross = model.kernel(x) + model.noise * np.eye(len(x)), model.kernel(x, targets)
     value, mean, spread = oracles.profile(matrix, y, np.ones((len(x), 1)))
     weights = np.linalg.solve(matrix, cross)
@@ -314,7 +314,7 @@ def test_heavy_noise_takes_the_latent_route():
     assert_allclose(model.log_likelihood, value, atol=1)
     assert np.abs((found.mean - mean - weights.T @ (y - mean)) / variance**0.5).max() < 0.1
     assert_allclose(found.variance, variance, rtol=0.1)
-    assert not jc.fit(jc.Matern(), x, y, latent=False).latent
+    assert not jc.fit(jc.Matern(), x, y, k=20, latent=False).latent
 
 
 def test_intervals_cover_the_field_and_scores_suit_presence():

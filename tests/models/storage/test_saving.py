@@ -33,9 +33,9 @@ def path(tmp_path):
 
 
 def state(model):
-    form, *estimates = model._estimates
+    form, *estimates = model._reported
     leaves, structure = jax.tree.flatten((form.kernel, form.family))
-    settings = form.data, form.fixed_mean, form.k, form.reml, form.latent
+    settings = form.data, form.fixed_mean, form.approximation, form.reml, form.latent
     return leaves, str(structure), settings, estimates, model.metadata
 
 
@@ -57,12 +57,20 @@ def test_a_file_of_format_1_keeps_its_meaning(model):
     assert_allclose(prediction, recorded["prediction"], rtol=1e-7)
 
 
+@pytest.mark.parametrize(("name", "k", "shared"), [("exact", 23, 0), ("shared", 3, 6)])
+def test_a_file_of_format_3_keeps_its_approximation(name, k, shared):
+    model = jc.load(FIXTURE.with_name(f"model-format-3-{name}.npz"))
+    recorded = model.metadata
+    assert (model.k, model.shared) == (k, shared)
+    assert_allclose(model.predict(recorded["x_new"], k=3), recorded["prediction"], rtol=1e-7)
+
+
 @pytest.mark.parametrize(
     "kernel",
     [
         jc.Matern(0.7, np.array([0.1, 1 / 3]), np.pi, free_nu=True),
         jc.Anisotropic(jc.Matern(2.5), 3.0, 20.0) + jc.SquaredExponential(1 / 3) * jc.Matern(),
-        jc.SpaceTime(jc.Sphere(jc.Matern(lengthscale=1 / 7), radius=1 / 3), timescale=1 / 9),
+        jc.Sphere(jc.Matern(lengthscale=1 / 7), 1 / 3) * jc.SpaceTime(jc.Matern(), timescale=1 / 9),
     ],
 )
 def test_round_trip_is_exact_even_when_jax_is_in_float32(model, kernel, path):

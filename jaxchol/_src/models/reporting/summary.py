@@ -68,8 +68,9 @@ def _approximation_line(approximation: Approximation, divergence: float) -> str:
     if approximation.is_dense:
         return "Exact: every point is conditioned on all the others"
     shared = f" and {approximation.shared} shared points" * bool(approximation.shared)
-    amount = f"{divergence:,.0f}" if divergence >= 1 else f"{divergence:.1f}"
-    distance = f"about {amount} from the exact process in log-likelihood"
+    digits = 0 if divergence >= 1 else 1
+    amount = "under 0.1" if divergence < 0.1 else f"about {divergence:,.{digits}f}"
+    distance = f"{amount} from the exact process in log-likelihood"
     return f"Approximate, with k = {approximation.k}{shared}: {distance}"
 
 

@@ -25,6 +25,7 @@ from jaxchol._src.geometry.tree import (
     for_each_marked,
     greatest,
     marked,
+    tree_size,
 )
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -84,8 +85,7 @@ def pick_coarsest(
 ) -> tuple[Tree, Array, Array]:
     """The tree of x, the first `count` rows from coarse to fine, and the lengths. All is padded."""
     n = len(x)
-    size = max(2 ** (n - 1).bit_length(), 256)
-    x = array_library(x).resize(x, (size, x.shape[1]))  # repeats leave the boxes as they are
+    x = array_library(x).resize(x, (tree_size(n), x.shape[1]))  # repeats change no box
     given = 0 if initial is None else len(initial)
     if initial is not None and given:
         # Sorted initial points would each bring a whole side nearer.

@@ -15,7 +15,7 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import entry, get_at, put_at, repeat, scan, while_loop
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, map_chunks, map_columns
-from jaxchol._src.backend.padding import array_library, in_batches, pad_rows
+from jaxchol._src.backend.padding import array_library, as_jax, in_batches, pad_rows
 from jaxchol._src.geometry.shortlist import Shortlist
 from jaxchol._src.geometry.tree import (
     FANOUT,
@@ -31,6 +31,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 NEVER = np.iinfo(np.int32).max  # the rank of a point that is not to be found
 _CHUNK = 64
 _LEAST_SLACK, _LEAVES_TO_GROW = 3, 48
+_MOST_PREPARED = 2**18  # points; with more, compilation is a small part of the time
 _COARSEST = 32  # points at the last of several scales
 
 
@@ -67,6 +68,16 @@ def nearest(
     exact = exact or points.shape[1] <= MOST_EXACT_DIMENSIONS
     search = functools.partial(_search, counts=counts, exact=exact, mesh=mesh)
     return in_batches(search, index, (points, limits), batch)
+
+
+def prepare_search(x: ArrayLike, count: int, exact: bool, mesh: Devices, batch: int) -> None:
+    """Start compiling `nearest` at one scale, before the tree of x (N, D) is built."""
+    n, dimensions = x.shape
+    if n <= _MOST_PREPARED:
+        index = as_jax(Index.of(Tree.blank(n, dimensions, x.dtype), np.zeros(n, np.int32)))
+        queries = np.zeros((batch, dimensions), x.dtype), np.zeros((batch, 1), np.int32)
+        exact = exact or dimensions <= MOST_EXACT_DIMENSIONS
+        _search.prepare(index, queries, counts=(count,), exact=exact, mesh=mesh)
 
 
 def nearest_by_products(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import get_at, scan, while_loop
+from jaxchol._src.backend.padding import as_jax
 from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS
 from jaxchol._src.kernels.stationary import squared_norm
 
@@ -22,6 +23,19 @@ class Tree(NamedTuple):
     boxes: list[Array]  # for each level: (nodes, 2, D, children), the children's corners
     points: Array  # (leaves, D, leaf size)
     rows: Array  # (leaves, leaf size)
+
+    @classmethod
+    def blank(cls, n: int, dimensions: int, dtype: np.dtype) -> "Tree":
+        """Zeros in the shapes of the tree of n points, to compile for."""
+        leaf = _leaf_size(tree_size(n), dimensions)
+        leaves = nodes = tree_size(n) // leaf
+        boxes: list = []
+        while nodes > 1:
+            children = min(FANOUT, nodes)
+            nodes //= children
+            boxes.insert(0, np.zeros((nodes, 2, dimensions, children), dtype))
+        points = np.zeros((leaves, dimensions, leaf), dtype)
+        return as_jax(cls(boxes, points, np.zeros((leaves, leaf), np.int32)))  # type: ignore[arg-type]
 
     def gaps(self, level: int, node: Array, point: Array) -> Array:
         """The squared distances from a point to a node's children, or to a leaf's points."""
@@ -40,19 +54,26 @@ def _squared(differences: Array) -> Array:
     return scan(lambda total, row: (total + row**2, None), zero, differences)[0]
 
 
+def tree_size(n: int) -> int:
+    return max(2 ** (n - 1).bit_length(), 256)
+
+
+def _leaf_size(size: int, dimensions: int) -> int:
+    """Boxes exclude less in more dimensions, where scanning larger leaves is faster."""
+    return min(2 ** (5 + dimensions * 2 // 3), 256, size // 2)
+
+
 def build(x: Array) -> Tree:
-    """The tree of points (N, D), where N is a power of two."""
+    """The tree of points (N, D), where N is a `tree_size`."""
     size, dimensions = x.shape
-    bits = size.bit_length() - 1
-    # Boxes exclude less in more dimensions, where scanning larger leaves is faster.
-    leaf_bits = min(5 + dimensions * 2 // 3, 8, bits - 1)
+    leaf = _leaf_size(size, dimensions)
     rows = jnp.arange(size, dtype=jnp.int32)
-    for depth in range(0, bits - leaf_bits, 2):  # quarter each cell along its widest side
+    for depth in range(0, (size // leaf).bit_length() - 1, 2):  # quarter each cell's widest side
         cells = rows.reshape(2**depth, -1)
         points = x[cells]
         widest = jnp.argmax(points.max(axis=1) - points.min(axis=1), axis=1)
         rows = _sorted_by(x[cells, widest[:, None]], cells)
-    rows = rows.reshape(-1, 2**leaf_bits)
+    rows = rows.reshape(-1, leaf)
     points = x[rows].swapaxes(1, 2)
     low, high, boxes = points.min(axis=2), points.max(axis=2), []
     while len(low) > 1:

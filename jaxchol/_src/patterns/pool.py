@@ -11,6 +11,7 @@ from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, batch_size, inverse, lendable
 from jaxchol._src.geometry.balls import refuse_beyond_memory
 from jaxchol._src.geometry.earlier import Neighbours
+from jaxchol._src.geometry.search import prepare_search
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Kinds
 from jaxchol._src.patterns.pattern import Block, Pattern, lone_block
@@ -45,6 +46,8 @@ class Pool:
         self._ordered = functools.partial(Neighbours.of, places, p, order, kinds, exact)
         self._keeps = is_reused and self._n * self.width <= _MOST_KEPT
         self._kept: dict[int, ArrayLike] = {}
+        if count and is_outermost():
+            prepare_search(places, count, exact, self.mesh, self.batch)
 
     @functools.cached_property
     def _neighbours(self) -> Neighbours:

@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test test-newest test-examples lint docs
+.PHONY: demo test test-thorough test-newest test-examples lint docs
 
 demo: .venv/has-jaxchol
 	$(BIN)/jaxchol demo
@@ -11,11 +11,14 @@ demo: .venv/has-jaxchol
 test: .venv/has-tools
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
+test-thorough: .venv/has-tools
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m thorough
+
 # The transformations again, on the newest JAX that the Python named by NEWEST can install.
 test-newest:
 	$(NEWEST) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --upgrade --editable ".[test]" jax jaxlib
-	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/transformations tests/backend
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile -m "not slow" tests/transformations tests/backend
 
 # Every page's examples, also those too slow for `make test`.
 test-examples: .venv/has-tools

@@ -65,6 +65,7 @@ def test_values_broadcast_with_a_nested_batch():
     assert jax.eval_shape(batch.log_prob, LOC).shape == (2, 1)
 
 
+@pytest.mark.thorough
 def test_gradients_pass_through_a_batch():
     def total(lengths):
         batch = jax.vmap(distribution)(lengths)

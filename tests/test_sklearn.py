@@ -43,11 +43,12 @@ def widen(x):
     "estimator",
     [
         VecchiaRegressor(k=2, k_predict=3),
-        pytest.param(VecchiaClassifier(k=2, k_predict=3), marks=pytest.mark.slow),
+        VecchiaClassifier(k=2, k_predict=3),
         ConditionalNeighborsClassifier(k=3),
     ],
     ids=["regressor", "classifier", "neighbours"],
 )
+@pytest.mark.thorough
 def test_estimator_checks(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     failures = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}

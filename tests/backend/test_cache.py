@@ -41,6 +41,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+@pytest.mark.thorough
 def test_processes_share_the_cache_and_mend_it(tmp_path):
     environment, results = QUICK | {"XDG_CACHE_HOME": str(tmp_path)}, tmp_path / "a.npy"
     run(FIT, [results], [tmp_path / "b.npy"], environment=environment)

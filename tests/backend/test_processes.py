@@ -2,6 +2,7 @@
 
 import socket
 
+import pytest
 from processes import AS_USERS_HAVE_IT, run
 
 WITHOUT_SETUP = """
@@ -77,10 +78,12 @@ def test_without_setup():
     run(WITHOUT_SETUP, environment=AS_USERS_HAVE_IT)
 
 
+@pytest.mark.thorough
 def test_four_devices_agree_with_one():
     run(ON_A_MESH)
 
 
+@pytest.mark.thorough
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -156,5 +159,6 @@ def test_precision_without_setup():
     run(LOCAL_FLOAT64)
 
 
+@pytest.mark.thorough
 def test_batched_lapack_does_not_hang():
     run(LAPACK_EVERYWHERE, ["setup"], ["own devices"], environment=AS_USERS_HAVE_IT)

@@ -30,6 +30,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.thorough
 def test_a_fit_in_a_thread_that_outlives_the_main_one():
     run(LATE)
 

@@ -284,6 +284,7 @@ def test_grid_and_map(run, model):
     assert imread("map.png").std() > 0.1
 
 
+@pytest.mark.thorough
 def test_space_and_time_across_the_date_line(run, monkeypatch):
     lon, lat = (X[:, 0] - 400_000) / 100 + 175, (X[:, 1] - 5_757_000) / 100
     table = pd.DataFrame(ROWS, columns=NAMES).assign(lon=(lon + 180) % 360 - 180, lat=lat)
@@ -436,6 +437,7 @@ def test_trials_reach_the_fit(run, fit_calls):
     assert fit_calls[0]["family"].trials.tolist() == [4, 5, 7]
 
 
+@pytest.mark.thorough
 def test_several_values_with_gaps(run):
     table = pd.DataFrame(
         {"east": X[:, 0], "north": X[:, 1], "depth": Y, "salt": 50 * Y + X[:, 0] % 9}
@@ -492,7 +494,7 @@ def test_cells_below_a_limit_are_fitted_as_censored(run, fit_calls):
     np.testing.assert_array_equal(call["y"] <= call["family"].limit, Y <= -1)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_censored_fit_is_the_librarys(run):
     write("low.csv", text(rows=CENSORED))
     result = run("fit", "low.csv", *FIT, "-o", "low.npz")
@@ -593,6 +595,7 @@ def test_output_is_packed_as_its_name_says(tmp_path, monkeypatch, suffix):
     np.testing.assert_array_equal(np.loadtxt(path, delimiter=",", skiprows=1), X / 3)
 
 
+@pytest.mark.thorough
 def test_anisotropy_finds_the_direction_of_ridges(run):
     along, across = [[0.8, 0.6], [-0.6, 0.8]] @ (X - X.mean(axis=0)).T
     ridges = np.sin(across / 100) + np.sin(along / 500) + Y / 100

@@ -86,6 +86,7 @@ CHECKS = {
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.thorough
 def test_quick_form_runs(config, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # for processes that it starts
     read_config(config, tmp_path, quick=False)
@@ -165,6 +166,7 @@ def test_dense_reference_beyond_memory_is_refused():
         dense.require_memory(10**7, 1, "size")
 
 
+@pytest.mark.thorough
 def test_cokriging_uses_the_other_metals_and_not_the_hidden_cadmium(tmp_path):
     rng = np.random.default_rng(0)
     x, shared = rng.random((2, 80)), rng.normal(size=80)

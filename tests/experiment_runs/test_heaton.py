@@ -43,6 +43,7 @@ def dense_kriging(kernel, noise):
     return weights[:-3].T @ TRUE[seen] - TRUE[CLOUDY], np.sqrt(variances)
 
 
+@pytest.mark.thorough
 def test_hidden_temperatures_reach_the_scores_and_nothing_else(tmp_path):
     one_by_one, honest = run(experiment(tmp_path, TRUE), tmp_path / "a").iloc
     shifted = run(experiment(tmp_path, TRUE + 100), tmp_path / "b").iloc[1]

@@ -55,6 +55,7 @@ def test_a_text_field_chooses_the_code():
     assert_allclose(moments(Linked("log"))[0], np.exp(MEAN + VARIANCE / 2))
 
 
+@pytest.mark.thorough
 def test_a_whole_number_of_any_type_is_estimated_and_saved(tmp_path):
     for two in jnp.array(2), np.array(2), np.int32(2):
         assert type(families.Gaussian(two)._parameters().noise) is float

@@ -56,6 +56,7 @@ def test_neighbours_among_clusters_and_repeats(n, dimensions):
         np.testing.assert_allclose(found, np.sort(distances[i:])[:8], rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_many_dimensions_are_approximate_at_little_cost():
     x, kernel = np.random.default_rng(0).random((5000, 8)), jc.Matern(lengthscale=1.0)
     order, lengths = map(np.asarray, jc.maximin(x, exact=False))

@@ -89,6 +89,7 @@ def test_selection_sees_the_next_survey_line():
     assert scales.max() < 1.1 and nearest.max() > 1.5
 
 
+@pytest.mark.thorough
 def test_a_predictor_has_every_derivative_of_kriging():
     def summed(mean, variance):
         return (mean**2).sum() + variance.sum()

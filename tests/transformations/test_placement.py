@@ -27,6 +27,7 @@ def sharded(mesh):
 
 
 @each_workload
+@pytest.mark.thorough
 def test_input_on_an_explicit_mesh(workload):
     assert_allclose(jax.jit(workload)(0.7, *sharded(EXPLICIT)), workload(0.7, *data()))
 
@@ -67,6 +68,7 @@ def test_gradients_of_a_jitted_batch_as_long_as_a_column():
 
 
 @each_workload
+@pytest.mark.thorough
 def test_debugging_modes(workload):
     expected = workload(0.7, *data())
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
@@ -77,6 +79,7 @@ def test_debugging_modes(workload):
             assert np.isfinite(jax.grad(workload)(0.7, *data()))
 
 
+@pytest.mark.thorough
 def test_a_mesh_within_set_mesh():
     x, y, targets, pattern = data()
 

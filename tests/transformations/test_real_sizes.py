@@ -28,12 +28,12 @@ else:
 """
 
 
-# These add least: they share their loops with the others, and test_placement.py has them all.
-SLOW = "outputs", "solvers", "posterior", "shared"
+QUICK = "likelihood", "prediction"
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in workloads.ALL]
+    "name",
+    [pytest.param(n, marks=[pytest.mark.thorough] * (n not in QUICK)) for n in workloads.ALL],
 )
 def test_jit_scan_vmap_and_grad_on_one_and_two_devices(name, tmp_path):
     environment = AS_USERS_HAVE_IT | {"PYTHONPATH": str(Path(workloads.__file__).parent)}

@@ -19,7 +19,7 @@ KERNELS = {
     "smooth": jc.SquaredExponential(0.3),
     "product": jc.OnColumns(jc.Periodic(0.2), [0]) * jc.Matern(1.5, 2.0),
 }
-QUICK = ("sum", 1), ("product", 3)
+QUICK = "sum", 1
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ def test_small_problems_are_exact(name):
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
-        pytest.param(name, seed, marks=[pytest.mark.slow] * ((name, seed) not in QUICK))
+        pytest.param(name, seed, marks=[pytest.mark.thorough] * ((name, seed) != QUICK))
         for name in KERNELS
         for seed in range(6)
     ],
@@ -102,6 +102,7 @@ def test_a_given_k_is_kept_and_its_error_is_told(tmp_path):
     assert jc.load(tmp_path / "model.npz").notes == model.notes
 
 
+@pytest.mark.thorough
 def test_a_fit_that_stays_coarse_predicts_from_more_points(as_if_large, monkeypatch, tmp_path):
     monkeypatch.setattr(approximation, "_BUDGET", 0)
     x, y, targets = drawn(KERNELS["sum"], 0)
@@ -111,6 +112,7 @@ def test_a_fit_that_stays_coarse_predicts_from_more_points(as_if_large, monkeypa
     assert_allclose(jc.load(tmp_path / "model.npz").predict(targets), model.predict(targets, k=120))
 
 
+@pytest.mark.thorough
 def test_an_exact_model_that_outgrows_its_limit_is_approximated(monkeypatch, request):
     x, y, targets = drawn(KERNELS["sum"], 0)
     model = jc.fit(KERNELS["sum"], x[:200], y[:200], start="kernel")
@@ -121,6 +123,7 @@ def test_an_exact_model_that_outgrows_its_limit_is_approximated(monkeypatch, req
     assert errors(larger, targets)[0] < most_expected(larger.divergence)
 
 
+@pytest.mark.thorough
 def test_an_exact_model_simulates_at_more_targets_than_a_matrix_holds(monkeypatch):
     x, y, targets = drawn(KERNELS["smooth"], 2)
     model, targets = jc.fit(KERNELS["smooth"], x, y), np.vstack([targets, targets[:1]])

@@ -111,6 +111,7 @@ def test_a_length_for_each_input_takes_few_passes(capsys):
 
 
 @pytest.mark.parametrize("options", [{"reml": True}, {"family": "poisson"}], ids=str)
+@pytest.mark.thorough
 def test_too_many_parameters_for_scoring_reach_the_same_optimum(options, monkeypatch):
     x, y = np.repeat(X[:12], 3, axis=0), np.round(np.exp(np.repeat(Y[:12], 3) - Y[-36:] / 5))
     scored = jc.fit(jc.Matern(), x, y, 11, x[:, 0], **options)
@@ -135,6 +136,7 @@ def test_a_kernel_with_a_reverse_rule_alone():
     assert_allclose(model.log_likelihood, plain.log_likelihood, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_heavy_noise_on_a_kernel_of_low_rank_keeps_its_fit():
     rng, stations = np.random.default_rng(0), oracles.points(30)
     x = np.column_stack([np.repeat(stations, 40, axis=0), np.tile(np.arange(40.0), 30)])

@@ -81,6 +81,7 @@ def test_the_estimates_are_the_dense_optimum(shared):
     assert "Poisson family, with an offset" in model.summary()
 
 
+@pytest.mark.thorough
 def test_a_fit_that_starts_on_some_of_the_rows_ends_at_the_same_optimum(monkeypatch):
     expected = estimates(counted(0))
     monkeypatch.setattr("jaxchol._src.models.methods.laplace._MOST_WITHOUT_PILOT", 30)
@@ -299,6 +300,7 @@ def test_a_gaussian_offset_is_taken_from_y():
     assert_allclose(shifted.leave_one_out(), plain.leave_one_out(), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_heavy_noise_takes_the_latent_route():
     x, targets = np.split(oracles.points(1600), [1500])
     y = oracles.draw(oracles.covariance(x, 2.0, lengthscale=0.7))
@@ -339,7 +341,7 @@ def test_intervals_cover_the_field_and_scores_suit_presence():
     assert model.scores(prediction, y) == pytest.approx(expected)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", distributions.ALL)
 def test_every_family_is_recovered_with_honest_intervals(name):
     (family, _), inside, errors = distributions.ALL[name], [], []

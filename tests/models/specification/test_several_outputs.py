@@ -48,6 +48,7 @@ def design_of(x, covariate):
     return np.hstack([marks, marks * covariate[:, None]])
 
 
+@pytest.mark.thorough
 def test_each_output_has_its_own_mean_coefficients_and_noise():
     (x, _, covariate), model = data(), fitted()
     matrix = covariance(x, x, model.kernel) + np.diag(model.noise[x[:, -1].astype(int)])
@@ -143,6 +144,7 @@ def test_selection_beats_distance_and_the_likelihood_has_gradients(kernel):
 
 
 @pytest.mark.parametrize("missing", [[], [0], [1, 2]], ids=["both", "slopes", "values"])
+@pytest.mark.thorough
 def test_values_and_slopes_predict_each_other(missing, tmp_path):
     def table(x):
         a, b = 3 * x.T
@@ -164,6 +166,7 @@ def test_values_and_slopes_predict_each_other(missing, tmp_path):
     assert np.ndim(model.mean) == 0 and np.isnan(model.standard_errors["noise"][missing]).all()
 
 
+@pytest.mark.thorough
 def test_trend_plus_season_forecasts_the_season(tmp_path):
     months = np.arange(264.0)
     truth = months / 50 + np.sin(months * np.pi / 6) ** 3

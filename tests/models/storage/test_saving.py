@@ -194,6 +194,7 @@ def test_a_newer_file(path):
         jc.load(rewritten(path, jaxchol_format=99, header=None))
 
 
+@pytest.mark.thorough
 def test_no_flipped_bit_loads_as_another_model(tmp_path):
     x = np.random.default_rng(0).random((700, 2))  # more than zipfile reads ahead
     model, path = jc.load(FIXTURE).update(x, x[:, 0], x[:, 1], known_noise=0), tmp_path / "m.npz"

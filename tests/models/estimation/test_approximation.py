@@ -80,7 +80,8 @@ def test_the_default_is_near_dense_or_says_how_far(name, seed, as_if_large):
     assert in_likelihood < most_expected(model.divergence)
     is_noted = any("coarse" in note for note in model.notes)
     assert is_noted or (in_likelihood < 15 and in_mean < 0.25)
-    assert name != "sum" or (model.shared == 48 and not is_noted)
+    assert name != "sum" or model.shared == 48
+    assert is_noted == (model.divergence > 0.01 * len(np.unique(x, axis=0)))
 
 
 def test_a_given_k_is_kept_and_its_error_is_told(tmp_path):

@@ -12,7 +12,7 @@ from jaxchol._src.models.specification.specification import Specification
 UPDATED = "Rows were added after the fit, which the covariance parameters have not seen."
 CONSTANT = "y is constant, so nothing was estimated: variances that are not held are all but zero."
 _COARSE = "The approximation is coarse:"
-_LEAST_NOTED = 10  # nats of divergence
+_NOTED, _NOTED_PER_SITE = 10, 0.01  # nats of divergence; the latter moves a mean by 0.14 sd
 _MOST_LAPLACE_ERROR = 0.1  # in the log-likelihood of a row
 _NEGLIGIBLE_MOVE = 1e-3  # of a row's mean, beside the greatest
 
@@ -24,7 +24,7 @@ class Unfinished(tuple[str, ...]):
 def on_divergence(process: ConditionedProcess) -> Iterator[str]:
     approximation, sites = process.model.approximation, len(process.sites.x)
     divergence = process.divergence(approximation)
-    if not divergence <= max(_LEAST_NOTED, tolerated_divergence(sites)):
+    if not divergence <= max(min(_NOTED, _NOTED_PER_SITE * sites), tolerated_divergence(sites)):
         k, shared, *_ = approximation
         yield (
             f"{_COARSE} about {divergence:,.0f} nats from the exact process. The log-likelihood "

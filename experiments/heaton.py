@@ -135,5 +135,5 @@ def _kernel(form: Form) -> jc.Kernel:
     return {
         "exponential": jc.Matern(nu=0.5),
         "anisotropic, free nu": jc.Anisotropic(jc.Matern(nu=1.0, free_nu=True)),
-        "two anisotropic scales": smooth + rough,  # fit starts the first at the shorter range
+        "two anisotropic scales": smooth + rough,
     }[form]

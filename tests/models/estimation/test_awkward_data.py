@@ -124,3 +124,14 @@ def test_without_standard_error(monkeypatch):
     monkeypatch.setattr(sys, "stderr", None)
     x = oracles.points(N)
     assert jc.fit(jc.Matern(), x, oracles.draw(oracles.covariance(x, 0.1)), progress=True).converged
+
+
+@pytest.mark.thorough
+def test_the_order_of_unlike_terms_does_not_decide_which_takes_the_trend():
+    t, rng = np.arange(400) / 10, np.random.default_rng(1)
+    weather = oracles.draw(oracles.matern(t[:, None], t[:, None], 0.8, 0.2), seed=2)
+    y = 0.8 * t + 0.012 * t**2 + weather + 0.2 * rng.normal(size=len(t))
+    first = jc.fit(jc.SquaredExponential() + jc.Matern(), t, y)
+    second = jc.fit(jc.Matern() + jc.SquaredExponential(), t, y)
+    assert_allclose(first.log_likelihood, second.log_likelihood, atol=0.6)
+    assert first.kernel.left.lengthscale > 10 * first.kernel.right.lengthscale

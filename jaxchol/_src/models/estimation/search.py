@@ -1,10 +1,11 @@
 """Maximise the likelihood: find the scale of the data, then climb while the pattern follows."""
 
+import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from jaxchol._src.kernels.terms import exchanges
 from jaxchol._src.models.estimation.optimisers import climb
 from jaxchol._src.models.methods.interface import Evaluation, Guess, Method, Objective, Optimum
 from jaxchol._src.patterns.pattern import Pattern
@@ -15,6 +16,7 @@ _NOISE_SHARES = (0.3, 0.003)
 _MOST_STARTS = 3
 _SIMPLEST = 3  # parameters: a length, a variance and the noise
 _MOST_STEPS, _FIRST_STEPS = 200, 6
+_CLEAR_GAIN = 0.5  # in log-likelihood: with less, the terms of a sum keep their roles
 _ROUGH_TOLERANCE = 2e-2  # of log-likelihood, for each parameter
 _TOLERANCE = 5e-3  # likewise: a tenth of a standard error
 _DEAR_PASS = 3e5  # sites times parameters; cheaper passes get a tolerance that much tighter
@@ -97,20 +99,32 @@ def _rough_fit(method: Method) -> np.ndarray:
         starts = _best_scales(method, scan, method.spacing(origin))
     if method.space.size > _SIMPLEST or not starts:  # the scan is only one line among the starts
         starts.append(origin)
-    best = max(_on_sample(method, nearest, starts, _FIRST_STEPS), key=lambda a: a.log_likelihood)
+    best = _best_on_sample(method, nearest, starts, _FIRST_STEPS)
     point, _, converged = best.refuse_failure().optimum
     if not converged:  # so far a move may have changed the geometry, and so the neighbours
         nearest = method.nearest(point)
-        point = next(_on_sample(method, nearest, [point], 2 * _FIRST_STEPS)).optimum.point
-    return point
+        point = _best_on_sample(method, nearest, [point], 2 * _FIRST_STEPS).optimum.point
+    return _in_best_roles(method, nearest, point) if method.options.starts_from_data else point
 
 
-def _on_sample(
+def _in_best_roles(method: Method, pattern: Pattern | None, point: np.ndarray) -> np.ndarray:
+    """No climb can hand the long range from one term of a sum to another, so that is tried."""
+    kernel, family = method.space.unpack(point)
+    kernels = itertools.islice(exchanges(kernel, method.sites), _MOST_STARTS)
+    if not (starts := [method.space.vector_of(other, family) for other in kernels]):
+        return point
+    starts = [np.append(start[: method.space.size], point[method.space.size :]) for start in starts]
+    own, other = (_best_on_sample(method, pattern, s, 2 * _FIRST_STEPS) for s in ([point], starts))
+    return (other if other.log_likelihood > own.log_likelihood + _CLEAR_GAIN else own).optimum.point
+
+
+def _best_on_sample(
     method: Method, pattern: Pattern | None, starts: list[np.ndarray], steps: int
-) -> Iterator[_Ascent]:
+) -> _Ascent:
     sample = method.objective(pattern, _SAMPLE_COLUMNS)
     tolerance = _ROUGH_TOLERANCE * len(method.space.origin) / sample.share**0.5
-    return (_Ascent(method, sample, start).climb(tolerance, steps) for start in starts)
+    ascents = (_Ascent(method, sample, start).climb(tolerance, steps) for start in starts)
+    return max(ascents, key=lambda ascent: ascent.log_likelihood)
 
 
 def _best_scales(method: Method, objective: Objective, spacing: float) -> list[np.ndarray]:

@@ -27,10 +27,8 @@ from jaxchol._src.models.specification.specification import Approximation, Speci
 
 LEAST_PRECISION_LEFT = 1e-10  # of a row's; with less, it alone determines a weight
 _MOST_SPATIAL_DIMENSIONS, _SPATIAL_K, _EMULATOR_K = 4, 40, 100
-_NEGLIGIBLE, _SMALL = (
-    2.0,
-    5000,
-)  # nats, which is what a parameter costs twice over in AIC; and sites
+_NEGLIGIBLE = 2.0  # nats, which is what a parameter costs twice over in AIC
+_SMALL = 5000  # sites
 _PER_SITE = 0.01  # nats: a mean that is a seventh of a standard deviation off
 
 

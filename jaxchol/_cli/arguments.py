@@ -115,8 +115,8 @@ def is_raster(path: Path | None) -> bool:
 def _check_predict(options: argparse.Namespace) -> None:
     if sum(given is not None for given in (options.sites, options.grid, options.cell_size)) != 1:
         raise UsageError(
-            "give a table of sites straight after the model, or --grid N, or --cell-size LENGTH; "
-            "only one of them."
+            "say where to predict: name a table of sites right after the model, or --grid N, or "
+            "--cell-size LENGTH. Give only one of these."
         )
     if options.sites and is_raster(options.output):
         raise UsageError(
@@ -128,7 +128,8 @@ def _check_predict(options: argparse.Namespace) -> None:
         )
     if options.crs is not None and not (is_raster(options.output) or options.mask):
         raise UsageError(
-            f"--crs is for --mask, or an -o that ends in {', '.join(_RASTER_SUFFIXES)}."
+            "--crs has no effect here. It is used only with --mask, or with an output whose name "
+            f"ends in {', '.join(_RASTER_SUFFIXES)}."
         )
 
 
@@ -142,7 +143,7 @@ def _check_fit(options: argparse.Namespace) -> None:
         or options.latent == "yes"
     ):
         raise UsageError(
-            "several --value columns take no --family, --error-sd, --offset or --latent."
+            "with several --value columns, leave out --family, --error-sd, --offset and --latent."
         )
     if not options.value:
         raise UsageError(
@@ -156,17 +157,23 @@ def _check_fit(options: argparse.Namespace) -> None:
             "--log does not go with --error-sd. Fit a column of logarithms, with their errors."
         )
     if options.plot and (options.family != "gaussian" or len(options.value) > 1):
-        raise UsageError("--plot checks one Gaussian or --log value. For others, use --holdout.")
+        raise UsageError(
+            "--plot needs a single --value column and --family gaussian (--log is fine). "
+            "To check this model, use --holdout."
+        )
     if options.lonlat and len(options.coords) not in (0, 2):
         raise UsageError("--lonlat needs two --coords: longitude, then latitude.")
     if options.anisotropic and options.separate_lengths:
-        raise UsageError("--anisotropic already has a length along each axis. Give one of the two.")
+        raise UsageError(
+            "--anisotropic includes what --separate-lengths does. Give one of the two."
+        )
     if options.anisotropic and len(options.coords) == 1:
         raise UsageError("--anisotropic needs at least two --coords.")
     if options.lonlat and (options.anisotropic or options.separate_lengths):
         raise UsageError(
-            "--anisotropic and --separate-lengths need flat coordinates. For a region, leave out "
-            "--lonlat: the lengths, in degrees, then allow for the shorter degree of longitude."
+            "--anisotropic and --separate-lengths need flat coordinates, so they do not go with "
+            "--lonlat. For a small region, leave out --lonlat. The length scales are then in "
+            "degrees, and adapt to a degree of longitude being shorter than one of latitude."
         )
     if options.block_size and not options.holdout:
         raise UsageError("--block-size needs --holdout, as in --holdout 0.2.")
@@ -179,7 +186,10 @@ def _check_fit(options: argparse.Namespace) -> None:
     if options.reml and options.latent == "yes":
         raise UsageError("--reml does not go with --latent yes.")
     if options.exposure and (options.offset or options.family not in _LOG_LINKS):
-        raise UsageError(f"--exposure replaces --offset, for --family {', '.join(_LOG_LINKS)}.")
+        raise UsageError(
+            "--exposure replaces --offset, and needs a --family with a log link: "
+            f"{', '.join(_LOG_LINKS)}."
+        )
 
 
 def _config_arguments(parser: argparse.ArgumentParser, path: Path) -> list[str]:
@@ -287,7 +297,11 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_fit_options(command("fit", "fit a model to a table of measurements", _FIT_EXAMPLES))
     _add_predict_options(command("predict", "predict at sites or on a grid", _PREDICT_EXAMPLES))
-    demo = command("demo", "map real terrain from a sample of it", "example:\n  jaxchol demo")
+    demo = command(
+        "demo",
+        "try jaxchol: map real terrain from 5 percent of its elevations",
+        "example:\n  jaxchol demo",
+    )
     demo.add_argument(
         "-o",
         "--output",
@@ -306,12 +320,22 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="TABLE",
-        help="delimited text, GSLIB or .xlsx, which may be packed as .gz, .bz2, .xz or .zip; "
-        "or points in a GeoPackage, GeoJSON file or shapefile",
+        help="the measurements: a CSV or other text table, a GSLIB or .xlsx file (each may be "
+        "compressed), or points in a GeoPackage, GeoJSON file or shapefile",
     )
     add("-o", "--output", type=Path, metavar="MODEL", help="where to save the model")
-    add("--plot", type=Path, metavar="IMAGE", help="also draw the variogram and the residuals")
-    add("--config", type=Path, metavar="TOML", help="a file of options; the command line wins")
+    add(
+        "--plot",
+        type=Path,
+        metavar="IMAGE",
+        help="draw the variogram and the leave-one-out residuals, to check the fit",
+    )
+    add(
+        "--config",
+        type=Path,
+        metavar="TOML",
+        help="read options from this file; options on the command line override it",
+    )
 
     add = parser.add_argument_group("columns").add_argument
     add(
@@ -326,44 +350,57 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="COLUMN",
-        help="the measurements (required); several are fitted together",
+        help="the measured values (required); several columns are modelled jointly (cokriging)",
     )
     add("--lonlat", action="store_true", help="--coords are longitude and latitude in degrees")
     add(
         "--crs",
         metavar="CODE",
-        help="the coordinates' system, as in EPSG:28992, for the model to keep",
+        help="the coordinate reference system, such as EPSG:28992; the model keeps it for masks "
+        "and rasters",
     )
-    add("--time", metavar="COLUMN", help="dates or numbers, given a length scale of their own")
+    add(
+        "--time",
+        metavar="COLUMN",
+        help="dates or numbers, for a space-time model; time gets its own length scale",
+    )
     add(
         "--covariates",
         nargs="+",
         default=[],
         metavar="COLUMN",
-        help="linear terms of the mean; a column of text gets a coefficient for each class",
+        help="predictors of a linear mean; a column of text is categorical",
     )
     add(
         "--classes",
         nargs="+",
         default=[],
         metavar="COLUMN",
-        help="covariates that are classes even if their cells are numbers",
+        help="categorical covariates, even if they are coded as numbers",
     )
-    add("--error-sd", metavar="COLUMN", help="known errors, as standard deviations")
-    add("--offset", metavar="COLUMN", help="a known part of the mean, on the link scale")
-    add("--exposure", metavar="COLUMN", help="effort or area, whose logarithm is the offset")
+    add(
+        "--error-sd",
+        metavar="COLUMN",
+        help="each row's known measurement error, as a standard deviation",
+    )
+    add(
+        "--offset",
+        metavar="COLUMN",
+        help="a known term of the mean, on the link scale (log for counts)",
+    )
+    add("--exposure", metavar="COLUMN", help="effort or area; its logarithm is used as the offset")
     add("--trials", metavar="COLUMN", help="for --family binomial, the number of trials")
     add(
         "--limit",
         metavar="COLUMN",
-        help="for --family censored, the detection limit, unless cells say it as in <0.5",
+        help="for --family censored, the detection limit; cells such as <0.5 do not need it",
     )
 
     add = parser.add_argument_group("model").add_argument
     add(
         "--log",
         action="store_true",
-        help="fit the logarithms of skewed values; predictions come back in the values' unit",
+        help="fit the logarithms of skewed values; predictions are still in the data's unit",
     )
     add(
         "--family",
@@ -375,92 +412,115 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--latent",
         choices=["yes", "no"],
-        help="whether to factor the field apart from Gaussian noise (default: if that is heavy)",
+        help="model the noise-free field as a latent variable, which is slower but more accurate "
+        "in heavy Gaussian noise (default: chosen by the fit)",
     )
     add(
         "--kernel",
         choices=KERNELS,
         default="matern32",
         metavar="NAME",
-        help="exponential, matern32 (default), matern52, matern (which estimates the smoothness) "
-        "or squared-exponential",
+        help="from rough to smooth: exponential, matern32 (default), matern52, "
+        "squared-exponential; or matern, which estimates the smoothness",
     )
     add(
         "--anisotropic",
         action="store_true",
-        help="estimate the directions of the longest and shortest length, and a length for each",
+        help="let the length scale depend on direction, and estimate the directions",
     )
-    add("--separate-lengths", action="store_true", help="a length for each coordinate, unrotated")
+    add(
+        "--separate-lengths",
+        action="store_true",
+        help="estimate a length scale for each coordinate, such as depth and easting",
+    )
     add(
         "--fix",
         type=_held_value,
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="hold a parameter, such as noise=0 (no nugget) or lengthscale=300; may be repeated",
+        help="hold a parameter at a known value, such as noise=0 (no nugget) or lengthscale=300; "
+        "may be repeated",
     )
-    add("--reml", action="store_true", help="maximise the restricted likelihood")
+    add("--reml", action="store_true", help="estimate by restricted maximum likelihood")
     add("-k", "--k", type=_whole_number(1, limits.K), help=_K_HELP)
     add(
         "--holdout",
         type=_fraction,
         metavar="FRACTION",
-        help="also score a fit without this part of the rows, taken as whole sites at random",
+        help="test the model: refit without this fraction of the rows, and score the predictions "
+        "of them; whole sites are held out at random",
     )
     add(
         "--block-size",
         type=_length,
         metavar="LENGTH",
-        help="hold out whole blocks of this side, in the coordinates' unit or in km for --lonlat",
+        help="with --holdout, hold out whole blocks of this width, in the coordinates' unit (km "
+        "with --lonlat)",
     )
-    add("--seed", type=_whole_number(0, 2**32 - 1), default=0, help="for --holdout (default: 0)")
+    add(
+        "--seed",
+        type=_whole_number(0, 2**32 - 1),
+        default=0,
+        help="the random seed of --holdout (default: 0)",
+    )
     _add_reading_options(parser)
 
 
-_K_HELP = "points to condition on; more is slower and closer to exact (default: chosen in the fit)"
+_K_HELP = (
+    "how many neighbours each point is conditioned on; more is slower and closer to the exact "
+    "Gaussian process (default: chosen by the fit)"
+)
 
 
 def _add_predict_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a file from `jaxchol fit`")
+    add("model", type=Path, metavar="MODEL", help="a model saved by `jaxchol fit -o`")
     add(
         "sites",
         type=Path,
         nargs="?",
         metavar="SITES",
-        help="a table or GIS file with the model's columns",
+        help="where to predict: a table or GIS file with the model's coordinates and covariates",
     )
     add(
         "-o",
         "--output",
         type=Path,
         metavar="FILE",
-        help="CSV, or for a grid also GeoTIFF (.tif) or NetCDF (.nc) (default: print CSV)",
+        help="where to write: CSV, or for a grid also GeoTIFF (.tif) or NetCDF (.nc) (default: "
+        "print CSV)",
     )
     add(
         "--crs",
         metavar="CODE",
-        help="for .tif, .nc and --mask, the system of a model that has none, as in EPSG:28992",
+        help="the coordinate reference system, such as EPSG:28992, if the model has none; used "
+        "for .tif, .nc and --mask",
     )
     add("--plot", type=Path, metavar="IMAGE", help="also draw a map: .png, .pdf or .svg")
-    add("--value", metavar="COLUMN", help="of several values, the one to plot (default: the first)")
+    add(
+        "--value",
+        metavar="COLUMN",
+        help="which variable to plot, if the model has several (default: the first)",
+    )
     add(
         "--grid",
         type=_whole_number(2, limits.GRID_POINTS),
         metavar="N",
-        help="instead of SITES, N points along each coordinate, spanning the data",
+        help="predict on a grid that spans the data, with N points along each coordinate",
     )
     add(
         "--cell-size",
         type=_length,
         metavar="LENGTH",
-        help="instead of SITES, square cells of this side, in the coordinates' unit (also degrees)",
+        help="predict on a grid of square cells of this width, in the coordinates' unit (degrees "
+        "for a --lonlat model)",
     )
     add(
         "--mask",
         type=Path,
         metavar="POLYGONS",
-        help="a GIS file: the grid covers its polygons, and nothing outside them",
+        help="predict only inside the polygons of this GIS file",
     )
     add(
         "--at",
@@ -468,13 +528,14 @@ def _add_predict_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="COLUMN=VALUE",
-        help="hold a time, covariate or coordinate of the grid fixed; may be repeated",
+        help="use one value of a time, covariate or coordinate at every site; may be repeated",
     )
     add(
         "--interval",
         choices=["field", "observation"],
         default="field",
-        help="sd and bounds of the noise-free field (default), or of a new measurement",
+        help="whether sd, lower and upper describe the noise-free field (default) or a new "
+        "measurement",
     )
     add("--level", type=_fraction, default=0.95, help="the interval's probability (default: 0.95)")
     add("-k", "--k", type=_whole_number(1, limits.K), help=_K_HELP)
@@ -490,8 +551,25 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         metavar="CODE",
         help="a code for a missing value, such as -999; may be repeated",
     )
-    add("--decimal", choices=["point", "comma"], help="the decimal mark, which settles 1,234")
-    add("--date-order", choices=["dmy", "mdy"], help="day or month first, to settle 03/04/2020")
-    add("--encoding", type=_encoding, metavar="NAME", help="such as cp1250 (default: detect it)")
-    add("--sheet", metavar="NAME", help="the sheet, if several in a workbook have the columns")
-    add("--layer", metavar="NAME", help="the layer, if a GIS file has several")
+    add(
+        "--decimal",
+        choices=["point", "comma"],
+        help="the decimal mark, if a number such as 1,234 is ambiguous",
+    )
+    add(
+        "--date-order",
+        choices=["dmy", "mdy"],
+        help="day or month first, if a date such as 03/04/2020 is ambiguous",
+    )
+    add(
+        "--encoding",
+        type=_encoding,
+        metavar="NAME",
+        help="the text's encoding, such as cp1250 (default: detected)",
+    )
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="the sheet to read, if a workbook has several with these columns",
+    )
+    add("--layer", metavar="NAME", help="the layer to read, if a GIS file has several")

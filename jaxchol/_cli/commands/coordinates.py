@@ -54,7 +54,10 @@ def _put_longitude_first(options: argparse.Namespace) -> None:
     if not (any(map(_LATITUDE.search, a - b)) and any(map(_LONGITUDE.search, b - a))):
         return
     if any(len(numbers) > 1 for _, numbers in options.fix):  # their order would be in doubt
-        raise UsageError(f"give longitude first, in --coords {second} {first} and in --fix.")
+        raise UsageError(
+            f"give longitude first: write --coords {second} {first}, and list the numbers of "
+            "--fix in that order."
+        )
     options.coords = [second, first, *options.coords[2:]]
     messages.note(f"Longitude comes first, so the order is taken as --coords {second} {first}.")
 

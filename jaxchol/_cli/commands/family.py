@@ -89,8 +89,8 @@ def check_censoring(
     )
     if count and not options.log and y.min() > 0 and np.median(y[is_below]) < y.std():
         messages.warn(
-            f"{name!r} is positive and its limits are near zero, so a normal distribution puts "
-            "censored values below zero, and the map too low there. Pass --log to fit logarithms."
+            f"{name!r} is positive and its limits are near zero. A Gaussian model then puts the "
+            "censored values below zero, so the map is too low there. Pass --log to fit logarithms."
         )
     elif not options.log:
         lognormal.suggest(name, y)

@@ -36,14 +36,14 @@ def run(options: argparse.Namespace) -> None:
         report.append(f"Outputs: {', '.join(f'{i} is {n}' for i, n in enumerate(columns.values))}.")
     if columns.is_log:
         report.append(
-            "Estimates are on the natural log scale; scores and predictions in the data's unit."
+            "Estimates are on the natural log scale. Scores and predictions are in the data's unit."
         )
     if columns.lonlat:
         report.append("Lengths are in km.")
     if columns.time_is_dates:
         report.append("Time is in days.")
     if split:
-        messages.note(f"Fitting {messages.counted(len(split.training), 'row')}.")
+        messages.note(f"Fitting {messages.counted(len(split.training), 'row')} for --holdout.")
         trained = _fitted(data, split.training, options)
         report += ["", *holdout.report(trained, data, split, options)]
     if options.output:
@@ -90,7 +90,7 @@ def _suggest_separate_lengths(
             trial = _fitted(data, rows, separate)
     except ValueError:  # as when a covariate is constant in that part
         messages.note(
-            "That could not be checked. Compare the AIC of a fit with --separate-lengths."
+            "The check failed. Fit again with --separate-lengths, and see if the AIC is lower."
         )
         return
     lengths, gain = kernel.separate_lengths(trial)[extents > 0], shared.aic - trial.aic

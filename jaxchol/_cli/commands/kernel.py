@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxchol as jc
 from jaxchol._cli.arguments import SMOOTHNESS, UsageError
+from jaxchol._cli.messages import counted
 from jaxchol._src.families.names import family_of
 from jaxchol._src.models.specification.parameters import named
 
@@ -45,8 +46,8 @@ def fixed(options: argparse.Namespace, family: jc.families.Family | str) -> dict
             )
         if len(numbers) not in (1, size := int(np.prod(shapes[name]))):
             raise UsageError(
-                f"--fix {name} takes {size}, not {len(numbers)} numbers. Write a decimal point, "
-                "and commas only between numbers."
+                f"--fix {name} takes {counted(size, 'number')}, not {len(numbers)}. Write "
+                "decimals with a decimal point, and use commas only between numbers."
             )
         if name in ("noise", "variance", "lengthscale", "timescale") and min(numbers) < 0:
             raise UsageError(f"--fix {name} cannot be negative.")

@@ -48,7 +48,8 @@ def run(options: argparse.Namespace) -> None:
         ticks = _raster_ticks(targets, options)
         if crs is None:
             messages.note(
-                "Without --crs, such as --crs EPSG:28992, a GIS will not know where this is."
+                "Without --crs, the raster has no coordinate system, so a GIS cannot place it. "
+                "Pass one, as in --crs EPSG:28992."
             )
 
     outputs = range(len(columns.values))
@@ -134,7 +135,10 @@ def _of_response(
 def _unused(names: list[str], taken: list[str]) -> list[str]:
     if not count_found(names, taken):
         return names
-    messages.note(f"The table already has a column of {', '.join(names)}: adding `predicted_`.")
+    messages.note(
+        f"The table already has one of the columns {', '.join(names)}, "
+        "so the results get the prefix `predicted_`."
+    )
     return _unused([f"predicted_{name}" for name in names], taken)
 
 
@@ -147,7 +151,7 @@ def _raster_ticks(targets: sites.Sites, options: argparse.Namespace) -> dict[str
         )
     for name, along in ticks.items():
         if along[0] == along[-1]:
-            raise ValueError(f"the data all have one {name!r}, so the cells would have no size.")
+            raise ValueError(f"{name!r} is constant in the data, so the cells would have no size.")
     return ticks
 
 
@@ -168,7 +172,7 @@ def _map_axes(columns: Columns, targets: sites.Sites, rows: np.ndarray) -> list[
             "Leave out --plot, or fix further coordinates with --at."
         )
     if columns.time and np.ptp(targets.values[columns.time][rows]) > 0:
-        messages.warn(f"the map overlays sites of every {columns.time!r}.")
+        messages.warn(f"the sites differ in {columns.time!r}, so the map overlays several times.")
     return axes
 
 

@@ -44,7 +44,7 @@ def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
     if (incomplete := ~complete_rows(values)).any():
         messages.warn(
             f"no prediction for {incomplete.sum():,} of {messages.counted(len(incomplete), 'row')} "
-            f"for a missing value: {table.lines_of(incomplete)}."
+            f"with a missing value: {table.lines_of(incomplete)}."
         )
     return _joined(Sites(table.header.names, _carried(table, found), values), fixed)
 

@@ -119,7 +119,7 @@ class Columns:
         """The values, without those that it flags for not suiting the column's role."""
         values, rules = numbers.values, {}
         if name in self.inputs:
-            rules["gives only a limit, and only --value can be censored. Write a number."] = (
+            rules["is a limit, but only the --value column can be censored. Write a number."] = (
                 numbers.below
             )
         if self.is_exposure and name == self.offset:

@@ -103,7 +103,7 @@ class _Column:
             self._refuse(
                 self.proofs[_OTHER[mark]],
                 f"has another decimal mark than {self.cells[shown[mark].argmax()]!r}. "
-                "Write the column one way.",
+                "Use one decimal mark throughout the column.",
             )
             return mark
         if marks := set(self.proofs) or marks_in_table:

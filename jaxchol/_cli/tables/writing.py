@@ -73,7 +73,8 @@ def check_table(path: Path | None) -> None:
         *_IMAGE_SUFFIXES,
     ):
         raise ValueError(
-            f"-o writes CSV, which {path} would hide. Name it .csv, or a grid also .tif or .nc."
+            f"-o writes CSV, but the name {path} suggests another format. End the name in .csv, "
+            "or for a grid also in .tif or .nc."
         )
 
 

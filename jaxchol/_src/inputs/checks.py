@@ -26,8 +26,8 @@ def is_traced(*trees: object) -> bool:
 @functools.cache
 def _warn_of_truncation() -> None:
     warnings.warn(
-        "JAX is about to truncate float64 input, or large integers such as Unix times, to float32, "
-        "which close points and smooth kernels may not survive. "
+        "JAX is about to truncate float64 input, or large integers such as Unix times, to float32. "
+        "With close points or a smooth kernel, the results may then be wrong. "
         "Call jaxchol.setup() first, or pass float32 arrays.",
         stacklevel=2,
     )
@@ -172,7 +172,7 @@ def count(name: str, value: ArrayLike, least: int = 0) -> int:
         number = operator.index(value)
     except TypeError:
         raise ValueError(
-            f"{name} must be a whole number, static under jit, but is {value!r}."
+            f"{name} must be a whole number, but is {value!r}. Under jit, it must be static."
         ) from None
     if number < least:
         raise ValueError(f"{name} must be at least {least}, but is {number}.")

@@ -57,8 +57,8 @@ def long_form(x: ArrayLike, table: ArrayLike | int, gradients: ArrayLike | None 
         slopes = _cells("gradients", gradients, len(sites))
         if cells.shape[1] != 1 or slopes.shape != sites.shape:
             raise ValueError(
-                f"gradients must have the shape of x, {sites.shape}, beside one column of values, "
-                f"but has shape {slopes.shape} beside {cells.shape[1]}."
+                f"gradients must have the shape of x, {sites.shape}, and the table one column. "
+                f"They have the shapes {slopes.shape} and {cells.shape}."
             )
         cells = np.hstack([cells, slopes])
     rows, columns = np.nonzero(~np.isnan(cells))

@@ -39,10 +39,21 @@ class Censored:
         return np.maximum(self.normal.rvs(random_state=random_state), 0.2)
 
 
+def beta(eta, precision=8.0):
+    return stats.beta(precision * special.expit(eta), precision * special.expit(-eta))
+
+
+def beta_information(eta, precision=8.0):
+    """The variance of the slope in eta, which is linear in the logit of y."""
+    a, b = beta(eta, precision).args
+    return (a * b / precision) ** 2 * (special.polygamma(1, a) + special.polygamma(1, b))
+
+
 ALL = {
     "logit": (families.Bernoulli(), lambda eta: stats.bernoulli(special.expit(eta))),
     "probit": (families.Bernoulli("probit"), lambda eta: stats.bernoulli(special.ndtr(eta))),
     "binomial": (families.Binomial(7), lambda eta: stats.binom(7, special.expit(eta))),
+    "beta": (families.Beta(8.0), beta),
     "poisson": (families.Poisson(), lambda eta: stats.poisson(np.exp(eta))),
     "negative": (families.NegativeBinomial(3), lambda eta: stats.nbinom(3, 3 / (3 + np.exp(eta)))),
     "gamma": (families.Gamma(3.0), lambda eta: stats.gamma(3, scale=np.exp(eta) / 3)),

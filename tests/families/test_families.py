@@ -49,6 +49,16 @@ def test_tweedie_series_over_many_scales(power):
     assert_allclose(found, distributions.Tweedie(eta, power, 0.1).logpdf(y, 20_000), rtol=1e-8)
 
 
+def test_beta_far_out_on_the_link_scale():
+    family, y = families.Beta(8.0), np.array([1e-300, 0.4, 1 - 1e-12, 0.4])
+    eta = np.array([-9.0, -600, 30, 600])
+    found = jax.vmap(family.log_density)(y, eta)
+    assert_allclose(found, distributions.beta(eta).logpdf(y), rtol=1e-12)
+    # There it is a logarithm of an exponential variable, but for the sign.
+    assert_allclose(jax.vmap(jax.grad(family.log_density, 1))(y, 1e3 * eta), -np.sign(eta))
+    assert_allclose(jax.vmap(family.curvature)(y, 1e3 * eta), 1)
+
+
 @pytest.mark.parametrize(
     ("family", "bad", "message"),
     [
@@ -56,6 +66,8 @@ def test_tweedie_series_over_many_scales(power):
         ("poisson", 0.5, "whole number.*row 2"),
         ("negative_binomial", -1, "whole number.*row 2"),
         ("gamma", 0, "positive.*row 2.*Tweedie"),
+        ("beta", 40, "between 0 and 1.*row 2.*percentages"),
+        ("beta", 0.5, "exactly 0 or 1.*row 0.*Binomial.*rounded.*Bernoulli"),
         ("tweedie", -1, "negative.*row 2"),
         (families.Binomial([3, 3, 1]), 2, "to trials.*row 2"),
         (families.Binomial([3, 3]), 1, r"trials must .* shape \(3,\)"),

@@ -14,6 +14,8 @@ AWKWARD = {
         lambda eta: stats.nbinom(0.05, 0.05 / (0.05 + np.exp(eta))),
     ),
     "skewed": (families.Gamma(0.05), lambda eta: stats.gamma(0.05, scale=np.exp(eta) / 0.05)),
+    "U-shaped": (families.Beta(0.3), lambda eta: distributions.beta(eta, 0.3)),
+    "precise": (families.Beta(1e4), lambda eta: distributions.beta(eta, 1e4)),
     "cauchy": (families.StudentT(1.0, 0.01), lambda eta: stats.t(1, eta, 0.01)),
     "many trials": (
         families.Binomial(5000, "probit"),
@@ -53,6 +55,16 @@ def test_without_latent_variance_they_are_the_familys_own(name):
         assert ((exact.cdf(bounds - 1) < levels) & (levels <= exact.cdf(bounds))).all()
     else:
         assert_allclose(bounds, exact.ppf(levels), rtol=1e-6)
+
+
+@pytest.mark.parametrize("precision", [0.3, 8.0, 1e4])
+def test_quantiles_of_proportions_against_quadrature(precision):
+    mean, sd, z = np.array([0.3, -2, -3, -1]), np.array([0, 0.1, 1, 2]), np.linspace(-8, 8, 8001)
+    bounds = of(families.Beta(precision), mean, sd**2)
+    given_eta = distributions.beta(mean + sd * z[:, None, None], precision)
+    reached = np.tensordot(special.softmax(-(z**2) / 2), given_eta.cdf(bounds), 1)
+    errors = np.abs(reached - LEVELS[:, None])
+    assert errors[(bounds > 0) & (bounds < 1 - 1e-12)].max() < 1e-4
 
 
 def test_huge_counts_and_a_very_wide_field_are_lognormal():

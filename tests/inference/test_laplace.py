@@ -22,10 +22,11 @@ FULL = jc.knn_pattern(X, 11)
 def test_each_family_against_a_dense_approximation(name):
     y, mean = distributions.draw(name, FIELD + X[:, 0]), X[:, 0]
     y[0] += 6 * (name == "student")  # its density is convex there
+    model = oracles.covariance(X), distributions.log_density(name, y), mean
     fisher = 6 / (8 * 0.36) if name == "student" else None
-    expected = oracles.laplace(
-        oracles.covariance(X), distributions.log_density(name, y), mean, fisher
-    )
+    if name == "beta":
+        fisher = distributions.beta_information(oracles.laplace(*model)[1])
+    expected = oracles.laplace(*model, fisher)
     fitted = jc.laplace(KERNEL, X, y, FULL, distributions.ALL[name][0], mean)
     assert fitted.converged and not fitted.repaired
     assert_allclose(fitted.log_likelihood, expected[0], rtol=1e-6)
@@ -79,6 +80,22 @@ def test_derivatives_of_the_value_and_the_mode_in_everything():
     assert_allclose(gradient, slopes, rtol=1e-5)
     assert_allclose(change, gradient @ direction, rtol=1e-5)
     assert_allclose(bend, oracles.slope(lambda at: bent(at)[0][1], at, direction, 1e-4), rtol=1e-4)
+
+
+@pytest.mark.thorough
+def test_the_gradient_in_the_precision_of_proportions():
+    y = distributions.draw("beta", FIELD)
+
+    def value(precision):
+        return jc.laplace(KERNEL, X, y, FULL, jc.families.Beta(precision)).log_likelihood
+
+    def dense(precision):
+        model = oracles.covariance(X), lambda f: distributions.beta(f, precision).logpdf(y), 0.0
+        fisher = distributions.beta_information(oracles.laplace(*model)[1], precision)
+        return oracles.laplace(*model, fisher)[0]
+
+    expected = dense(12.0), oracles.slope(dense, 12.0, 1, 1e-2)
+    assert_allclose(jax.jit(jax.value_and_grad(value))(12.0), expected, rtol=1e-5)
 
 
 def test_a_family_of_ones_own_may_close_over_a_traced_value():

@@ -107,10 +107,11 @@ def flag_range(
     if (distribution.name == "gaussian" and not options.log) or not used.any():
         return
     family = family_of(distribution.family(used))
-    for bad, rule, _ in family._rules(values[options.value[0]][used]):
+    for bad, rule, advice in family._rules(values[options.value[0]][used]):
         rows = np.zeros_like(used)
         rows[used] = bad
-        table.flag(options.value[0], rows, f"{rule} for --family {options.family}.")
+        advice = f" {advice}" * (options.family == "beta")  # other advice is for Python's callers
+        table.flag(options.value[0], rows, f"{rule} for --family {options.family}.{advice}")
     if options.offset and (options.log or not family._is_additive):
         table.flag(
             options.offset,

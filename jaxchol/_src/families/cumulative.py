@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy
 
-from jaxchol._src.families import additive, binary, positive
+from jaxchol._src.families import additive, binary, positive, proportions
 from jaxchol._src.families.base import Family
 
 Values = np.ndarray
@@ -109,6 +109,26 @@ class _Gamma(Law):
 
     def drops(self, u: Values, trials: Values) -> list[Drop]:
         return [(u + min(math.log(self.shape), 0), min(self.shape**-0.5, 1))]
+
+
+class _Beta(Law):
+    least = -_MOST_LOG
+
+    def __init__(self, precision: float) -> None:
+        self.precision = precision
+
+    def cdf(self, u: Values, eta: Values, trials: Values) -> Values:
+        side, expit = np.where(u > 0, -1, 1), scipy.special.expit  # each end keeps its digits
+        shapes = (self.precision * expit(sign * eta) for sign in (side, -side))
+        return (u > 0) + side * scipy.special.betainc(*shapes, expit(side * u))
+
+    def drops(self, u: Values, trials: Values) -> list[Drop]:
+        # Once a shape is below 1, the draws lie far nearer to that end than their mean does.
+        at = np.sign(u) * np.minimum(np.abs(u), np.log1p(self.precision * np.abs(u)))
+        return [(at, np.minimum(2 * np.cosh(at / 2) / math.sqrt(self.precision), 1))]
+
+    def value(self, u: Values, trials: Values) -> Values:
+        return np.where(u <= self.least, 0, scipy.special.expit(u))
 
 
 class _StudentT(Law):
@@ -218,6 +238,8 @@ def law_of(family: Family) -> Law:
             return _Bernoulli(family.link)
         case binary.Binomial():
             return _Binomial(family.link)
+        case proportions.Beta():
+            return _Beta(float(family.precision))
         case additive.StudentT():
             return _StudentT(float(family.df), float(family.scale))
     raise ValueError(f"The quantiles of the {type(family).__name__} family are not known.")

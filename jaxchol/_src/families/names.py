@@ -4,11 +4,13 @@ from jaxchol._src.families.additive import Censored, Gaussian, StudentT
 from jaxchol._src.families.base import Family
 from jaxchol._src.families.binary import Bernoulli, Binomial
 from jaxchol._src.families.positive import Gamma, NegativeBinomial, Poisson, Tweedie
+from jaxchol._src.families.proportions import Beta
 
 BUILT_IN: dict[str, type[Family]] = {
     "gaussian": Gaussian,
     "bernoulli": Bernoulli,
     "binomial": Binomial,
+    "beta": Beta,
     "poisson": Poisson,
     "negative-binomial": NegativeBinomial,
     "gamma": Gamma,

@@ -342,6 +342,22 @@ def test_intervals_cover_the_field_and_scores_suit_presence():
 
 
 @pytest.mark.thorough
+def test_proportions_are_scored_and_saved(tmp_path):
+    y = distributions.draw("beta", 2 * np.sin(5 * X[:, 0]))
+    fitted = jc.fit(jc.Matern(), X, y, K, family="beta")
+    fitted.save(tmp_path / "model")
+    model = jc.load(tmp_path / "model")
+    assert model.family.precision == fitted.family.precision and "precision" in model.summary()
+    (mean, variance), z = fitted.predict(X), np.linspace(-8, 8, 801)[:, None]
+    given_eta = distributions.beta(mean + variance**0.5 * z, model.family.precision)
+    weights, response = special.softmax(-(z[:, 0] ** 2) / 2), model.predict_response(X)
+    assert_allclose(response.mean, weights @ given_eta.mean(), rtol=1e-5)
+    assert_allclose(weights @ given_eta.cdf(response.interval(0.8)[1]), 0.9, rtol=1e-4)
+    log_score = np.log(weights @ given_eta.pdf(y)).mean()
+    assert_allclose(model.scores(response, y)["log_score"], log_score, rtol=1e-5)
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", distributions.ALL)
 def test_every_family_is_recovered_with_honest_intervals(name):
     (family, _), inside, errors = distributions.ALL[name], [], []

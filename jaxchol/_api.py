@@ -18,6 +18,7 @@ from jaxchol._src.kernels.base import Kernel, Product, Sum
 from jaxchol._src.kernels.coregional import Coregional
 from jaxchol._src.kernels.custom import CustomKernel
 from jaxchol._src.kernels.derivatives import Derivatives
+from jaxchol._src.kernels.linear import Linear
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.matrix import MatrixKernel
 from jaxchol._src.kernels.on_columns import OnColumns
@@ -44,6 +45,7 @@ __all__ = [
     "Factor",
     "Kernel",
     "Laplace",
+    "Linear",
     "LongForm",
     "Matern",
     "MatrixKernel",

@@ -11,8 +11,8 @@ from jaxchol._src.factors.cholesky import columns_of_block
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, of_rows
+from jaxchol._src.kernels.derived.roughened import Roughened
 from jaxchol._src.kernels.field import FAILED, Field
-from jaxchol._src.kernels.roughened import Roughened
 from jaxchol._src.patterns.pattern import Block, Pattern
 
 

@@ -119,6 +119,16 @@ def response_of(family: Family, dtype: np.dtype) -> Callable[..., tuple[Array, A
     return closed(_response, family._parameters(), *numbers, is_own=is_built_in(family))
 
 
+def mean_of(family: Family, dtype: np.dtype) -> Callable[[Array, Array], Array]:
+    """The mean of y, of eta and what is known of the row."""
+    numbers = [jax.ShapeDtypeStruct((), dtype)] * 2
+    return closed(_mean, family._parameters(), *numbers, is_own=is_built_in(family))
+
+
+def _mean(family: Family, eta: Array, known: Array) -> Array:
+    return family._with_known(known).moments(eta)[0]
+
+
 def _response(family: Family, mean: Array, variance: Array, known: Array) -> tuple[Array, ...]:
     """A closed form holds only for the moments that it was written for."""
     cls = Family if "moments" in edition.overridden(type(family)) else type(family)

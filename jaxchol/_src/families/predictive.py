@@ -11,10 +11,10 @@ from jax import Array
 from jaxchol._src.backend import edition
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import fori_loop
-from jaxchol._src.backend.padding import in_batches
+from jaxchol._src.backend.padding import in_batches, padded
 from jaxchol._src.families import cumulative, inversion
 from jaxchol._src.families.additive import Censored, Gaussian, StudentT
-from jaxchol._src.families.base import Density, Family, response_of
+from jaxchol._src.families.base import Density, Family, mean_of, response_of
 
 _BATCH = 256
 _WIDEST, _BISECTIONS = 1e4, 70  # the search for a peak, in standard deviations
@@ -31,6 +31,19 @@ def moments(family: Family, known: np.ndarray, mean: np.ndarray, variance: np.nd
 @compiled()
 def _moments(response: Callable, rows: tuple[Array, ...]) -> tuple[Array, ...]:
     return jax.vmap(response)(*rows)
+
+
+def weighted_means(
+    family: Family, known: np.ndarray, eta: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The sums over rows of `weights` times the mean of y, for each column of eta (M, R)."""
+    rows = padded((eta, np.broadcast_to(known, len(eta)))), padded(weights, fill=0)
+    return np.asarray(_weighted_means(mean_of(family, eta.dtype), *rows))
+
+
+@compiled()
+def _weighted_means(mean: Callable, rows: tuple[Array, Array], weights: Array) -> Array:
+    return weights @ jax.vmap(jax.vmap(mean, (0, None)))(*rows)
 
 
 def quantiles(

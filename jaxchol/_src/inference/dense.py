@@ -16,8 +16,8 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names
 from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.kernels.residual import Residual
 
 _FEW_TARGETS, _MANY_TARGETS = 256, 2048  # the batch sizes that are compiled
 
@@ -70,6 +70,9 @@ class DensePosterior(Posterior):
 
     def covariance(self) -> ArrayLike:
         return self._root @ self._root.T
+
+    def _variance_of(self, weights: ArrayLike) -> ArrayLike:
+        return np.sum((weights @ self._root) ** 2)
 
     def logdet(self) -> ArrayLike:
         sign, logdet = np.linalg.slogdet(self.covariance())

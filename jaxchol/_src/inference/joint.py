@@ -11,6 +11,7 @@ from jaxchol._src.factors import triangular, variances
 from jaxchol._src.factors.low_rank import low_rank
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.checks import ArrayLike
 
 _MOST_FOR_COVARIANCE = 20_000
 
@@ -63,6 +64,10 @@ class Posterior(KeepsPrecision):
         draws = self._coloured(jax.random.normal(key, self.mean.shape + extra, self.mean.dtype))
         return draws + (self.mean[..., None] if extra else self.mean)
 
+    def _variance_of(self, weights: ArrayLike) -> ArrayLike:
+        """Of `weights @ field`."""
+        return jnp.sum(jax.vjp(self._coloured, weights)[1](weights)[0] ** 2)
+
     def _coloured(self, white: Array) -> Array:
         scaled = triangular.scaled(self._scales, white)
         return triangular.solve_transposed(self._unit, scaled)[self._sources]
@@ -80,6 +85,9 @@ class SharedPosterior(Posterior):
 
     def covariance(self) -> Array:
         return super().covariance() + self._root @ self._root.T
+
+    def _variance_of(self, weights: ArrayLike) -> ArrayLike:
+        return super()._variance_of(weights) + jnp.sum((weights @ self._root) ** 2)
 
     def logdet(self) -> Array:
         scales = jnp.where(self._scales > 0, self._scales, jnp.inf)[:, None]

@@ -64,10 +64,13 @@ def for_each(function: Callable, data: Any, targets: Targets, k: int, mesh: Devi
 def regress(data: Data, target: tuple[Array, Array], k: int) -> Regression:
     (field, values), (point, near) = data, target
     picked, rows = select_among(field, point, near, k)
-    white = picked.whiten(jnp.where(rows[:, None] >= 0, take(values, rows), 0))
+    at_picks = jnp.where(rows[:, None] >= 0, take(values, rows), 0)
+    white = picked.whiten(at_picks)
     failure = 0 * picked.variance  # NaN in all or in none
     solved = picked.weigh(jnp.hstack([picked.loadings[:, None], white])) + failure
     mean, variance = picked.loadings @ white + failure, jnp.maximum(picked.variance, 0)
+    if values.shape[1] > k:  # k^2 for each column would dominate, and the duals are seldom used
+        mean = picked.weigh(picked.loadings[:, None])[:, 0] @ at_picks + failure
     return Regression(mean, variance, rows, solved[:, 0], solved[:, 1:])
 
 

@@ -20,12 +20,12 @@ from jaxchol._src.factors.shared_prior import SharedPrior
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.families.base import Family, in_range, known_of
 from jaxchol._src.families.names import family_of
-from jaxchol._src.inference.mode import Prior, Responses, find_mode, log_joint, solved
+from jaxchol._src.inference.mode import Curvature, Prior, Responses, find_mode, log_joint, solved
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
+from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.kernels.residual import Residual
 from jaxchol._src.patterns.pattern import Pattern, check_pattern
 
 # Of the precision: 1e-6 in float64. A shared point's precision is the inverse of its nugget, and
@@ -151,7 +151,8 @@ def _approximate(
 
 def absorbed_of(prior: SharedPrior, curvature: Array, factor: Precision) -> Array:
     """inv(Q + W) W F: how much of each feature the residual field can stand in for."""
-    solve = jax.checkpoint(lambda f: solved(prior.sparse, curvature, factor, curvature * f))
+    diagonal = Curvature.diagonal(curvature)
+    solve = jax.checkpoint(lambda f: solved(prior.sparse, diagonal, factor, curvature * f))
     return lax.map(solve, prior.features.T).T
 
 

@@ -25,27 +25,59 @@ Preconditioner = Precision | SharedPreconditioner
 
 
 class Responses(NamedTuple):
-    """The observations, all of shape (N,), as functions of the field f (S,) at the sites."""
+    """The observations, all of shape (N,), as functions of the field f (S,) at the sites.
+
+    With groups, f goes on with the effect of each level, and a row adds those of its `levels`.
+    """
 
     density: Density
     y: Array
     known: Array
     mean: Array
     sites: Array  # the rank of each one's site; -1 for padding
+    levels: Array | None = None  # (N, g): their places in f
+
+    def at_rows(self, f: Array) -> Array:
+        own = gathered(f, self.sites)
+        return own if self.levels is None else own + gathered(f, self.levels).sum(axis=1)
+
+    def totals(self, of_rows: Array, size: int) -> Array:
+        """The transpose of `at_rows`, for values that are zero at the padding."""
+        places = [self.sites, *(() if self.levels is None else self.levels.T)]
+        return functools.reduce(jnp.add, (jax.ops.segment_sum(of_rows, a, size) for a in places))
 
     def of_rows(self, function: OfRow, f: Array) -> Array:
-        values = jax.vmap(function)(self.y, self.mean + gathered(f, self.sites), self.known)
+        values = jax.vmap(function)(self.y, self.mean + self.at_rows(f), self.known)
         return jnp.where(self.sites >= 0, values, 0)
 
     def by_site(self, function: OfRow, f: Array) -> Array:
-        return jax.ops.segment_sum(self.of_rows(function, f), self.sites, len(f))
+        return self.totals(self.of_rows(function, f), len(f))
 
     def slopes(self, f: Array) -> Array:
         return self.by_site(jax.grad(self.density.log, 1), f)
 
     def bends(self, f: Array) -> Array:
-        """Minus the second derivatives, which are negative where the density is not log-concave."""
-        return -self.by_site(jax.grad(jax.grad(self.density.log, 1), 1), f)
+        """Minus the rows' second derivatives: negative where the density is not log-concave."""
+        return -self.of_rows(jax.grad(jax.grad(self.density.log, 1), 1), f)
+
+    def hessian(self, of_rows: Array, size: int) -> "Curvature":
+        if self.levels is None:
+            return Curvature.diagonal(self.totals(of_rows, size))
+        # No preconditioner knows how a level's effect trades off against the field at its sites.
+        return Curvature(
+            lambda v: self.totals(of_rows * self.at_rows(v), size), 10 * _MOST_ITERATIONS
+        )
+
+
+class Curvature(NamedTuple):
+    """The matrix W that the data add to the prior's precision Q."""
+
+    times: Callable[[Array], Array]
+    most_iterations: int = _MOST_ITERATIONS
+
+    @classmethod
+    def diagonal(cls, entries: Array) -> "Curvature":
+        return cls(functools.partial(jnp.multiply, entries))
 
 
 class Mode(NamedTuple):
@@ -74,7 +106,7 @@ def find_mode(prior: Prior, slots: Array, responses: Responses, start: Array) ->
     def improve(state: tuple) -> tuple:
         f, factor, factored, gain, _, count = state
         pull, bends = prior.multiply(f), responses.bends(f)
-        gradient, size = responses.slopes(f) - pull, jnp.abs(bends)
+        gradient, size = responses.slopes(f) - pull, responses.totals(jnp.abs(bends), len(f))
         slight = jnp.minimum(
             factored.mean(), prior.sparse.pivots[0]
         )  # beside the data and the prior
@@ -84,8 +116,8 @@ def find_mode(prior: Prior, slots: Array, responses: Responses, start: Array) ->
             lambda: (factor, factored),
             lambda: (_preconditioner(prior, slots, size), size),
         )
-        diagonal = jnp.where(gain < _NEAR, bends, size)
-        step, _ = _solve(prior, diagonal, factor, gradient, _STEP_TOLERANCE)
+        curvature = responses.hessian(jnp.where(gain < _NEAR, bends, jnp.abs(bends)), len(f))
+        step, _ = _solve(prior, curvature, factor, gradient, _STEP_TOLERANCE)
         gain, bend = gradient @ step, prior.energy(step)
         rounding = 1e3 * eps * (len(f) + eps * size.mean() * (responses.mean**2).sum())
 
@@ -115,7 +147,8 @@ def _find_mode_jvp(primals: tuple, tangents: tuple) -> tuple[Mode, Mode]:
         return jax.grad(log_joint, 2)(prior, responses, found.field)
 
     change = jvp_of_moving(gradient, primals[::2], tangents[::2])[1]
-    move = solved(prior, responses.bends(found.field), found.preconditioner, change)
+    curvature = responses.hessian(responses.bends(found.field), len(change))
+    move = solved(prior, curvature, found.preconditioner, change)
     return found, jax.tree.map(jax.custom_derivatives.zero_from_primal, found)._replace(field=move)
 
 
@@ -135,21 +168,21 @@ def _step_length(slope: Callable[[Array], Array], gain: Array, is_tiny: Array) -
     return 2 * while_loop(is_too_long, halve, start)[0]
 
 
-def solved(prior: Prior, diagonal: Array, preconditioner: Preconditioner, b: Array) -> Array:
-    """inv(Q + diag(diagonal)) @ b, or NaN if that does not converge. It is differentiable."""
+def solved(prior: Prior, curvature: Curvature, preconditioner: Preconditioner, b: Array) -> Array:
+    """inv(Q + W) @ b, or NaN if that does not converge. It is differentiable."""
 
     def solve(_: Callable, b: Array) -> Array:
-        x, converged = _solve(prior, diagonal, preconditioner, b, jnp.finfo(b.dtype).eps ** 0.75)
+        x, converged = _solve(prior, curvature, preconditioner, b, jnp.finfo(b.dtype).eps ** 0.75)
         return jnp.where(converged, x, jnp.nan)
 
     def times(v: Array) -> Array:  # not by a sweep, which has no reverse rule
-        return jax.grad(prior.energy)(v) / 2 + diagonal * v
+        return jax.grad(prior.energy)(v) / 2 + curvature.times(v)
 
     return lax.custom_linear_solve(times, b, solve, symmetric=True)
 
 
 def _solve(
-    prior: Prior, diagonal: Array, preconditioner: Preconditioner, b: Array, tolerance: float
+    prior: Prior, curvature: Curvature, preconditioner: Preconditioner, b: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """Conjugate gradients, and whether they converged. A negative curvature ends them, uphill."""
 
@@ -158,7 +191,7 @@ def _solve(
         preconditioned = preconditioner.solve(residual)
         energy, last = residual @ preconditioned, energy
         direction = preconditioned + energy / last * direction
-        image = prior.multiply(direction) + diagonal * direction
+        image = prior.multiply(direction) + curvature.times(direction)
         bend, first = direction @ image, jnp.where(count == 0, energy, first)
         length = jnp.where(bend > 0, energy / bend, 1)
         energy = jnp.where(jnp.isnan(bend), jnp.nan, energy)
@@ -174,7 +207,7 @@ def _solve(
 
     def goes_on(state: tuple) -> Array:
         *_, energy, first, is_convex, count = state
-        return (energy > tolerance * first) & is_convex & (count < _MOST_ITERATIONS)
+        return (energy > tolerance * first) & is_convex & (count < curvature.most_iterations)
 
     zero, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
     x, _, _, energy, first, *_ = while_loop(

@@ -28,8 +28,8 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
 from jaxchol._src.kernels.base import Kernel, of_rows, pairwise, typical_variance
+from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import FAILED, Field, geometry, kinds_of, take
-from jaxchol._src.kernels.residual import Residual
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
 from jaxchol._src.selection.candidates import negligible

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
@@ -33,6 +34,9 @@ class TrendPosterior(Posterior):
     def covariance(self) -> ArrayLike:
         with jax.enable_x64(True):
             return np.asarray(super().covariance()) + self._trend_root @ self._trend_root.T
+
+    def _variance_of(self, weights: ArrayLike) -> ArrayLike:
+        return super()._variance_of(weights) + np.sum((weights @ self._trend_root) ** 2)
 
     def logdet(self) -> ArrayLike:
         with jax.enable_x64(True):
@@ -69,6 +73,10 @@ class LatentPosterior(TrendPosterior):
     def covariance(self) -> ArrayLike:
         return super().covariance() + np.hstack([columns for _, columns in self._inherited()])
 
+    def _variance_of(self, weights: ArrayLike) -> ArrayLike:
+        inherited = _covariance_times(self._regressions, self._sites, weights[:, None])
+        return super()._variance_of(weights) + weights @ np.asarray(inherited)[:, 0]
+
     def logdet(self) -> ArrayLike:
         is_repeated = (np.asarray(self._sources) != np.arange(len(self.mean))).any()
         return -np.inf if is_repeated else np.linalg.slogdet(self.covariance())[1]
@@ -88,6 +96,48 @@ class LatentPosterior(TrendPosterior):
                 units = np.eye(m, _RIGHT_SIDES, -start)
                 columns = np.asarray(_covariance_times(self._regressions, self._sites, units))
             yield start, columns[:, : m - start]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class NewLevelsPosterior(Posterior):
+    """Another distribution, plus the effects of levels that no data have."""
+
+    _rest: Posterior
+    _root: scipy.sparse.csr_array  # (M, new levels)
+
+    @classmethod
+    def of(cls, rest: Posterior, levels: np.ndarray, variances: np.ndarray) -> Posterior:
+        """For the targets' levels (M, g), where negative ones are new."""
+        rows, factors = np.nonzero(levels < 0)
+        if not len(rows):
+            return rest
+        places = np.unique(levels[rows, factors] * len(variances) + factors, return_inverse=True)[1]
+        entries, shape = (
+            (variances[factors] ** 0.5, (rows, places)),
+            (len(levels), places.max() + 1),
+        )
+        root = scipy.sparse.csr_array(entries, shape)
+        return cls(rest.mean, None, None, None, None, rest, root)  # type: ignore[arg-type]
+
+    def variance(self, *, exact: bool = False) -> ArrayLike:
+        return self._rest.variance(exact=exact) + self._root.power(2).sum(axis=1)
+
+    def covariance(self) -> ArrayLike:
+        return self._rest.covariance() + self._root @ self._root.T
+
+    def _variance_of(self, weights: ArrayLike) -> ArrayLike:
+        return self._rest._variance_of(weights) + np.sum((weights @ self._root) ** 2)
+
+    def logdet(self) -> ArrayLike:
+        sign, logdet = np.linalg.slogdet(self.covariance())
+        return logdet if sign > 0 else -np.inf
+
+    def sample(self, key: Array, count: int | None = None) -> ArrayLike:
+        rest_key, levels_key = jax.random.split(key)
+        draws = self._rest.sample(rest_key, count)
+        with jax.enable_x64(True):
+            white = jax.random.normal(levels_key, (self._root.shape[1], draws[0].size))
+        return draws + (self._root @ np.asarray(white)).reshape(draws.shape)
 
 
 @compiled()

@@ -1,7 +1,6 @@
 """From covariates, whose columns hold numbers or labels, to the columns of a design."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Self
@@ -11,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchol._src.inputs import checks
-from jaxchol._src.inputs.arrays import ArrayLike, as_array, columns_of, holds, is_gap
+from jaxchol._src.inputs.arrays import ArrayLike, as_array, holds
+from jaxchol._src.inputs.labels import (
+    Label,
+    Levels,
+    as_label,
+    column_title,
+    labels_of,
+    table_columns,
+)
 from jaxchol._src.inputs.names import Names, aligned, are_default, names_of
-
-Label = str | int | float | bool
-Levels = tuple[Label, ...]
 
 _MOST_LISTED = 10  # levels in a message
 _FEW_LEVELS = 100  # more, on fewer than two rows each, are not classes
@@ -49,9 +53,9 @@ class Coding:
         """Learn it from a fit's covariates. Categories keep their order, and text is sorted."""
         if table is None:
             return cls()
-        columns, names = _columns(table), names_of(table)
+        columns, names = table_columns("covariates", table), names_of(table)
         names = names if len(names) == len(columns) else ()
-        return cls(names, tuple(_levels(_title(names, i), c) for i, c in enumerate(columns)))
+        return cls(names, tuple(_levels(column_title(names, i), c) for i, c in enumerate(columns)))
 
     @classmethod
     def numeric(cls, count: int, names: Sequence[str] = ()) -> Self:
@@ -77,7 +81,7 @@ class Coding:
                     "Pass their values at the new points."
                 )
             return np.zeros((n, 0))
-        columns = _columns(aligned("covariates", table, self.names), n)
+        columns = table_columns("covariates", aligned("covariates", table, self.names), n)
         if len(columns) != count:
             raise ValueError(
                 f"covariates has {len(columns)} columns, but the model was fitted with {count}. "
@@ -85,45 +89,24 @@ class Coding:
             )
         parts = []
         for i, (column, levels) in enumerate(zip(columns, self.levels, strict=True)):
-            title = _title(self.names, i)
+            title = column_title(self.names, i)
             parts.append(
                 _numbers(title, column) if levels is None else _indicators(title, column, levels)
             )
         return (jnp if checks.is_traced(parts) else np).hstack(parts)
 
 
-def _title(names: Names, position: int) -> str:
-    return f"column {position if are_default(names) else repr(names[position])}"
-
-
-def _columns(table: ArrayLike, n: int | None = None) -> list[ArrayLike]:
-    """The columns of a table of n rows. A vector is one column."""
-    if isinstance(table, jax.core.Tracer):
-        array = checks.floats("covariates", table)
-        shape, columns = array.shape, list(array.T) if array.ndim == 2 else [array]
-    elif columns := columns_of(table):
-        shape = (len(columns[0]), len(columns))
-    else:
-        try:
-            shape = jnp.asarray(table).shape if checks.is_traced(table) else as_array(table).shape
-        except ValueError:
-            raise ValueError("covariates must be rectangular. Give its rows one length.") from None
-        columns = [table]
-    checks.one_row_a_point("covariates", shape, (*shape, 1)[0] if n is None else n)
-    return columns
-
-
 def _levels(title: str, column: ArrayLike) -> Levels | None:
     if checks.is_traced(column):
         return None
     if getattr(getattr(column, "dtype", None), "name", None) == "category":
-        occurring = set(_labels(title, column))
-        order = map(_label, as_array(column.dtype.categories))
+        occurring = set(labels_of("covariates", title, column))
+        order = map(as_label, as_array(column.dtype.categories))
         return tuple(dict.fromkeys(level for level in order if level in occurring))
     cells = as_array(column)
     if cells.dtype.kind not in "OUST" or not holds(cells, (str, bytes)):
         return None
-    distinct = list(dict.fromkeys(_labels(title, cells)))
+    distinct = list(dict.fromkeys(labels_of("covariates", title, cells)))
     words = [label for label in distinct if not _is_numeral(label)]
     if not words:
         warnings.warn(
@@ -153,35 +136,6 @@ def _is_numeral(label: Label) -> bool:
     return True
 
 
-def _labels(title: str, column: ArrayLike) -> list[Label]:
-    """That of each row. Blank text is a gap, and so is the "nan" that NumPy makes of one."""
-    array = as_array(column)
-    cells = list(array) if array.dtype.kind in "Mm" else array.tolist()
-    labels = {cell: _label(cell) for cell in dict.fromkeys(cells)}
-    for cell, label in labels.items():
-        if is_gap(cell) or str(label).strip() in ("", "nan"):
-            row = next(i for i, other in enumerate(cells) if other is cell)
-            raise ValueError(
-                f"covariates has a missing label in {title}: row {row} is {cell!r}. "
-                "Drop such rows, or give them a label of their own."
-            )
-    return [labels[cell] for cell in cells]
-
-
-def _label(cell: object) -> Label:
-    """What JSON can hold. Anything else, such as an interval or a date, is known by its text."""
-    if isinstance(cell, np.datetime64):
-        return str(np.datetime_as_string(cell, unit="auto"))
-    if isinstance(cell, np.timedelta64):
-        return str(cell.astype("m8[us]").item())
-    cell = cell.item() if isinstance(cell, np.generic) else cell
-    if isinstance(cell, bytes):
-        return cell.decode(errors="backslashreplace")
-    if isinstance(cell, str):
-        return str.__str__(cell)  # an enumeration's value
-    return cell if isinstance(cell, int | float) and math.isfinite(cell) else str(cell)
-
-
 def _numbers(title: str, column: ArrayLike) -> ArrayLike:
     if not checks.is_traced(column):
         column = as_array(column)
@@ -195,7 +149,10 @@ def _numbers(title: str, column: ArrayLike) -> ArrayLike:
 def _indicators(title: str, column: ArrayLike, levels: Levels) -> ArrayLike:
     if checks.is_traced(column):
         return _traced_indicators(title, column, levels)
-    labels, places = _labels(title, column), {level: i for i, level in enumerate(levels)}
+    labels, places = (
+        labels_of("covariates", title, column),
+        {level: i for i, level in enumerate(levels)},
+    )
     codes = np.array([places.get(label, -1) for label in labels], int)
     if (codes < 0).any():
         row = int(np.argmax(codes < 0))

@@ -12,14 +12,14 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, aligned
 from jaxchol._src.kernels.base import Kernel, Outputs, Pair, checked, pairwise
-from jaxchol._src.kernels.residual import (
+from jaxchol._src.kernels.derived.residual import (
     WRITTEN_TERMS,
     Residual,
     pivot_nugget,
     root_at,
     rounding_floor,
 )
-from jaxchol._src.kernels.roughened import Roughened
+from jaxchol._src.kernels.derived.roughened import Roughened
 from jaxchol._src.kernels.stationary import Stationary
 
 # An index whose point reads as NaN. It carries a failure through traced integer arrays.

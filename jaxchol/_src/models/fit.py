@@ -32,6 +32,7 @@ def fit(
     k: int | None = None,
     covariates: ArrayLike | None = None,
     *,
+    groups: ArrayLike | None = None,
     shared: int | None = None,
     family: Family | str = "gaussian",
     offset: ArrayLike | None = None,
@@ -59,6 +60,8 @@ def fit(
             close to the exact process: see `Model.divergence`. Small Gaussian problems are exact.
         covariates: Shape (N, q) or (N,), without a constant column. A categorical or text column
             gets a coefficient for each level but the first.
+        groups: Labels of any kind, shape (N,) or (N, g). Each level of each column adds a random
+            intercept to eta. There may be 5,000 levels in all. See `Model.group_effects`.
         shared: How many points every column also conditions on, as in `select_pattern`. With a
             given `k`, by default none.
         family: The distribution of y given eta: a name such as "bernoulli" or "poisson", or an
@@ -81,14 +84,16 @@ def fit(
     (True, 0.1, 6.0)
     """
     remedy = "Fit first and pass model.predictor() in, or train with log_likelihood."
-    untraced = at_once("fit", remedy, kernel, x, y, covariates, known_noise, fixed, family, offset)
+    untraced = at_once(
+        "fit", remedy, kernel, x, y, covariates, known_noise, fixed, family, offset, groups
+    )
     checks.choice("latent", latent, None, True, False)
     checks.choice("start", start, "data", "kernel")
     k = None if k is None else checks.count("k", k, least=1)
     shared = None if shared is None else checks.count("shared", shared)
     fixed, family = dict(fixed or {}), family_of(family)
     with untraced, jax.enable_x64(True), _progress_bar(progress) as report:
-        data = Observations.checked(x, y, covariates, known_noise, offset)
+        data = Observations.checked(x, y, covariates, known_noise, offset, groups)
         model = specify(kernel, family, data, fixed.pop("mean", None), PLAIN, reml, latent)
         options = Options(fixed, mesh, starts_from_data=start == "data", report=report)
         result = estimate_closely(model, options, k, shared)

@@ -23,11 +23,13 @@ from jaxchol._src.kernels.base import Kernel, checked, of_rows
 from jaxchol._src.models.estimation.approximation import estimate_weights
 from jaxchol._src.models.methods.choice import method_for
 from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.process import ConditionedProcess, ModelPredictor
+from jaxchol._src.models.methods.predictors import ModelPredictor
+from jaxchol._src.models.methods.process import ConditionedProcess, GroupEffects
 from jaxchol._src.models.reporting import response
 from jaxchol._src.models.reporting.notes import Unfinished, after_update, on_divergence
 from jaxchol._src.models.reporting.scores import checked_prediction, family_scores
 from jaxchol._src.models.reporting.summary import summary
+from jaxchol._src.models.reporting.totals import Total, total_of
 from jaxchol._src.models.specification.observations import Observations
 from jaxchol._src.models.storage import saving
 from jaxchol._src.models.storage.archive import Json, PathLike
@@ -130,6 +132,20 @@ class Model:
         return self._estimates.coefficients
 
     @property
+    def group_variances(self) -> np.ndarray:
+        """The variance of the random intercepts of each grouping factor, shape (g,)."""
+        return np.array(self._estimates.model.group_variances)
+
+    @property
+    def group_effects(self) -> tuple[GroupEffects, ...]:
+        """For each grouping factor, its `levels` with the `mean` and `variance` of their effects.
+
+        They are given the data, and include the uncertainty of the mean and coefficients.
+        """
+        with jax.enable_x64(True), jax.core.eval_context():
+            return self._process(None).group_effects()
+
+    @property
     def standard_errors(self) -> dict[str, ArrayLike]:
         """By name, for "mean", "coefficients" and the covariance parameters, unless held fixed.
 
@@ -162,7 +178,9 @@ class Model:
         self,
         x_new: ArrayLike,
         covariates: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         *,
+        term: str | None = None,
         k: int | None = None,
         candidates: int | None = None,
         mesh: Mesh | None = None,
@@ -173,8 +191,21 @@ class Model:
         mean and coefficients. `k`, `candidates` and `mesh` are as in `jaxchol.predict`. By default
         an exact fit predicts exactly. For any other, k is 40 in up to four dimensions and 100 in
         more, or up to three times that if `fit` found the need.
+
+        `groups` labels the targets as in `fit`, and adds their levels' effects. For a level that
+        the fit never saw, or without `groups`, the effect has mean zero and its factor's variance.
+
+        `term` names one term of a sum of kernels as `fixed` does, such as "right" or "left.right".
+        The result is then that term alone, without the mean, covariates or groups.
+
+        >>> t = np.arange(120) / 12
+        >>> kernel, season = jc.SquaredExponential() + jc.Periodic(1.0), np.cos(2 * np.pi * t)
+        >>> model = jc.fit(kernel, t, t + season + 0.1 * np.random.default_rng(0).normal(size=120))
+        >>> np.diff(model.predict([20.5, 21.0], term="right").mean).round(1).item()
+        2.0
         """
-        return self.predictor(k, candidates=candidates, mesh=mesh)(x_new, covariates)
+        predictor = self.predictor(k, term=term, candidates=candidates, mesh=mesh)
+        return predictor(x_new, covariates, groups)
 
     def predict_response(
         self,
@@ -182,6 +213,7 @@ class Model:
         covariates: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         *,
+        groups: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
         k: int | None = None,
@@ -189,7 +221,7 @@ class Model:
         """The mean and variance of a new observation at each target, with eta integrated out.
 
         For presence the mean is a probability. `offset`, `trials` and `known_noise` have shape ()
-        or (M,), and are needed if the fit had them for each row. `k` is as in `predict`.
+        or (M,), and are needed if the fit had them for each row. The rest is as in `predict`.
 
         The result unpacks as `mean, variance`. Its `interval(level)` gives the observation's own
         quantiles, which for counts are whole numbers.
@@ -203,7 +235,7 @@ class Model:
         remedy = "Use model.predictor() and model.family.moments there."
         with at_once("predict_response", remedy, x_new, covariates, offset), jax.enable_x64(True):
             limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no moment
-            link, family = self.predict(x_new, covariates, k=k), self.family
+            link, family = self.predict(x_new, covariates, groups, k=k), self.family
             arguments = {"offset": offset, "trials": trials, "known_noise": known_noise}
             rows = self._data.new_rows(family, len(link.mean), **arguments, limit=limit)
             origin, eta = (
@@ -217,6 +249,41 @@ class Model:
             latent = rows.known_to(family), eta, link.variance
             mean, between, within = predictive.moments(family, *latent)
         return origin.of(response.Response(mean, between + within))
+
+    def total(
+        self,
+        x_new: ArrayLike,
+        weights: ArrayLike,
+        covariates: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        k: int | None = None,
+    ) -> Total:
+        r"""$\sum_i w_i \, E[y_i \mid \eta_i]$ over targets (M, D), with its uncertainty.
+
+        With the cells' areas for `weights`, shape () or (M,), it is an abundance index; with their
+        shares of a block, it is block kriging. The uncertainty is that of `posterior`, so it
+        includes the mean's. Under a link, the variance and the `interval(level)` are from 2,048
+        draws with a fixed seed. The other arguments are as in `predict_response`.
+
+        >>> x = np.linspace(0, 6, 200)
+        >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x))
+        >>> round(model.total(np.linspace(0, np.pi, 1000), np.pi / 1000).mean - 5 * np.pi, 2)
+        2.0
+        """
+        arguments = x_new, weights, covariates, groups, offset, trials
+        with at_once("total", "Use model.predictor() there.", *arguments), jax.enable_x64(True):
+            (mean, variance), family = self.predict(x_new, covariates, groups, k=k), self.family
+            weights = checks.each_or_all("weights", weights, len(mean), np.float64)
+            unused = {
+                name: 0.0 if name == family._known else None for name in ("limit", "known_noise")
+            }
+            rows = self._data.new_rows(family, len(mean), offset=offset, trials=trials, **unused)
+            eta = Prediction((mean.T + rows.offset).T, variance)
+            joint = self.posterior(x_new, covariates, groups, k=k)
+            return total_of(family, rows.known_to(family), eta, joint, weights * np.ones(len(mean)))
 
     def scores(
         self,
@@ -252,9 +319,14 @@ class Model:
             return family_scores(family, family_data, link, in_range(family, y, family_data))
 
     def predictor(
-        self, k: int | None = None, *, candidates: int | None = None, mesh: Mesh | None = None
+        self,
+        k: int | None = None,
+        *,
+        term: str | None = None,
+        candidates: int | None = None,
+        mesh: Mesh | None = None,
     ) -> ModelPredictor:
-        """`predict` as a pytree, called as `predictor(x_new, covariates=None)`.
+        """`predict` as a pytree, called as `predictor(x_new, covariates=None, groups=None)`.
 
         It works under `jit`, `vmap`, `grad` and `scan`, like `jaxchol.predictor`. The model keeps
         the last one, so that its search index is built once.
@@ -266,7 +338,7 @@ class Model:
         """
         with jax.enable_x64(True), jax.core.eval_context():
             k = None if k is None else checks.count("k", k, least=1)
-            settings = k, candidates, mesh
+            settings = k, candidates, mesh, term
             process = self._process(mesh)
             return _cached(self, "predictor", settings, lambda: process.predictor(*settings))
 
@@ -276,6 +348,7 @@ class Model:
         y: ArrayLike,
         covariates: ArrayLike | None = None,
         *,
+        groups: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         limit: ArrayLike | None = None,
@@ -285,8 +358,8 @@ class Model:
         """A new model with these rows too, shaped as in `fit`, and the same kernel and family.
 
         The mean, the coefficients and the log-likelihood are computed again from all the rows.
-        `known_noise` is needed if the fit had it. So are `offset`, and the family's `trials` or
-        `limit`, if each row had its own.
+        `known_noise` and `groups` are needed if the fit had them. So are `offset`, and the family's
+        `trials` or `limit`, if each row had its own.
 
         >>> x = np.linspace(0, 6, 200)
         >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x)).update([9.0], [7.0])
@@ -299,7 +372,7 @@ class Model:
             x = checks.points("x", aligned("x", x, self._data.x_names), like=self.x)
             checked(self.kernel, x)
             new = self._data.new_rows(self.family, len(x), **rows)
-            data = self._data.extended(x, y, covariates, new)
+            data = self._data.extended(x, y, covariates, groups, new)
             self._estimates.model.check_range(data.y[len(self.y) :], new.known_to(self.family))
             estimates, process, *_ = estimate_weights(self._estimates, data, mesh)
         notes = after_update(vars(self)["notes"])
@@ -309,6 +382,7 @@ class Model:
         self,
         x_new: ArrayLike,
         covariates: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         *,
         k: int | None = None,
         candidates: int | None = None,
@@ -318,12 +392,13 @@ class Model:
 
         It includes the uncertainty of the mean and coefficients, which all targets share. `k`,
         `candidates` and `mesh` are as in `jaxchol.posterior`. By default k is 40 unless `fit` chose
-        more, and an exact fit gives the exact distribution at up to 3,000 targets.
+        more, and an exact fit gives the exact distribution at up to 3,000 targets. Targets with
+        one new label in `groups` share its effect. Without `groups`, each has an effect of its own.
         """
         remedy = "Use model.predictor(), or jaxchol.posterior with model.kernel and model.noise."
-        with at_once("Model.posterior", remedy, x_new, covariates), jax.enable_x64(True):
+        with at_once("Model.posterior", remedy, x_new, covariates, groups), jax.enable_x64(True):
             k = None if k is None else checks.count("k", k, least=1)
-            return self._process(mesh).posterior(x_new, covariates, k, candidates, mesh)
+            return self._process(mesh).posterior(x_new, covariates, groups, k, candidates, mesh)
 
     def interval(
         self,

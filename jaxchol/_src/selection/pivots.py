@@ -8,8 +8,8 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import put_at, scan
 from jaxchol._src.backend.padding import padded
 from jaxchol._src.kernels.base import pairwise
+from jaxchol._src.kernels.derived.residual import pivot_nugget
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.kernels.residual import pivot_nugget
 
 _LEAST_POOL, _POOL_PER_PIVOT = 8192, 16  # rows to pick among, so that the work is bounded in N
 _LEAST_NUGGETS = 4  # that a row's residual variance must exceed

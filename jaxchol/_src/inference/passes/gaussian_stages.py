@@ -18,6 +18,7 @@ from jaxchol._src.inference.likelihood import Profile, profile
 from jaxchol._src.inference.moments import Moments, Terms
 from jaxchol._src.inference.passes.information import Sums, scoring_sums
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field
 
 LEAST_NOISE = 1e-12  # of the field's variance: with less, rounding swamps conditional variances
@@ -123,14 +124,20 @@ def gradient_pass(
     return jax.grad(log_likelihood, has_aux=True)(jnp.append(point, 0))
 
 
-def sites_at(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> Pooled:
-    """At a point that ends with the floor's logarithm."""
+def covariance_at(
+    build: Callable, rows: Rows, point: Array, adds_floor: bool
+) -> tuple[Kernel, Array]:
+    """The kernel and the rows' noise, at a point that ends with the floor's logarithm."""
     kernel, noise, variance = build(point[:-1])
     floor = LEAST_NOISE * variance * jnp.exp(point[-1])
     if rows.outputs is not None:
         floor, noise = floor[rows.outputs[0]], noise[rows.outputs[1]]
     noise += rows.known_noise
-    noise = noise + floor if adds_floor else jnp.maximum(noise, floor)
+    return kernel, noise + floor if adds_floor else jnp.maximum(noise, floor)
+
+
+def sites_at(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> Pooled:
+    kernel, noise = covariance_at(build, rows, point, adds_floor)
     if rows.repeats is None:
         nothing = jnp.zeros(0, noise.dtype)
         return Pooled(

@@ -9,9 +9,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.padding import as_jax, inverse, limited, padded, unpadded
+from jaxchol._src.backend.padding import as_jax, inverse, limited, pad_rows, padded, unpadded
 from jaxchol._src.factors.incomplete import slots_of
 from jaxchol._src.factors.latent import ranked_rows
+from jaxchol._src.factors.levels import Indicators
 from jaxchol._src.factors.sweeps import Precision, sketch
 from jaxchol._src.inference.laplace import padded_rows
 from jaxchol._src.inference.mode import Prior
@@ -32,6 +33,8 @@ class LatentData(NamedTuple):
     columns: np.ndarray  # (N, p): what each step adds to that
     is_normal: bool  # whether the family is
     is_exact: bool  # whether the patterns drop nothing
+    groups: np.ndarray | None  # (N, g): the rows' levels
+    factors: np.ndarray  # (q,): of each level
 
 
 class LaplacePosterior(NamedTuple):
@@ -40,23 +43,25 @@ class LaplacePosterior(NamedTuple):
     by_rank: np.ndarray  # (S,): those sites
     precision: Precision  # given the weights
     mode: np.ndarray  # (S,)
-    mode_per_step: np.ndarray  # (S, p): how far the mode falls as each step of the weights rises
     sketch: np.ndarray  # (S, width): nearly a root of the covariance
     ranks: np.ndarray  # (N,): of each row's site
     slopes: np.ndarray  # (N,), of each row's log-density at the mode
     curvatures: np.ndarray  # (N,)
-    information: np.ndarray  # (p, p), of the steps
+    of_steps: stages.Absorbed  # of the weights
     correction: float  # the sites' part of the log-likelihood
     repaired_pivots: int
     visibility: np.ndarray  # (S,): the share of each column's variance that the data explain
     shared: "SharedPosterior | None"
+    levels: "LevelsPosterior | None"
 
-    def with_steps(self, change: np.ndarray) -> "LaplacePosterior":
-        """Where the new steps are the columns of `change` (p, p), in terms of the old ones."""
-        if shared := self.shared:
-            per_step, of_mode = np.hsplit(shared.weights, [len(change)])
-            shared = shared._replace(weights=np.hstack([per_step @ change, of_mode]))
-        return self._replace(mode_per_step=self.mode_per_step @ change, shared=shared)
+
+class LevelsPosterior(NamedTuple):
+    """Of the effects of the groups' q levels, given the weights."""
+
+    mode: np.ndarray  # (q,)
+    mode_per_step: np.ndarray  # (q, p)
+    covariance: np.ndarray  # (q, q), roughly
+    absorbed: Callable[[np.ndarray], stages.Absorbed]  # by the field, of columns (N, any)
 
 
 class SharedPosterior(NamedTuple):
@@ -64,7 +69,7 @@ class SharedPosterior(NamedTuple):
 
     pivots: np.ndarray  # (m,): their ranks
     part: stages.SharedPart
-    weights: np.ndarray  # (m, p + 1): in `mode_per_step` and in `mode`
+    weights: np.ndarray  # (m,): in `mode`
 
 
 class _Layout(NamedTuple):
@@ -86,7 +91,7 @@ class LaplacePasses:
         self._build, self._data, self._mesh = as_jax(build), data, mesh
         self._is_scored, (self._in_kernel, self._in_family) = scored is not None, scored or (0, 0)
         self._of_prior = {"is_exact": data.is_exact, "mesh": mesh}
-        self._mode = np.zeros(len(data.sites))
+        self._mode, self._effects = np.zeros(len(data.sites)), np.zeros(len(data.factors))
         self._last: tuple[Pattern, _Layout] | None = None
 
     def prepare(self, k: int, point: np.ndarray) -> None:
@@ -129,49 +134,67 @@ class LaplacePasses:
         around, size = self._around(layout, point, prior, at_mode, pulls), count + self._in_family
         information = np.zeros((len(point), len(point)))
         information[:size, :size] = _positive(np.asarray(around.of_parameters))
-        information[size:, size:] = around.of_steps
+        information[size:, size:] = around.of_steps.information
         return value, gradient, information
 
     def posterior(self, pattern: Pattern, point: np.ndarray) -> LaplacePosterior:
         """It starts afresh, so that it does not depend on the passes before it."""
-        layout, self._mode = self._layout(pattern), 0 * self._mode
+        layout, self._mode, self._effects = self._layout(pattern), 0 * self._mode, 0 * self._effects
         prior, at_mode = self._at_mode(layout, point)
         around, (factor, is_repaired) = self._around(layout, point, prior, at_mode), at_mode.factor
-        if not np.isfinite(float(at_mode.log_likelihood) + np.asarray(around.mode_per_step).sum()):
+        of_steps = jax.device_get(around.of_steps)
+        per_step = of_steps.mode_per_step
+        if not np.isfinite(float(at_mode.log_likelihood) + per_step.sum()):
             raise ValueError(
                 "Newton's method finds no mode of the latent field at these parameters. Hold those "
                 "that run away with fixed, raise k, or use a rougher kernel."
             )
-        of_sites = factor, at_mode.mode, around.mode_per_step, _sketch(factor, width=_SKETCH_WIDTH)
+        of_sites = factor, at_mode.mode, _sketch(factor, width=_SKETCH_WIDTH)
         of_rows = layout.rows.responses[-1], around.slopes, around.curvatures
         n, shared = len(self._mode), None
         if part := jax.device_get(at_mode.shared):
             part = part._replace(absorbed=part.absorbed[:n], added=part.added[:n])
-            shared = SharedPosterior(
-                np.asarray(layout.rows.pivots), part, np.asarray(around.shared_weights)
+            pivots, weights = jax.device_get((layout.rows.pivots, around.shared_weights))
+            shared = SharedPosterior(pivots, part, weights)
+
+        def absorbed(columns: np.ndarray) -> stages.Absorbed:
+            added, rows = at_mode.shared and at_mode.shared.added, (of_rows[0], around.curvatures)
+            result = jax.device_get(
+                stages.absorbed_by_field(prior, factor, added, *rows, padded(columns))
             )
+            return result._replace(mode_per_step=result.mode_per_step[:n])
+
+        levels, q = None, len(self._effects)
+        if at_mode.of_effects is not None:
+            covariance, of_levels = np.asarray(at_mode.of_effects), per_step[len(factor.pivots) :]
+            levels = LevelsPosterior(self._effects, of_levels[:q], covariance[:q, :q], absorbed)
         return LaplacePosterior._make(
             [
                 layout.by_rank,
                 *unpadded(of_sites, len(self._mode)),
                 *unpadded(of_rows, len(self._data.y)),
-                np.asarray(around.of_steps),
+                of_steps._replace(mode_per_step=per_step[:n]),
                 float(at_mode.correction),
                 int(np.sum(unpadded(is_repaired, n))),
                 (1 - np.divide(prior.sparse.pivots, factor.pivots))[:n].clip(0, 1),
                 shared,
+                levels,
             ]
         )
 
     def _rows(self, by_rank: np.ndarray, pivots: Array | None) -> stages.Rows:
         sites, site_of_row, y, family_data, mean, columns, *_ = self._data
-        responses = padded_rows(y, family_data, mean, inverse(by_rank)[site_of_row])
+        of_rows, (*_, groups, factors) = inverse(by_rank)[site_of_row], self._data
+        responses = padded_rows(y, family_data, mean, of_rows)
+        indicators = None if groups is None else Indicators.of(groups, of_rows, factors)
         ranks = (
             None
             if pivots is None
             else np.append(inverse(by_rank), np.int32(-1))[np.asarray(pivots)]
         )
-        return as_jax(stages.Rows(padded(sites[by_rank]), responses, padded(columns), ranks))
+        return as_jax(
+            stages.Rows(padded(sites[by_rank]), responses, padded(columns), ranks, indicators)
+        )
 
     def _layout(self, pattern: Pattern) -> _Layout:
         if self._last is None or self._last[0] is not pattern:
@@ -186,11 +209,15 @@ class LaplacePasses:
     def _at_mode(self, layout: _Layout, point: np.ndarray) -> tuple[Prior, stages.AtMode]:
         shared, by_rank = (self._build, layout.rows, point), layout.by_rank
         prior = stages.prior_at(*shared, layout.pattern, **self._of_prior)
-        for start in self._mode[by_rank], np.zeros(len(by_rank)):
-            search = prior, layout.slots, padded(start, fill=0)
+        last, size = padded(self._mode[by_rank], fill=0), len(layout.pattern)
+        if indicators := layout.rows.indicators:
+            last = np.append(last, pad_rows(self._effects, len(indicators.factors), 0))
+        for start in last, np.zeros_like(last):
+            search = prior, layout.slots, start
             at_mode = stages.at_mode(*shared, *search, is_normal=self._data.is_normal)
             if np.isfinite(at_mode.log_likelihood):
                 self._mode[by_rank] = unpadded(at_mode.mode, len(by_rank))
+                self._effects = np.asarray(at_mode.mode)[size : size + len(self._effects)]
                 break
         return prior, at_mode
 

@@ -16,13 +16,22 @@ from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.padding import pad_rows
 from jaxchol._src.factors.incomplete import Incomplete, logdet_and_variances, logdet_gain
 from jaxchol._src.factors.latent import latent_field
+from jaxchol._src.factors.levels import Indicators
 from jaxchol._src.factors.shared_prior import SharedPreconditioner, SharedPrior
 from jaxchol._src.factors.sweeps import Precision
 from jaxchol._src.inference.laplace import absorbed_of, latent_residual, prior_of
 from jaxchol._src.inference.mode import Prior, Responses, find_mode, log_joint, solved
+from jaxchol._src.inference.passes.latent_levels import (
+    followed_by,
+    holding_effects,
+    integrated_effects,
+)
 from jaxchol._src.inference.passes.site_correction import site_corrections
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.derived.grouped import ungrouped
 
 _DIRECTIONS_AT_ONCE = 4  # which share their factorizations, and each hold a copy of the prior
 
@@ -32,6 +41,7 @@ class Rows(NamedTuple):
     responses: tuple  # the arrays of `Responses`, with the weights at their origin
     columns: Array  # (N, p): what a step of each weight adds to the mean
     pivots: Array | None  # (m,): the ranks of any shared points
+    indicators: Indicators | None  # of any groups
 
 
 class SharedPart(NamedTuple):
@@ -44,23 +54,31 @@ class SharedPart(NamedTuple):
 
 class AtMode(NamedTuple):
     log_likelihood: Array
-    mode: Array  # (S,)
+    mode: Array  # (S + q,): at the sites, then of any groups' levels
     factor: Incomplete  # of the posterior's precision, given any shared points
     shared: SharedPart | None
     correction: Array  # the sites' part of the log-likelihood
+    of_effects: Array | None  # (q, q): roughly, their covariance given the weights
     gradient: Array  # in the parameter vector, with the prior held
     prior_gradient: list[Array]  # in the prior's `_entries`
+
+
+class Absorbed(NamedTuple):
+    """How the latent vector answers to p columns that are added to the rows' mean."""
+
+    mode_per_step: ArrayLike  # (S + q, p): how far the mode falls as each column's weight rises
+    information: ArrayLike  # (p, p), of those weights
+    shared_weights: ArrayLike  # (m, p), of `mode_per_step`; m is 0 without shared points
 
 
 class AroundMode(NamedTuple):
     """The Gaussian approximation at the mode."""
 
-    mode_per_step: Array  # (S, p): how far the mode falls as each step of the weights rises
-    of_steps: Array  # (p, p): their information
-    of_parameters: Array  # that of the kernel's and the family's
+    of_steps: Absorbed
+    of_parameters: Array  # the information of the kernel's and the family's
     slopes: Array  # (N,), of each row's log-density
     curvatures: Array  # (N,)
-    shared_weights: Array | None  # (m, p + 1): of `mode_per_step` and of the mode
+    shared_weights: Array | None  # (m,), of the mode
 
 
 @compiled("is_exact", "mesh", work="chunks")
@@ -68,8 +86,15 @@ def prior_at(
     build: Callable, rows: Rows, point: Array, pattern: Array, is_exact: bool, mesh: Devices
 ) -> Prior:
     kernel, _, variance = build(point)
-    field = latent_field(kernel, rows.sites, variance, is_exact)
+    field = latent_field(ungrouped(kernel)[0], rows.sites, variance, is_exact)
     return prior_of(latent_residual(field, rows.pivots), pattern, mesh)
+
+
+def _joint(build: Callable, rows: Rows, point: Array, prior: Prior) -> Prior:
+    """The prior of the whole latent vector."""
+    if rows.indicators is None:
+        return prior
+    return followed_by(prior, 1 / ungrouped(build(point)[0])[1][rows.indicators.factors])
 
 
 def _entries(prior: Prior) -> list[Array]:
@@ -91,8 +116,13 @@ def at_mode(
 
     def log_likelihood(point: Array, entries: list[Array]) -> tuple[Array, tuple]:
         moved = jax.tree.unflatten(jax.tree.structure(prior), [prior.sparse.rows, *entries])
-        responses, shared = _responses(build, rows, point), None
-        mode, converged, _ = find_mode(moved, slots, responses, start)
+        joint, of_all, shared = (
+            _joint(build, rows, point, moved),
+            _responses(build, rows, point),
+            None,
+        )
+        latent, converged, _ = find_mode(joint, pad_rows(slots, len(start), 0), of_all, start)
+        mode, responses = latent[: len(slots)], holding_effects(of_all, latent, len(slots))
         curvatures = responses.by_site(responses.density.curvature, mode)
         if is_normal:
             logdet, factor = logdet_gain(moved.sparse, slots, curvatures)
@@ -107,8 +137,23 @@ def at_mode(
         if not is_normal:
             variances += (shared.added**2).sum(axis=1) if shared else 0
             correction = site_corrections(responses, mode, curvatures, variances).sum()
-        value = log_joint(moved, responses, mode) - logdet / 2 + correction
-        return value, (jnp.where(converged, value, jnp.nan), mode, factor, shared, correction)
+        of_effects = None
+        if rows.indicators is not None:
+            covariance, pattern = ungrouped(build(point)[0]), (prior.sparse.rows, rows.pivots)
+            data = responses.sites, responses.of_rows(responses.density.curvature, mode)
+            gain, of_effects = integrated_effects(
+                covariance, rows.sites, pattern, rows.indicators, *data
+            )
+            logdet += gain
+        value = log_joint(joint, of_all, latent) - logdet / 2 + correction
+        return value, (
+            jnp.where(converged, value, jnp.nan),
+            latent,
+            factor,
+            shared,
+            correction,
+            of_effects,
+        )
 
     gradients, results = jax.grad(log_likelihood, (0, 1), has_aux=True)(point, _entries(prior))
     return AtMode(*results, *gradients)
@@ -148,7 +193,7 @@ def along_kernel(
 
     def effects(point: Array) -> tuple[Array, Array]:
         prior = prior_at(build, rows, point, pattern, is_exact=is_exact, mesh=mesh)
-        pull = -jax.grad(prior.energy)(mode) / 2
+        pull = -jax.grad(_joint(build, rows, point, prior).energy)(mode) / 2
         return jnp.stack(list(map(jnp.vdot, gradient, _entries(prior)))).sum(), pull
 
     def along(direction: Array) -> tuple[Array, Array]:
@@ -186,9 +231,11 @@ def around_mode(
         return responses.of_rows(jax.grad(responses.density.log, 1), mode)
 
     curvatures = responses.of_rows(responses.density.curvature, mode)
-    by_site = functools.partial(
-        jax.ops.segment_sum, segment_ids=responses.sites, num_segments=len(mode)
-    )
+    sites, prior = len(factor.pivots), _joint(build, rows, point, prior)
+    if rows.indicators is not None:
+        diagonal = prior.sparse.pivots + responses.totals(curvatures, len(mode))
+        factor = followed_by(factor, diagonal[sites:]).sparse
+        added = None if added is None else pad_rows(added, len(mode), 0)
     blocks = [pulls @ jax.lax.map(prior.solve, pulls).T / 2]
     if in_family:
         first = len(point) - p - in_family
@@ -207,23 +254,54 @@ def around_mode(
             hessian = -moves.T @ (moves / jnp.where(curvatures > 0, curvatures, 1)[:, None]) / 2
         blocks, pulls = [*blocks, -hessian], jnp.vstack([pulls, of_field.T])
 
-    sides = jnp.vstack([by_site(curvatures[:, None] * rows.columns).T, pulls])
+    of_steps, fields = _absorbed(prior, factor, added, responses, curvatures, rows.columns, pulls)
+    of_parameters = jax.scipy.linalg.block_diag(*blocks) - pulls @ fields.T / 2
+    weights = prior.weights(mode) if isinstance(prior, SharedPrior) else None
+    return AroundMode(of_steps, of_parameters, row_slopes(responses), curvatures, weights)
+
+
+@compiled(work="chunks")
+def absorbed_by_field(
+    prior: Prior,
+    factor: Precision,
+    added: Array | None,
+    sites: Array,
+    curvatures: Array,
+    columns: Array,
+) -> Absorbed:
+    """With the effects of any groups held."""
+    responses = Responses._make([None, None, None, None, sites, None])
+    nothing = jnp.zeros((0, len(factor.pivots)), columns.dtype)
+    return _absorbed(prior, factor, added, responses, curvatures, columns, nothing)[0]
+
+
+def _absorbed(
+    prior: Prior,
+    factor: Precision,
+    added: Array | None,
+    responses: Responses,
+    curvatures: Array,
+    columns: Array,
+    pulls: Array,
+) -> tuple[Absorbed, Array]:
+    """And inv(Q + W) times each of the `pulls`."""
+    p, size = columns.shape[1], len(factor.pivots)
+    sides = jnp.vstack([responses.totals(curvatures[:, None] * columns, size).T, pulls])
     rough = factor if added is None else SharedPreconditioner(factor, added)
-    fields = jax.lax.map(functools.partial(solved, prior, by_site(curvatures), rough), sides)
-    of_parameters = jax.scipy.linalg.block_diag(*blocks) - pulls @ fields[p:].T / 2
+    solve = functools.partial(solved, prior, responses.hessian(curvatures, size), rough)
+    fields = jax.lax.map(solve, sides)
 
     # What the field leaves of each column, at the rows and in the prior: so nothing cancels.
-    of_rows = jnp.sqrt(curvatures)[None] * (rows.columns.T - fields[:p, responses.sites])
+    of_rows = jnp.sqrt(curvatures)[:, None] * (columns - responses.at_rows(fields[:p].T))
     of_prior = jax.lax.map(prior.whiten, fields[:p])
-    of_steps = of_rows @ of_rows.T + of_prior @ of_prior.T
-    weights = None
+    information, weights = of_rows.T @ of_rows + of_prior @ of_prior.T, columns[:0]
     if isinstance(prior, SharedPrior):
-        weights = jax.lax.map(prior.weights, jnp.vstack([fields[:p], mode[None]])).T
-    slopes = row_slopes(responses)
-    return AroundMode(fields[:p].T, of_steps, of_parameters, slopes, curvatures, weights)
+        weights = jax.lax.map(prior.weights, fields[:p]).T
+    return Absorbed(fields[:p].T, information, weights), fields[p:]
 
 
 def _responses(build: Callable, rows: Rows, point: Array) -> Responses:
     y, family_data, mean, sites = rows.responses
     steps = point[len(point) - rows.columns.shape[1] :]
-    return Responses(build(point)[1], y, family_data, mean + rows.columns @ steps, sites)
+    levels = rows.indicators and len(rows.sites) + rows.indicators.of_rows
+    return Responses(build(point)[1], y, family_data, mean + rows.columns @ steps, sites, levels)

@@ -30,9 +30,10 @@ def estimate_closely(
 ) -> Fit:
     """Under the k and the shared points that are given, or else that the divergence calls for."""
     sites = len(np.unique(first_at_site(model.data.x)))
-    dense = Approximation(sites - 1, is_dense=True)
-    may_be_dense = k is None and shared is None and not model.latent and sites <= _MOST_DENSE
-    if may_be_dense and sites <= _DENSE_AT_ONCE:
+    size = len(np.unique(first_at_site(model.points))) if model.has_groups else sites
+    dense = Approximation(size - 1, is_dense=True)
+    may_be_dense = k is None and shared is None and not model.latent and size <= _MOST_DENSE
+    if may_be_dense and size <= _DENSE_AT_ONCE:
         return estimate(model.under(dense), options)
 
     fit = estimate(model.under(Approximation(k or PLAIN.k)), options)
@@ -41,7 +42,7 @@ def estimate_closely(
     if k:
         return fit
     tolerance = tolerated_divergence(sites)
-    budget = _DENSE_WORK * sites**3 - _COMPILING if may_be_dense else _BUDGET
+    budget = _DENSE_WORK * size**3 - _COMPILING if may_be_dense else _BUDGET
     for _ in range(_MOST_REFITS):  # a richer fit has other parameters, which may need more again
         current = fit.estimates.model.approximation
         if fit.process.divergence(current) <= tolerance:

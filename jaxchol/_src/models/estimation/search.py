@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxchol._src.kernels.terms import exchanges
+from jaxchol._src.kernels.derived.terms import exchanges
 from jaxchol._src.models.estimation.optimisers import climb
 from jaxchol._src.models.methods.interface import Evaluation, Guess, Method, Objective, Optimum
 from jaxchol._src.patterns.pattern import Pattern
@@ -110,7 +110,7 @@ def _rough_fit(method: Method) -> np.ndarray:
 def _in_best_roles(method: Method, pattern: Pattern | None, point: np.ndarray) -> np.ndarray:
     """No climb can hand the long range from one term of a sum to another, so that is tried."""
     kernel, family = method.space.unpack(point)
-    kernels = itertools.islice(exchanges(kernel, method.sites), _MOST_STARTS)
+    kernels = itertools.islice(exchanges(kernel, method.x_by_column), _MOST_STARTS)
     if not (starts := [method.space.vector_of(other, family) for other in kernels]):
         return point
     starts = [np.append(start[: method.space.size], point[method.space.size :]) for start in starts]

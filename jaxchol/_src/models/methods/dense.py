@@ -15,8 +15,10 @@ from jaxchol._src.kernels.field import geometry
 from jaxchol._src.models.methods.dense_process import DenseProcess, whitener
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.gaussian import GaussianEvaluation, GaussianMethod
-from jaxchol._src.models.methods.interface import Objective
+from jaxchol._src.models.methods.interface import Fit, Objective, Optimum, Options
 from jaxchol._src.models.methods.process import ConditionedProcess
+from jaxchol._src.models.specification.parameters import StandardErrors
+from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.series import PatternSeries, relative_spacing
 
@@ -25,6 +27,16 @@ _K_TO_EXPLAIN = 20
 
 class DenseMethod(GaussianMethod):
     """With the average information, since the expected one costs a dense product a parameter."""
+
+    def __init__(self, model: Specification, options: Options) -> None:
+        super().__init__(model.merged(), options)
+        self._unmerged = model
+
+    def conclude(self, optimum: Optimum, errors: StandardErrors) -> Fit:
+        fit = super().conclude(optimum, errors)
+        model = self._unmerged.at(fit.estimates.model.kernel, fit.estimates.model.family)
+        estimates = fit.estimates._replace(model=model)
+        return fit._replace(estimates=estimates, process=self.condition(estimates, None))
 
     def selected(self, point: np.ndarray) -> None:
         return None

@@ -12,11 +12,13 @@ from jaxchol._src.backend.padding import as_jax, padded
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inference.dense import DensePosterior, DensePredictor
 from jaxchol._src.inference.joint import Posterior
-from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inference.predict import Predictor
 from jaxchol._src.kernels.base import Kernel, covariance_matrix
-from jaxchol._src.kernels.residual import Residual
-from jaxchol._src.models.methods.gaussian_process import GaussianProcess, Precision
-from jaxchol._src.models.methods.process import ModelPredictor
+from jaxchol._src.kernels.derived.residual import Residual
+from jaxchol._src.kernels.derived.terms import Term, flagged
+from jaxchol._src.models.methods.gaussian_process import GaussianProcess
+from jaxchol._src.models.methods.precision import Precision
+from jaxchol._src.models.methods.process import Targets
 from jaxchol._src.models.specification.specification import Approximation
 
 _MOST_JOINT_TARGETS = 3000
@@ -27,28 +29,29 @@ class DenseProcess(GaussianProcess):
     def divergence(self, approximation: Approximation) -> float:
         return 0.0 if approximation.is_dense else super().divergence(approximation)
 
-    def predictor(self, k: int | None, candidates: int | None, mesh: Mesh | None) -> ModelPredictor:
+    def _kriging(
+        self, k: int | None, candidates: int | None, mesh: Mesh | None, term: Kernel | None
+    ) -> Predictor | DensePredictor:
         if k or candidates:
-            return super().predictor(k, candidates, mesh)
-        return ModelPredictor(self._exact, self.trend, self.model.data.coding)
+            return super()._kriging(k, candidates, mesh, term)
+        if term is None:
+            return self._exact
+        whole = self._exact._posterior
+        points = flagged(np.asarray(whole.points), 1)
+        posterior = whole._replace(kernel=Term(whole.kernel, term), points=points)
+        return as_jax(dataclasses.replace(self._exact, _posterior=posterior))
 
-    def posterior(
-        self,
-        x_new: ArrayLike,
-        covariates: ArrayLike | None,
-        k: int | None,
-        candidates: int | None,
-        mesh: Mesh | None,
+    def _joint(
+        self, rows: Targets, k: int | None, candidates: int | None, mesh: Mesh | None
     ) -> Posterior:
         if k or candidates:
-            return super().posterior(x_new, covariates, k, candidates, mesh)
-        targets = self._exact._checked(x_new)
-        columns = self.model.data.coding.encode(covariates, len(targets))
-        mean, of_weights = self.trend.added_to(self._exact._at(targets).mean, targets, columns)
+            return super()._joint(rows, k, candidates, mesh)
+        targets = rows.x
+        mean, of_weights = self.trend.added_to(self._exact._at(targets).mean, *rows)
         if len(targets) > _MOST_JOINT_TARGETS:
             sparse = GaussianProcess(self.model.under(_FOR_MORE_TARGETS), self.weights)
-            joint = sparse.posterior(x_new, covariates, None, None, mesh)
-            return dataclasses.replace(joint, mean=mean)
+            vars(sparse)["effects"] = self.effects
+            return dataclasses.replace(sparse._joint(rows, None, None, mesh), mean=mean)
         distinct, sources = np.unique(first_at_site(targets), return_inverse=True)
         features = np.asarray(self._exact._posterior.features(padded(targets)))[distinct]
         covariance = _matrix(self.sites.kernel, targets[distinct]) - features @ features.T
@@ -56,16 +59,16 @@ class DenseProcess(GaussianProcess):
         root = np.hstack([np.tril(factor)[np.argsort(pivots), :rank][sources], of_weights])
         return DensePosterior.of(mean, root)
 
-    def _precision(self, k: int | None, mesh: Mesh | None) -> Precision:
+    def _of_sites(self, k: int | None, mesh: Mesh | None) -> Precision:
         if k is not None:
-            return super()._precision(k, mesh)
+            return super()._of_sites(k, mesh)
         root = self._whitener()
-        return Precision((root**2).sum(axis=0), lambda b: root.T @ (root @ b))
+        return Precision(lambda: (root**2).sum(axis=0), lambda b: root.T @ (root @ b))
 
     @functools.cached_property
     def _exact(self) -> DensePredictor:
         root, points = self._whitener(), padded(self.sites.x)
-        white = padded(root @ self._pooled.means(self._design_and_residuals()), fill=0)
+        white = padded(root @ self.site_values(), fill=0)
         posterior = Residual(
             self.sites.kernel, points, np.pad(root.T, (0, len(points) - len(root)))
         )

@@ -28,9 +28,9 @@ from jaxchol._src.models.methods.gaussian_process import (
     GaussianProcess,
     field_of_rows,
     noise_floor,
-    pooled_by_site,
 )
 from jaxchol._src.models.methods.interface import Evaluation, Fit, Guess, Objective, Options
+from jaxchol._src.models.methods.precision import pooled_by_site
 from jaxchol._src.models.methods.process import ConditionedProcess
 from jaxchol._src.models.methods.weights import Block, Weights
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors
@@ -61,7 +61,9 @@ class GaussianMethod(interface.Method):
         if fixed:
             start = self._at(self.space.origin)
             noise = checks.noise(of_rows(start.noise, data.x), data.x) + data.known_noise
-            Field(checked(start.kernel, data.x), data.x, noise).refuse_exact_repeats()
+            Field(
+                checked(start.covariance, model.points), model.points, noise
+            ).refuse_exact_repeats()
 
         _, design, values = model.regression()
         # The Gram matrix squares the conditioning, so it is of residuals from least squares.
@@ -73,12 +75,8 @@ class GaussianMethod(interface.Method):
         if outputs:
             numbers = data.x[:, -1].astype(np.int32)
             rows = rows._replace(outputs=(numbers, np.unique(numbers, return_inverse=True)[1]))
-        if len(self.sites) == len(data.x):
-            rows = padded(rows)
-        else:
-            rows = rows._replace(repeats=(self.first_at_site, self.distinct_rows))
-        build = self.space.builder(data.x, lambda family: vars(family)["noise"])
-        self._arguments = as_jax((build, rows))
+        build = self.space.builder(model.points, lambda family: vars(family)["noise"])
+        self._arguments: tuple = as_jax((build, self._laid_out(rows)))
         self._adds_floor = "noise" in self.space.free
         self._settings: dict = {"adds_floor": self._adds_floor, "mesh": options.mesh}
         if self.is_scored:
@@ -86,6 +84,11 @@ class GaussianMethod(interface.Method):
         else:
             self._settings |= {"n": len(values), "p": design.shape[1], "reml": model.reml}
         self._pass = scoring_pass if self.is_scored else gradient_pass
+
+    def _laid_out(self, rows: Rows) -> tuple:
+        if len(self.sites) == len(rows.values):
+            return padded(rows)
+        return rows._replace(repeats=(self.first_at_site, self.distinct_rows))
 
     def field(self, point: np.ndarray) -> Field:
         return pooled_by_site(field_of_rows(self._at(point)), self.first_at_site).field
@@ -161,19 +164,17 @@ class GaussianMethod(interface.Method):
         return residual_variance(self.model)
 
     def started(self, guess: Guess, scale: float = 1.0) -> tuple[Kernel, Family]:
-        kernel, family = self.model.kernel, self.model.family
+        kernel, family = self.model.covariance, self.model.family
         if self.options.start:
             return kernel, family._replace(noise=self._of_observed(self.model.noise))
         variance: ArrayLike = scale * self._variance
-        if self.options.starts_from_data:
-            signal = variance * (1 - guess.noise_share)
-            kernel = kernel._started(self.x_by_column, guess.length, signal)
+        kernel = self.started_covariance(guess, variance * (1 - guess.noise_share))
         return kernel, family._replace(noise=self._of_observed(variance * guess.noise_share))
 
     def _at(self, point: np.ndarray) -> Specification:
         kernel, family = self.space.unpack(point)
         family = family._replace(noise=self._of_outputs(vars(family)["noise"], 0.0))
-        return dataclasses.replace(self.model, kernel=kernel, family=family)
+        return self.model.at(kernel, family)
 
     def _of_observed(self, values: ArrayLike) -> ArrayLike:
         return values if self._has_rows is None else values[self._has_rows]

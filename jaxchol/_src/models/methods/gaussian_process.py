@@ -1,11 +1,8 @@
 """The process given Gaussian data, by a sparse factor with or without shared points."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.padding import inverse
@@ -18,31 +15,13 @@ from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inference.shared import KrigingData, with_shared
 from jaxchol._src.kernels.base import checked, of_rows, typical_variance
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.methods.precision import GivenGroups, Pooled, Precision, pooled_by_site
 from jaxchol._src.models.methods.process import LEAST_PRECISION_LEFT, ConditionedProcess
+from jaxchol._src.models.methods.trend import Effects, narrowed
 from jaxchol._src.models.methods.weights import Block
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.thin import selected
 from jaxchol._src.selection.pivots import pick_pivots
-
-
-class Pooled(NamedTuple):
-    """Rows at one site, as their mean by precision."""
-
-    field: Field  # of the S sites, with the noise of those means
-    site_of_row: np.ndarray  # (N,)
-    shares: np.ndarray  # (N,): of each row in its site's mean
-
-    def means(self, values: np.ndarray) -> np.ndarray:
-        """From (N, R) to (S, R)."""
-        rows = np.arange(len(values))
-        return scipy.sparse.csr_array((self.shares, (self.site_of_row, rows))) @ values
-
-
-class Precision(NamedTuple):
-    """The inverse of the sites' covariance."""
-
-    diagonal: np.ndarray
-    times: Callable[[np.ndarray], np.ndarray]
 
 
 class GaussianProcess(ConditionedProcess):
@@ -52,22 +31,33 @@ class GaussianProcess(ConditionedProcess):
 
     @functools.cached_property
     def kriging_data(self) -> KrigingData:
-        (k, shared, *_), values = self.model.approximation, self._design_and_residuals()
+        k, shared, *_ = self.model.approximation
         if not shared:
-            return KrigingData(field_of_rows(self.model), values)
-        return with_shared(self.sites, self._pooled.means(values), shared, k, None)
+            return KrigingData(field_of_rows(self.model), self._row_values())
+        return with_shared(self.sites, self.site_values(), shared, k, None)
+
+    @functools.cached_property
+    def effects(self) -> Effects | None:
+        if (levels := self.model.data.groups) is None:
+            return None
+        (_, design, values), p = self.model.regression(), len(self.weights.mean)
+        given = GivenGroups(self.model, self._of_rows(None, None))
+        effects = given.effects(np.hstack([design, values - design @ self.weights.mean]))
+        variances = (given.root**2).sum(axis=1)
+        return Effects(effects[:, p:], effects[:, :p], narrowed(given.root, levels), variances)
+
+    def site_values(self) -> np.ndarray:
+        return self._pooled.means(self._row_values())
 
     def leave_one_out(self, k: int | None, mesh: Mesh | None) -> Prediction:
         """The residuals are (P y) / diag(P), for P = Q - Q X inv(X' Q X) X' Q and the rows' Q."""
         noise, (_, design, values) = field_of_rows(self.model).noise, self.model.regression()
-        (_, site, shares), of_sites = self._pooled, self._precision(k, mesh)
+        of_rows = self._of_rows(k, mesh)
+        if self.model.has_groups:
+            of_rows = GivenGroups(self.model, of_rows).marginal
         block, p = Block.around(self.weights.mean, design), design.shape[1]
         stacked = np.hstack([block.columns, values - design @ block.origin])
-        means = self._pooled.means(stacked)
-        products = (
-            shares[:, None] * of_sites.times(means)[site] + ((stacked - means[site]).T / noise).T
-        )
-        precision = shares**2 * of_sites.diagonal[site] + (1 - shares) / noise
+        products, precision = of_rows.times(stacked), of_rows.diagonal()
 
         gram = stacked.T @ products
         left = precision - (products[:, :p] @ block.covariance(gram[:p, :p]) * products[:, :p]).sum(
@@ -78,7 +68,10 @@ class GaussianProcess(ConditionedProcess):
         mean = (y.T - self.model.data.offset).T - residuals.reshape(y.shape)
         return Prediction(mean, np.maximum(variance - noise, 0))
 
-    def _precision(self, k: int | None, mesh: Mesh | None) -> Precision:
+    def _of_rows(self, k: int | None, mesh: Mesh | None) -> Precision:
+        return self._pooled.of_rows(self._of_sites(k, mesh), field_of_rows(self.model).noise)
+
+    def _of_sites(self, k: int | None, mesh: Mesh | None) -> Precision:
         own_k, shared, *_ = self.model.approximation
         field = self.sites.less_shared(pick_pivots(self.sites, shared) if shared else None)
         pattern = selected(field, own_k if k is None else k, 1, None, True, None, mesh)
@@ -92,7 +85,7 @@ class GaussianProcess(ConditionedProcess):
         lower = Factor(matrix).to_scipy().tocsr()[order][:, order]
         explained = lower @ explained
         return Precision(
-            lower.power(2).sum(axis=1) - (explained**2).sum(axis=1),
+            lambda: lower.power(2).sum(axis=1) - (explained**2).sum(axis=1),
             lambda b: lower @ (lower.T @ b) - explained @ (explained.T @ b),
         )
 
@@ -100,9 +93,11 @@ class GaussianProcess(ConditionedProcess):
     def _pooled(self) -> Pooled:
         return pooled_by_site(field_of_rows(self.model), first_at_site(self.model.data.x))
 
-    def _design_and_residuals(self) -> np.ndarray:
-        _, design, values = self.model.regression()
-        return np.hstack([design, values - design @ self.weights.mean])
+    def _row_values(self) -> np.ndarray:
+        data, width = self.model.data, self.trend.width
+        columns = self.trend.at(data.x, data.covariates, data.groups)
+        columns[:, width:] = self.model.regression().values - columns[:, width:]
+        return columns
 
 
 def noise_floor(model: Specification) -> float | np.ndarray:
@@ -116,13 +111,3 @@ def field_of_rows(model: Specification) -> Field:
     kernel = checked(model.kernel, x)
     noise, floor = (of_rows(a, x) for a in (model.noise, noise_floor(model)))
     return Field(kernel, x, np.asarray(np.maximum(noise + model.data.known_noise, floor)))
-
-
-def pooled_by_site(rows: Field, first_at_site: np.ndarray) -> Pooled:
-    n = len(rows.x)
-    is_first = first_at_site == np.arange(n)
-    if is_first.all():
-        return Pooled(rows, first_at_site, np.ones(n))
-    site, precisions = (is_first.cumsum() - 1)[first_at_site], np.broadcast_to(1 / rows.noise, n)
-    totals = np.bincount(site, precisions)
-    return Pooled(Field(rows.kernel, rows.x[is_first], 1 / totals), site, precisions / totals[site])

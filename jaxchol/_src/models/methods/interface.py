@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -14,14 +15,17 @@ from jaxchol._src.families.base import Family
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, is_reverse_only
+from jaxchol._src.kernels.derived.grouped import Grouped
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.process import ConditionedProcess
+from jaxchol._src.models.methods.weights import Block
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors, named
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.series import PatternSeries
 
+_THINNING = 8  # rows for each one in a pilot fit
 _MOST_FOR_SCORING = 64  # parameters; only the information's cost grows with them
 
 
@@ -38,7 +42,7 @@ class Options(NamedTuple):
     @classmethod
     def holding(cls, estimates: Estimates, mesh: Mesh | None) -> "Options":
         """Only the weights are estimated again."""
-        return cls(named(estimates.model.kernel, estimates.model.family), mesh, start=estimates)
+        return cls(named(estimates.model.covariance, estimates.model.family), mesh, start=estimates)
 
 
 class Guess(NamedTuple):
@@ -105,13 +109,14 @@ class Method(abc.ABC):
 
     space: ParameterSpace
     patterns: PatternSeries
+    most_without_pilot = math.inf  # rows
 
     def __init__(self, model: Specification, options: Options) -> None:
         self.model, self.options = model, options
         self.first_at_site = first_at_site(model.data.x)  # (N,): the first row at each row's site
         self.distinct_rows = np.flatnonzero(self.first_at_site == np.arange(len(model.data.x)))
         self.sites = model.data.x[self.distinct_rows]
-        self.x_by_column = np.asfortranarray(model.data.x)  # for each guess's spreads
+        self.x_by_column = np.asfortranarray(model.points)  # for each guess's spreads
 
     @abc.abstractmethod
     def started(self, guess: Guess) -> tuple[Kernel, Family]:
@@ -159,7 +164,19 @@ class Method(abc.ABC):
 
     def pilot_rows(self) -> np.ndarray | None:
         """Rows whose own fit should be the start, where no sample of columns can give one."""
-        return None
+        n = len(self.model.data.x)
+        if n <= self.most_without_pilot or self.options.start:
+            return None
+        rows = np.sort(np.random.default_rng(0).permutation(n)[: n // _THINNING])
+        design = Block.around(np.zeros(0), self.model.regression().design).columns
+        return rows if np.linalg.matrix_rank(design[rows]) == design.shape[1] else None
+
+    def started_covariance(self, guess: Guess, variance: ArrayLike) -> Kernel:
+        """From the data's scales, or else as given. The caller gives no variances for groups."""
+        kernel = self.model.covariance
+        if self.options.starts_from_data:
+            return kernel._started(self.x_by_column, guess.length, variance)
+        return kernel._with_share_of(variance) if isinstance(kernel, Grouped) else kernel
 
     def explain_failure(self, pattern: Pattern | None, point: np.ndarray) -> None:
         """Raise with the cause of a log-likelihood that is NaN."""

@@ -1,7 +1,6 @@
 """Other families, by the Laplace approximation. The weights are among the parameters."""
 
 import contextlib
-import dataclasses
 
 import numpy as np
 from jax.sharding import Mesh
@@ -25,12 +24,13 @@ from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.series import PatternSeries
 
-_MOST_WITHOUT_PILOT, _THINNING = 200_000, 8
 _SATURATED = 25  # the variance of a link at which most probabilities are near 0 or 1
 _HELD = 1e6  # a prior's precision, for steps of the weights
 
 
 class LaplaceMethod(interface.Method):
+    most_without_pilot = 200_000
+
     def __init__(self, model: Specification, options: Options) -> None:
         super().__init__(model, options)
         (offset, design, _), x, y = model.regression(), model.data.x, model.data.y
@@ -40,7 +40,8 @@ class LaplaceMethod(interface.Method):
                 self._variance = float(residual_variance(model))
         self.space = space = ParameterSpace(*self.started(Guess()), options.fixed, design.shape[1])
         self.patterns = PatternSeries(*model.approximation[:2], options.mesh, by_place=True)
-        family = space.unpack(space.origin)[1]
+        covariance, family = space.unpack(space.origin)
+        checked(covariance, model.points[:1])  # with the values that are held
         in_range(family, y, model.family_data)
         if options.starts_from_data or options.start:
             family = family._started(self._variance)
@@ -55,26 +56,28 @@ class LaplaceMethod(interface.Method):
             self._block.columns,
             is_normal=type(model.family) is Gaussian,
             is_exact=model.approximation.k >= len(self.sites) - 1,
+            groups=model.data.groups,
+            factors=model.data.grouping.factors,
         )
-        build = space.builder(x, lambda family: family._density(x.dtype))
+        build = space.builder(model.points, lambda family: family._density(x.dtype))
         scored = (space.kernel_size, space.size - space.kernel_size) if self.is_scored else None
         self._passes = LaplacePasses(build, self._data, scored, options.mesh)
 
     def started(self, guess: Guess) -> tuple[Kernel, Family]:
-        kernel, family = self.model.kernel, self.model.family
-        if self.options.start or not self.options.starts_from_data:
-            return kernel, family
+        family = self.model.family
+        if self.options.start:
+            return self.model.covariance, family
         noise = self._variance * guess.noise_share * family._is_additive
-        signal = self._variance - noise
-        return kernel._started(self.x_by_column, guess.length, signal), family._started(noise)
+        kernel = self.started_covariance(guess, self._variance - noise)
+        return kernel, family._started(noise) if self.options.starts_from_data else family
 
     def field(self, point: np.ndarray) -> Field:
-        kernel = checked(self.space.unpack(point)[0], self.sites)
+        kernel = checked(self.model.at(*self.space.unpack(point)).kernel, self.sites)
         variance = typical_variance(kernel, self.sites)
         return latent_field(kernel, self.sites, variance, self._data.is_exact)
 
     def prepare(self) -> None:
-        if not self.model.approximation.shared:
+        if not (self.model.approximation.shared or self.model.has_groups):
             self._passes.prepare(self.model.approximation.k, self.space.origin)
 
     def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
@@ -84,13 +87,6 @@ class LaplaceMethod(interface.Method):
             lambda point: (self._passes.log_likelihood(pattern, point), point),
             pattern,
         )
-
-    def pilot_rows(self) -> np.ndarray | None:
-        n, p = self._block.columns.shape
-        if n <= _MOST_WITHOUT_PILOT or self.options.start:
-            return None
-        rows = np.sort(np.random.default_rng(0).permutation(n)[: n // _THINNING])
-        return rows if np.linalg.matrix_rank(self._block.columns[rows]) == p else None
 
     def explain_failure(self, pattern: Pattern | None, point: np.ndarray) -> None:
         super().explain_failure(pattern, point)
@@ -103,11 +99,12 @@ class LaplaceMethod(interface.Method):
         # The pattern is selected afresh, so that a model gives the same again after `load`.
         point, block, field = optimum.point, self._block, self.field(optimum.point)
         posterior = self._passes.posterior(self.patterns.selected(field), point)
-        kernel, family = self.space.unpack(point)
-        model = dataclasses.replace(self.model, kernel=kernel, family=family)
+        model = self.model.at(*self.space.unpack(point))
         steps = point[self.space.size :, None]
         outcome = optimum.evaluation.log_likelihood, optimum.converged
-        estimates = Estimates(model, block.weights(steps, posterior.information), errors, *outcome)
+        estimates = Estimates(
+            model, block.weights(steps, posterior.of_steps.information), errors, *outcome
+        )
 
         def with_other_k(k: int, mesh: Mesh | None) -> ConditionedProcess:
             other = model.under(model.approximation._replace(k=k))
@@ -117,16 +114,15 @@ class LaplaceMethod(interface.Method):
         # for normal, this variance would bring predictions back, so they hold such a weight.
         unbounded = self._start.unbounded
         held = block._replace(prior_precision=_HELD * unbounded @ unbounded.T)
-        weights = held.weights(steps, posterior.information)
-        at_sites = posterior.with_steps(np.linalg.inv(block.basis))
-        process = LaplaceProcess(model, weights, field, at_sites, with_other_k)
+        weights = held.weights(steps, posterior.of_steps.information)
+        process = LaplaceProcess(model, weights, field, posterior, block.basis, with_other_k)
 
         variance = np.max(typical_variance(field.kernel, self.sites))
         diagnostics = interface.Diagnostics(
             repaired_pivots=posterior.repaired_pivots,
             unbounded_weights=block.basis @ unbounded,
             lacks_logarithm=self._start.lacks_logarithm,
-            is_saturated=isinstance(family, Bernoulli | Binomial) and variance > _SATURATED,
+            is_saturated=isinstance(model.family, Bernoulli | Binomial) and variance > _SATURATED,
             laplace_error=-posterior.correction / len(block.columns),
         )
         return Fit(estimates, process, diagnostics)

@@ -1,5 +1,6 @@
 """A latent field given the data, by the Gaussian approximation at its mode."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,9 @@ from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inference.shared import KrigingData, SharedWeights
 from jaxchol._src.inference.simulation import LatentPosterior, TrendPosterior
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.methods.precision import root_of
 from jaxchol._src.models.methods.process import LEAST_PRECISION_LEFT, ConditionedProcess
+from jaxchol._src.models.methods.trend import Effects, narrowed
 from jaxchol._src.models.methods.weights import Weights
 from jaxchol._src.models.specification.specification import Specification
 
@@ -25,14 +28,16 @@ class LaplaceProcess(ConditionedProcess):
         weights: Weights,
         field: Field,
         at_sites: LaplacePosterior,
+        basis: np.ndarray,
         with_other_k: Callable[[int, Mesh | None], ConditionedProcess],
     ) -> None:
-        """The steps of `at_sites` must be those of the weights themselves."""
+        """The steps of `at_sites` move the weights by `basis @ steps`."""
         super().__init__(model, weights)
         self._field = Field(
             field.kernel, *(a[at_sites.by_rank] if a.ndim else a for a in field[1:])
         )
         self.at_sites, self._with_other_k = at_sites, with_other_k
+        self._steps = np.linalg.inv(basis)
 
     @property
     def sites(self) -> Field:
@@ -42,13 +47,23 @@ class LaplaceProcess(ConditionedProcess):
         return self.at_sites.visibility
 
     @property
-    def kriging_data(self) -> KrigingData:
+    def effects(self) -> Effects | None:
+        return self._of_levels[0] if self.at_sites.levels else None
+
+    def site_values(self) -> np.ndarray:
         sites = self.at_sites
-        values = np.column_stack([sites.mode_per_step, sites.mode, sites.sketch])
+        of_shared = [sites.shared.part.added] if sites.shared else []
+        return np.column_stack([self._of_root[0], sites.mode, sites.sketch, *of_shared])
+
+    @property
+    def kriging_data(self) -> KrigingData:
+        sites, (of_root, shared_of_root) = self.at_sites, self._of_root
+        values = np.column_stack([of_root, sites.mode, sites.sketch])
         if not sites.shared:
             return KrigingData(self._field, values)
-        pivots, (absorbed, root, _), weights = sites.shared
+        pivots, (absorbed, root, _), of_mode = sites.shared
         residual = latent_residual(self._field, pivots)
+        weights = np.column_stack([shared_of_root, of_mode])
         weights = np.pad(weights, ((0, 0), (0, sites.sketch.shape[1])))
         values = np.hstack([absorbed, values - residual.features() @ weights])
         return KrigingData(residual, values, SharedWeights(weights, root))
@@ -63,12 +78,34 @@ class LaplaceProcess(ConditionedProcess):
         """Each row's slope and curvature are taken back out of the approximation."""
         if k is not None and k != self.model.approximation.k:
             return self._with_other_k(k, mesh).leave_one_out(k, mesh)
-        (offset, design, _), field = self.model.regression(), self.at_sites
-        variance = self.weights.variance_of(design - field.mode_per_step[field.ranks])
-        variance += (field.sketch**2).sum(axis=1)[field.ranks]
-        if field.shared:
-            variance += (field.shared.part.added**2).sum(axis=1)[field.ranks]
+        data, field = self.model.data, self.at_sites
+        rows = data.x, data.covariates, data.groups
+        mode, root = self.trend.added_to(self.site_values()[field.ranks], *rows)
+        variance = (root**2).sum(axis=1)
         left = 1 - field.curvatures * variance
         variance /= np.where(left > LEAST_PRECISION_LEFT, left, np.nan)
-        mode = offset + design @ self.weights.mean[:, 0] + field.mode[field.ranks]
-        return Prediction(mode - self.model.data.offset - variance * field.slopes, variance)
+        return Prediction(mode - variance * field.slopes, variance)
+
+    @property
+    def _of_root(self) -> tuple[np.ndarray, ...]:
+        """How the field and any shared weights answer to each column of the trend's root."""
+        fields, _, shared = self.at_sites.of_steps
+        parts = tuple(a @ self._steps @ self.weights.root for a in (fields, shared))
+        if self.at_sites.levels is None:
+            return parts
+        return tuple(map(np.hstack, zip(parts, self._of_levels[1:], strict=True)))
+
+    @functools.cached_property
+    def _of_levels(self) -> tuple[Effects, np.ndarray, np.ndarray]:
+        """With those answers to the effects' root, which take a solve for each column."""
+        levels, factors = np.asarray(self.model.data.groups), self.model.data.grouping.factors
+        assert self.at_sites.levels
+        mode, per_step, covariance, absorbed = self.at_sites.levels
+        root, variances = narrowed(np.linalg.cholesky(covariance), levels), np.diag(covariance)
+        fields, information, shared = absorbed(root[levels].sum(axis=1))
+        if root.shape == covariance.shape:  # then those solves also make the covariance exact
+            white = root / np.sqrt(self.model.group_variances)[factors, None]
+            change = root_of(information + white.T @ white)
+            root, fields, shared = root @ change, fields @ change, shared @ change
+            variances = (root**2).sum(axis=1)
+        return Effects(mode[:, None], per_step @ self._steps, root, variances), fields, shared

@@ -1,32 +1,35 @@
 """A process conditioned on the data, and prediction from it by universal kriging."""
 
 import abc
-import dataclasses
-from contextlib import nullcontext
+import functools
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxchol._src.backend.padding import as_jax
 from jaxchol._src.inference.dense import DensePredictor
 from jaxchol._src.inference.divergence import divergence_if_selected
 from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.posterior import Regressions, regressed, solved
 from jaxchol._src.inference.predict import Predictor, prepared
 from jaxchol._src.inference.prediction import Prediction
-from jaxchol._src.inference.shared import KrigingData
-from jaxchol._src.inference.simulation import TrendPosterior
+from jaxchol._src.inference.shared import KrigingData, with_shared
+from jaxchol._src.inference.simulation import NewLevelsPosterior, TrendPosterior
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.inputs.covariates import Coding
-from jaxchol._src.kernels.base import checked
+from jaxchol._src.inputs.labels import Levels
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.derived.terms import Term, flagged, term_of
 from jaxchol._src.kernels.field import Field, geometry
-from jaxchol._src.models.methods.weights import Trend, Weights
+from jaxchol._src.models.methods.predictors import ModelPredictor, TermPredictor
+from jaxchol._src.models.methods.trend import Effects, Trend
+from jaxchol._src.models.methods.weights import Weights
 from jaxchol._src.models.specification.specification import Approximation, Specification
 
 LEAST_PRECISION_LEFT = 1e-10  # of a row's; with less, it alone determines a weight
 _MOST_SPATIAL_DIMENSIONS, _SPATIAL_K, _EMULATOR_K = 4, 40, 100
+_SHARED_FOR_TERM, _MOST_FEATURES = 384, 100_000_000
 _NEGLIGIBLE = 2.0  # nats, which is what a parameter costs twice over in AIC
 _SMALL = 5000  # sites
 _PER_SITE = 0.01  # nats: a mean that is a seventh of a standard deviation off
@@ -44,31 +47,18 @@ def tolerated_divergence(sites: int) -> float:
     return max(_NEGLIGIBLE, min(_NEGLIGIBLE * (sites / _SMALL) ** 2, _PER_SITE * sites))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ModelPredictor:
-    """A fitted model's `predict` as a pytree. See `Model.predictor`."""
+class GroupEffects(NamedTuple):
+    """The random intercepts of one grouping factor, given the data."""
 
-    _field: Predictor | DensePredictor
-    _trend: Trend
-    _coding: Coding = dataclasses.field(metadata={"static": True})
+    levels: Levels
+    mean: np.ndarray  # (levels,), or (levels, r) for replicates
+    variance: np.ndarray  # (levels,)
 
-    def __call__(self, x_new: ArrayLike, covariates: ArrayLike | None = None) -> Prediction:
-        is_traced = checks.is_traced(self, x_new, covariates)
-        if is_traced and jnp.result_type(float) != np.float64:
-            raise ValueError(
-                "A fitted model computes in float64, which jit, grad and vmap would round to "
-                "float32 here. Call jaxchol.setup() first."
-            )
-        with jax.enable_x64(True), nullcontext() if is_traced else jax.core.eval_context():
-            targets = self._field._checked(x_new)
-            covariates = self._coding.encode(covariates, len(targets))
-            kriged = self._field._at(targets)
-            mean, root = self._trend.added_to(kriged.mean, targets, covariates)
-            return Prediction(mean, kriged.variance + (root**2).sum(axis=1))
 
-    def __repr__(self) -> str:
-        return f"ModelPredictor({self._field!r})"
+class Targets(NamedTuple):
+    x: np.ndarray  # (M, D)
+    covariates: np.ndarray  # (M, q)
+    levels: np.ndarray  # (M, g)
 
 
 class ConditionedProcess(abc.ABC):
@@ -87,6 +77,15 @@ class ConditionedProcess(abc.ABC):
     @abc.abstractmethod
     def kriging_data(self) -> KrigingData:
         """The field, and the values on it that `Trend.added_to` needs kriged."""
+
+    @property
+    @abc.abstractmethod
+    def effects(self) -> Effects | None:
+        """Of any groups."""
+
+    @abc.abstractmethod
+    def site_values(self) -> np.ndarray:
+        """The values that `Trend.added_to` needs kriged, at the sites, for the whole field."""
 
     @abc.abstractmethod
     def leave_one_out(self, k: int | None, mesh: Mesh | None) -> Prediction:
@@ -108,38 +107,76 @@ class ConditionedProcess(abc.ABC):
         """Add what the targets inherit of the uncertainty in the kriged values, if any."""
         return joint
 
-    @property
+    @functools.cached_property
     def trend(self) -> Trend:
-        shape = self.model.data.y.shape[1:]
-        return Trend(self.model.design, self.weights.mean, self.weights.root, shape)
+        return Trend.of(self.model, self.weights, self.effects)
 
-    def predictor(self, k: int | None, candidates: int | None, mesh: Mesh | None) -> ModelPredictor:
-        data, k = self.model.data, k or self._chosen_k(candidates) or usual_k(self.model)
-        field = prepared(self.kriging_data, k, candidates, mesh, data.x_names)
-        return ModelPredictor(field, self.trend, data.coding)
+    def group_effects(self) -> tuple[GroupEffects, ...]:
+        if not (effects := self.effects):
+            return ()
+        grouping, mean = self.model.data.grouping, effects.mean.reshape(-1, *self.trend.shape)
+        variance = effects.variances + ((effects.per_weight @ self.weights.root) ** 2).sum(axis=1)
+        parts = (np.split(a.copy(), np.cumsum(grouping.sizes)[:-1]) for a in (mean, variance))
+        return tuple(map(GroupEffects, grouping.levels, *parts))
+
+    def predictor(
+        self, k: int | None, candidates: int | None, mesh: Mesh | None, term: str | None
+    ) -> ModelPredictor:
+        data, whole = self.model.data, self.sites.kernel
+        part = None if term is None else checked(term_of(self.model.kernel, term), data.x[:1])
+        field = self._kriging(k, candidates, mesh, part)
+        parts = field, self.trend, data.coding, data.grouping
+        if part is None:
+            return ModelPredictor(*parts)
+        return TermPredictor(*parts, as_jax(Field(whole, data.x[:1], np.zeros(()))), data.x_names)
 
     def posterior(
         self,
         x_new: ArrayLike,
         covariates: ArrayLike | None,
+        groups: ArrayLike | None,
         k: int | None,
         candidates: int | None,
         mesh: Mesh | None,
     ) -> Posterior:
-        (field, values, shared), data = self.kriging_data, self.model.data
-        targets, k = (
-            field.around(x_new, data.x_names),
+        data = self.model.data
+        targets = self.sites.around(x_new, data.x_names)
+        levels = data.grouping.encode(groups, len(targets))
+        rows = Targets(targets, data.coding.encode(covariates, len(targets)), levels)
+        joint = self._joint(rows, k, candidates, mesh)
+        return NewLevelsPosterior.of(joint, levels, self.trend.group_variances)
+
+    def _kriging(
+        self, k: int | None, candidates: int | None, mesh: Mesh | None, term: Kernel | None
+    ) -> Predictor | DensePredictor:
+        k = k or self._chosen_k(candidates) or usual_k(self.model)
+        if term is None:
+            return prepared(self.kriging_data, k, candidates, mesh, self.model.data.x_names)
+        # Near points do not screen far ones from a term: the other terms are noise to it.
+        (own_k, shared, *_), sites = self.model.approximation, self.sites
+        shared = max(shared, min(_SHARED_FOR_TERM, _MOST_FEATURES // len(sites.x)))
+        (residual, x, noise), *rest = with_shared(sites, self.site_values(), shared, own_k, mesh)
+        points = flagged(vars(residual)["points"], 1)
+        kernel = residual._replace(kernel=Term(sites.kernel, term), points=points)
+        return prepared(
+            KrigingData(Field(kernel, flagged(x, 1), noise), *rest), k, candidates, mesh, ()
+        )
+
+    def _joint(
+        self, rows: Targets, k: int | None, candidates: int | None, mesh: Mesh | None
+    ) -> Posterior:
+        (field, values, shared), k = (
+            self.kriging_data,
             k or self._chosen_k(candidates) or _SPATIAL_K,
         )
-        covariates = data.coding.encode(covariates, len(targets))
-        regressions, values = regressed(field, values, targets, k, candidates, mesh)
+        regressions, values = regressed(field, values, rows.x, k, candidates, mesh)
         kriged = solved(regressions, values)
-        columns, of_shared = np.asarray(kriged.mean), np.zeros((len(targets), 0))
+        columns, of_shared = np.asarray(kriged.mean), np.zeros((len(rows.x), 0))
         if shared:
-            parts = shared.added_to(kriged.mean, field._replace(x=targets).features())
+            parts = shared.added_to(kriged.mean, field._replace(x=rows.x).features())
             columns, of_shared = (np.asarray(part)[np.asarray(kriged._sources)] for part in parts)
-        mean, root = self.trend.added_to(columns, targets, covariates)
-        of_weights, inherited = np.hsplit(root, [len(self.weights.mean)])
+        mean, root = self.trend.added_to(columns, *rows)
+        of_weights, inherited = np.hsplit(root, [self.trend.width])
         root = np.hstack([of_weights, of_shared])
         joint = TrendPosterior(**vars(kriged) | {"mean": mean}, _trend_root=root)
         return self.with_inherited(joint, regressions, inherited)

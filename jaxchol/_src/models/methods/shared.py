@@ -6,7 +6,9 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxchol._src.inference.moments import Moments
 from jaxchol._src.inference.passes.shared_stages import Columns, shared_information, shared_pass
 from jaxchol._src.models.methods.gaussian import GaussianEvaluation, GaussianMethod
 from jaxchol._src.models.methods.interface import Objective, Optimum, Options
@@ -36,12 +38,7 @@ class SharedMethod(GaussianMethod):
 
     def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
         assert pattern is not None
-        laid_out = Columns.of(pattern, len(self._arguments[1].sites))
-        if self.is_scored and self.space.size:
-            mix = self._block.residuals(np.eye(sum(self._block.origin.shape)))
-            arguments = *self._arguments, laid_out, self.space.origin, mix
-            shared_information.prepare(*arguments, **self._settings)
-        evaluate = functools.partial(self._at_columns, laid_out)
+        evaluate = functools.partial(self._at_columns, self._columns(pattern))
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern)
 
     def information_at(self, optimum: Optimum) -> np.ndarray | None:
@@ -53,18 +50,31 @@ class SharedMethod(GaussianMethod):
             else evaluation.information
         )
 
+    def _columns(self, pattern: Pattern) -> Columns:
+        columns = Columns.of(pattern, len(self._arguments[1].sites))
+        if self.is_scored and self.space.size:
+            mix = self._block.residuals(np.eye(sum(self._block.origin.shape)))
+            arguments = *self._arguments, columns, self.space.origin, mix
+            shared_information.prepare(*arguments, **self._settings)
+        return columns
+
+    def _run(self, arguments: tuple, settings: dict) -> tuple[Array, Moments, Callable]:
+        """The gradient, the moments, and the information as a function of the residuals' mix."""
+        gradient, sums = shared_pass(*arguments, **settings)
+        return gradient, sums, functools.partial(shared_information, *arguments, **self._settings)
+
     def _at_columns(self, columns: Columns, point: np.ndarray) -> GaussianEvaluation:
-        arguments = *self._arguments, columns, point
         settings = self._settings | {"p": len(self._block.basis), "reml": self.model.reml}
-        gradient, sums = jax.device_get(shared_pass(*arguments, **settings))
+        *results, information_of = self._run((*self._arguments, columns, point), settings)
+        gradient, sums = jax.device_get(results)
         value, _, weights = self._profiled(sums)
 
         def own_information() -> np.ndarray:
-            mix = self._block.residuals(np.nan_to_num(sums.gram))
-            return np.asarray(shared_information(*arguments, mix, **self._settings))
+            return np.asarray(information_of(self._block.residuals(np.nan_to_num(sums.gram))))
 
         self._passes += 1
-        is_stale = self._information is None or self._passes > 2 * self.space.size > 0
+        lifetime = 2 * self.space.size if self.model.approximation.shared else 0
+        is_stale = self._information is None or (self.space.size and self._passes > lifetime)
         if self.is_scored and is_stale and np.isfinite(value):
             self._information, self._passes = own_information(), 0
         information = self._information if self.is_scored else None

@@ -4,15 +4,9 @@ With the field's precision Q, their information is design' Q design plus their p
 At a target, they add the variance of (design - its kriging) @ w.
 """
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
-
-from jaxchol._src.backend.padding import array_library
-from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.models.specification.design import Design
 
 _LEAST_INFORMATION = 1e-12  # of a direction, beside that of single weights
 
@@ -26,10 +20,6 @@ class Weights(NamedTuple):
     @property
     def root(self) -> np.ndarray:
         return np.linalg.cholesky(self.covariance)
-
-    def variance_of(self, columns: np.ndarray) -> np.ndarray:
-        """Of `columns @ w`, for columns (N, p)."""
-        return ((columns @ self.root) ** 2).sum(axis=1)
 
 
 class Block(NamedTuple):
@@ -83,28 +73,3 @@ class Block(NamedTuple):
     def weights(self, steps: np.ndarray, information: np.ndarray) -> Weights:
         covariance = self.basis @ self.covariance(information) @ self.basis.T
         return Weights(self.origin + self.basis @ steps, covariance)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Trend:
-    """What the block adds to the kriging of the field, as a pytree."""
-
-    design: Design
-    mean: ArrayLike  # (p, r), of the weights
-    root: ArrayLike  # (p, p), of their covariance
-    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of a row of y
-
-    def added_to(
-        self, kriged: ArrayLike, x: ArrayLike, covariates: ArrayLike
-    ) -> tuple[ArrayLike, ArrayLike]:
-        """The mean at the targets, and a root of the covariance that adds to the kriging's own.
-
-        `kriged` has the field's prediction of each column of the design, then of the residuals,
-        then of any root of a latent field's covariance.
-        """
-        xp, (p, r) = array_library(self, kriged, covariates), self.mean.shape
-        design, fixed_mean = self.design.matrix(x, covariates), self.design.fixed_mean_at(x)
-        mean = design @ self.mean + fixed_mean.reshape(-1, 1) + kriged[:, p : p + r]
-        root = xp.hstack([(design - kriged[:, :p]) @ self.root, kriged[:, p + r :]])
-        return mean.reshape(len(mean), *self.shape), root

@@ -8,6 +8,7 @@ import numpy as np
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.covariates import Coding
+from jaxchol._src.inputs.groups import Grouping
 from jaxchol._src.inputs.names import are_default
 from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum
@@ -32,9 +33,10 @@ def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
     axes = model.data.x_names if has_axes else ()
     for i, name in enumerate(_covariate_labels(model.data.coding, names)):
         rows += _rows(name, estimates.coefficients[i], np.asarray(errors["coefficients"])[i])
-    for name, value in named(model.kernel, model.family).items():
+    for name, value in named(model.covariance, model.family).items():
         label = "noise variance" if name == "noise" else name
-        rows += _rows(label, value, estimates.parameter_errors.get(name), axes)
+        entries = model.data.grouping.titles if name == "group_variances" else axes
+        rows += _rows(label, value, estimates.parameter_errors.get(name), entries)
     width = max(len(row[0]) for row in rows)
 
     method = "restricted maximum likelihood" if model.reml else "maximum likelihood"
@@ -44,6 +46,7 @@ def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
         _form(model.kernel),
         f"Fitted to {len(model.data.x):,} points{replicates} by {method}",
         _family_line(model),
+        *_groups_line(model.data.grouping),
         _approximation_line(model.approximation, estimates.divergence or 0.0),
         "",
         *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
@@ -62,6 +65,13 @@ def _family_line(model: Specification) -> str:
         return f"Gaussian noise{offset}{', on a latent field (latent=True)' * model.latent}"
     link = f" ({family.link})" if family._is_static("link") else ""  # type: ignore[attr-defined]
     return f"{type(family).__name__}{link} family{offset}, by a Laplace approximation"
+
+
+def _groups_line(grouping: Grouping) -> Iterator[str]:
+    pairs = zip(grouping.sizes, grouping.titles, strict=True)
+    word = "factor " * are_default(grouping.names)
+    if factors := [f"{size:,} levels of {word}{title}" for size, title in pairs]:
+        yield f"Random intercepts for {' and '.join(factors)}"
 
 
 def _approximation_line(approximation: Approximation, divergence: float) -> str:

@@ -10,6 +10,7 @@ from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.covariates import Coding
+from jaxchol._src.inputs.groups import Grouping
 from jaxchol._src.inputs.names import Names, names_of
 
 _FAR_OFFSET = 20  # a factor of 500 million
@@ -38,6 +39,8 @@ class Observations(NamedTuple):
     coding: Coding  # of the user's covariates as those columns
     offset: np.ndarray = np.zeros(())  # () or (N,), on the link scale
     trials_or_limit: np.ndarray = np.zeros(())  # () or (N,), for a family that has them
+    groups: np.ndarray | None = None  # (N, g): the numbers of the rows' levels
+    grouping: Grouping = Grouping()
 
     @classmethod
     def checked(
@@ -47,9 +50,10 @@ class Observations(NamedTuple):
         covariates: ArrayLike | None,
         known_noise: ArrayLike | None,
         offset: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> "Observations":
         sites = checks.sites(checks.floats("x", x, np.float64))
-        coding = Coding.of(covariates)
+        coding, grouping = Coding.of(covariates), Grouping.of(groups)
         return cls(
             sites,
             checks.per_row("y", y, len(sites), np.float64),
@@ -58,6 +62,8 @@ class Observations(NamedTuple):
             names_of(x),
             coding,
             checks.each_or_all("offset", 0.0 if offset is None else offset, len(sites), np.float64),
+            groups=None if groups is None else grouping.encode(groups, len(sites)),
+            grouping=grouping,
         )
 
     def extended(
@@ -65,6 +71,7 @@ class Observations(NamedTuple):
         x: ArrayLike,
         y: ArrayLike,
         covariates: ArrayLike | None,
+        groups: ArrayLike | None,
         new: NewRows,
     ) -> "Observations":
         """With further rows at the checked points x."""
@@ -79,7 +86,7 @@ class Observations(NamedTuple):
                 return np.append(np.broadcast_to(old, len(self.x)), np.broadcast_to(more, len(x)))
             return old
 
-        return self._replace(
+        return self._with_groups(groups, len(x))._replace(
             x=np.concatenate([self.x, x]),
             y=np.concatenate([self.y, y]),
             covariates=np.concatenate([self.covariates, covariates]),
@@ -87,6 +94,18 @@ class Observations(NamedTuple):
             offset=joined(self.offset, new.offset),
             trials_or_limit=joined(self.trials_or_limit, new.trials_or_limit),
         )
+
+    def _with_groups(self, labels: ArrayLike | None, n: int) -> "Observations":
+        if labels is None and self.groups is None:
+            return self
+        if labels is None:
+            raise ValueError(
+                "groups is missing: the model was fitted with them. Pass the new rows'."
+            )
+        grouping = self.grouping.extended(labels)
+        added = np.subtract(grouping.sizes, self.grouping.sizes)
+        old = self.groups + (added.cumsum() - added).astype(np.int32)
+        return self._replace(groups=np.vstack([old, grouping.encode(labels, n)]), grouping=grouping)
 
     def at(self, rows: np.ndarray) -> "Observations":
         return Observations._make(

@@ -10,7 +10,9 @@ from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family, in_range, known_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.groups import Grouping
 from jaxchol._src.kernels.base import Kernel, converted
+from jaxchol._src.kernels.derived.grouped import Grouped, ungrouped
 from jaxchol._src.models.specification.design import Design, FixedMean, blocks_of
 from jaxchol._src.models.specification.observations import Observations
 
@@ -43,6 +45,31 @@ class Specification:
     approximation: Approximation
     reml: bool
     latent: bool  # whether the field is factored apart from the observations
+    group_variances: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # (g,)
+
+    @property
+    def has_groups(self) -> bool:
+        return self.data.groups is not None
+
+    @property
+    def covariance(self) -> Kernel:
+        """The kernel with any groups' variances, as a kernel on `points`."""
+        return Grouped(self.kernel, self.group_variances) if self.has_groups else self.kernel
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        x, groups = self.data.x, self.data.groups
+        return x if groups is None else np.hstack([groups, x])
+
+    def at(self, covariance: Kernel, family: Family) -> "Specification":
+        """With these parameters."""
+        kernel, variances = ungrouped(covariance) if self.has_groups else (covariance, np.zeros(0))
+        return dataclasses.replace(self, kernel=kernel, family=family, group_variances=variances)
+
+    def merged(self) -> "Specification":
+        """The same model, with any groups as a term of the kernel. No sparse factor suits that."""
+        data = self.data._replace(x=self.points, groups=None, grouping=Grouping())
+        return dataclasses.replace(self, data=data).at(self.covariance, self.family)
 
     @functools.cached_property
     def design(self) -> Design:
@@ -97,13 +124,27 @@ def specify(
     kernel._checked(data.x)
     is_latent = bool(latent) or type(family) is not Gaussian
     mean = _fixed_mean(fixed_mean, kernel, data.x)
-    model = Specification(kernel, family._parameters(), data, mean, approximation, reml, is_latent)
+    form = mean, approximation, reml, is_latent, np.ones(len(data.grouping.levels))
+    model = Specification(kernel, family._parameters(), data, *form)
     _check_design(kernel, data, mean)
+    _check_groups(model)
     if is_latent and latent is False:
         raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")
     if is_latent and (obstacle := model.obstacle_to_latent()):
         raise ValueError(f"The latent route, which this fit needs, {obstacle}.")
     return model
+
+
+def _check_groups(model: Specification) -> None:
+    outputs, grouping = model.design.outputs, model.data.grouping
+    if model.has_groups and outputs and outputs.are_slopes:
+        raise ValueError("A group's intercept has no slope, so Derivatives takes no groups.")
+    for title, size in zip(grouping.titles, grouping.sizes, strict=True):
+        if size == 1 and model.fixed_mean is None:
+            raise ValueError(
+                f"groups has only one level in factor {title}, whose effect cannot be told from "
+                "the mean. Drop that factor."
+            )
 
 
 def _with_family_data(data: Observations, family: Family) -> Observations:

@@ -15,7 +15,7 @@ from jaxchol._src.inputs import files
 PathLike = str | os.PathLike[str]
 Json = Any  # what `json` reads and writes; a reader checks what it takes from it
 
-FORMAT_VERSION = 3  # raise it only when an older release would misread the file
+FORMAT_VERSION = 4  # raise it only when an older release would misread the file
 _VERSION_KEY, _HEADER_KEY = "jaxchol_format", "header"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _DECODING_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)

@@ -16,6 +16,7 @@ from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum, is_code
 from jaxchol._src.kernels.coregional import Coregional
 from jaxchol._src.kernels.derivatives import Derivatives
+from jaxchol._src.kernels.linear import Linear
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.kernels.periodic import Periodic
@@ -34,6 +35,7 @@ _BUILT_IN: dict[str, tuple[type[Kernel], tuple[str, ...]]] = {
     "Sphere": (Sphere, ("kernel", "radius")),
     "SpaceTime": (SpaceTime, ("kernel", "timescale")),
     "Periodic": (Periodic, ("period", "lengthscale", "variance")),
+    "Linear": (Linear, ("variance",)),
     "OnColumns": (OnColumns, ("kernel", "columns")),
     "Coregional": (Coregional, ("kernel", "outputs", "ratios", "mixing")),
     "Derivatives": (Derivatives, ("kernel",)),

@@ -1,5 +1,6 @@
 """A model's fields as a header and arrays. Files outlive releases: only ever add to this format."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 
@@ -10,6 +11,7 @@ from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.covariates import Coding
+from jaxchol._src.inputs.groups import Grouping
 from jaxchol._src.kernels.base import Kernel, is_code
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.weights import Weights
@@ -55,15 +57,20 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
         header["covariate_levels"] = model.data.coding.levels
     if is_chosen := any(model.approximation[1:]):
         header["approximation"] = dict(zip(_APPROXIMATION, model.approximation[1:], strict=True))
-    if not (
-        has_levels or is_chosen or model.latent or model.data.offset.any() or np.ndim(model.noise)
-    ):
+    if model.has_groups:
+        header["groups"] = dataclasses.asdict(model.data.grouping)
+        arrays |= {
+            "groups": np.asarray(model.data.groups),
+            "group_variances": model.group_variances,
+        }
+    version = 4 if model.has_groups else 3 if has_levels or is_chosen else 2
+    if version == 2 and not (model.latent or model.data.offset.any() or np.ndim(model.noise)):
         return archive.write(path, header, arrays, version=1)  # which earlier releases read too
     arrays |= {key: getattr(model.data, name) for key, name in _FORMAT_2.items()}
     if model.latent:
         header["family"], parameters = family_io.describe(model.family)
         arrays |= parameters
-    return archive.write(path, header, arrays, version=3 if has_levels or is_chosen else 2)
+    return archive.write(path, header, arrays, version)
 
 
 def read(
@@ -76,6 +83,11 @@ def read(
         columns: dict[str, ArrayLike] = {name: arrays[name] for name in _DATA}
         columns |= {"x_names": tuple(header.get("x_names", ())), "coding": _coding(header, arrays)}
         columns |= {name: arrays[key] for key, name in _FORMAT_2.items() if key in arrays}
+        group_variances = np.zeros(0)
+        if groups := header.get("groups"):
+            grouping = Grouping(tuple(groups["names"]), tuple(map(tuple, groups["levels"])))
+            columns |= {"groups": arrays["groups"], "grouping": grouping}
+            group_variances = arrays["group_variances"]
         noise, reml, chosen = (
             _plain(arrays["noise"]),
             bool(arrays["reml"]),
@@ -101,7 +113,14 @@ def read(
         except (KeyError, TypeError) as error:
             raise archive.damaged(path, repr(error)) from error
     model = Specification(
-        kernel, family, Observations(**columns), fixed_mean, approximation, reml, latent
+        kernel,
+        family,
+        Observations(**columns),
+        fixed_mean,
+        approximation,
+        reml,
+        latent,
+        group_variances,
     )
     if not _has_right_shapes(model, weights):
         raise archive.damaged(path, "the arrays' shapes disagree")
@@ -143,6 +162,15 @@ def _check_metadata(metadata: Mapping[str, Json]) -> None:
         raise ValueError(f"metadata cannot be written as JSON ({error}). {advice}") from None
 
 
+def _has_valid_groups(data: Observations, variances: np.ndarray) -> bool:
+    levels, ends = np.asarray(data.groups), np.cumsum(data.grouping.sizes)
+    if levels.shape != (len(data.x), len(ends)) or variances.shape != ends.shape:
+        return False
+    return levels.dtype.kind == "i" and bool(
+        ((ends - data.grouping.sizes <= levels) & (levels < ends)).all()
+    )
+
+
 def _has_right_shapes(model: Specification, weights: Weights) -> bool:
     data = model.data
     if not (data.x.ndim == data.covariates.ndim == 2 and data.x.size and data.y.ndim):
@@ -157,6 +185,7 @@ def _has_right_shapes(model: Specification, weights: Weights) -> bool:
             a.shape in ((), (n,)) for a in (data.known_noise, data.offset, data.trials_or_limit)
         )
         and np.shape(model.noise) == ((outputs.count,) if outputs and not model.latent else ())
+        and (data.groups is None or _has_valid_groups(data, model.group_variances))
         and weights.mean.shape == (p, data.y.size // n)
         and weights.covariance.shape == (p, p)
     )

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Closed, Kernel, Outputs, pairwise, parts_of
+from jaxchol._src.kernels.linear import Linear
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.matrix import MatrixKernel
 from jaxchol._src.kernels.periodic import Periodic
@@ -44,8 +45,11 @@ class Roughened(Kernel):
         parts = list(parts_of(self.kernel))
         cubic = _CUBIC if any(map(_may_be_smooth, parts)) else 0.0
         kernel, features = self.kernel._lifted(x)
-        if self._outputs(2) or any(isinstance(part, Closed | MatrixKernel) for part in parts):
-            scales = jnp.sqrt(pairwise(kernel, features.T, features.T))
+        if self._outputs(2) or any(
+            isinstance(part, Closed | Linear | MatrixKernel) for part in parts
+        ):
+            variances = pairwise(kernel, features.T, features.T)
+            scales = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
             return _Lifted(kernel, None, cubic), jnp.column_stack([features, scales])
         return _Lifted(kernel, pairwise(kernel, features[0], features[0]), cubic), features
 
@@ -69,7 +73,7 @@ class _Lifted(Kernel):
         if variance is None:
             variance, a, b = a[-1] * b[-1], a[:-1], b[:-1]
         covariance, eps = self.kernel.evaluate(a, b), float(jnp.finfo(a.dtype).eps)
-        squared = 1 - covariance * (1 / variance)
+        squared = 1 - covariance * (1 / jnp.where(variance == 0, 1, variance))
         is_apart = squared > 8 * eps  # or it is rounding
         t = lax.sqrt(jnp.where(is_apart, squared, 1))
         return covariance - variance * t * (1 - t) * (self.cubic * t + eps**_LINEAR_POWER)

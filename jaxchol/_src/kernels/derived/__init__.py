@@ -1,0 +1,1 @@
+"""Kernels that the library builds from a user's, and never shows."""

@@ -1,0 +1,102 @@
+"""The terms of a sum of kernels."""
+
+import itertools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxchol._src.backend.padding import array_library
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel, Outputs, Pair, Sliced, Sum, checked, typical_variance
+from jaxchol._src.kernels.derived.grouped import Grouped
+from jaxchol._src.kernels.wrapper import Warp, Wrapper
+
+
+class Term(Kernel):
+    """A field and one of its terms. The first column is 1 for the field and 0 for the term."""
+
+    whole: Kernel
+    term: Kernel
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        kernel, features = self._lifted(jnp.stack([a, b]))
+        return kernel.evaluate(*features)
+
+    def coordinates(self, x: Array) -> Array:
+        return self.term.coordinates(x[:, 1:])
+
+    def _outputs(self, columns: int) -> Outputs | None:
+        return self.whole._outputs(columns - 1)
+
+    def _checked(self, x: ArrayLike) -> Kernel:
+        return Term(self.whole._checked(x[:, 1:]), self.term._checked(x[:, 1:]))
+
+    def _lifted(self, x: Array) -> tuple[Kernel, Array]:
+        (whole, a), (term, b) = self.whole._lifted(x[:, 1:]), self.term._lifted(x[:, 1:])
+        split = 1 + a.shape[1]
+        kernel = _Either(Sliced(whole, 1, split), Sliced(term, split, None))
+        return kernel, jnp.hstack([x[:, :1], a, b])
+
+
+class _Either(Kernel):
+    whole: Kernel
+    term: Kernel
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return jnp.where(a[0] * b[0] > 0, self.whole.evaluate(a, b), self.term.evaluate(a, b))
+
+
+def flagged(x: ArrayLike, flag: float) -> ArrayLike:
+    """Points for a `Term`."""
+    return array_library(x).pad(x, ((0, 0), (1, 0)), constant_values=flag)
+
+
+def term_of(kernel: Kernel, name: str) -> Kernel:
+    """A term of a sum, in all that wraps or multiplies that sum."""
+    terms = dict(_terms(kernel))
+    key = ".".join(part for part in str(name).split(".") if part != "kernel")
+    if key not in terms:
+        listed = f"its terms are {list(terms)}" if terms else "the kernel is not a sum"
+        raise ValueError(f"term is {name!r}, but {listed}. Terms are named as in the summary.")
+    return terms[key]
+
+
+def _terms(kernel: Kernel) -> Iterator[tuple[str, Kernel]]:
+    if isinstance(kernel, Wrapper):
+        yield from ((name, kernel._replace(kernel=term)) for name, term in _terms(kernel.kernel))
+    for side in ("left", "right") if isinstance(kernel, Pair) else ():
+        part, is_sum = getattr(kernel, side), isinstance(kernel, Sum)
+        yield from [(side, part)] * is_sum
+        for name, term in _terms(part):
+            yield f"{side}.{name}", term if is_sum else kernel._replace(**{side: term})
+
+
+def exchanges(kernel: Kernel, x: ArrayLike) -> Iterator[Kernel]:
+    """The kernel with the range and variance of two unlike terms on the same inputs exchanged."""
+    if isinstance(kernel, Warp | Grouped):
+        inner = exchanges(kernel.kernel, np.asarray(kernel._moved(x)))
+        yield from (kernel._replace(kernel=each) for each in inner)
+    terms = _summands(kernel)
+    for i, j in itertools.combinations(range(len(terms)), 2):
+        a, b = (np.asarray(terms[n]._started(x, 1.0, 1.0).coordinates(x)) for n in (i, j))
+        is_unlike = len({jax.tree.structure(terms[n]) for n in (i, j)}) > 1
+        if is_unlike and a.shape == b.shape and a.std(axis=0).any() and np.allclose(a, b):
+            changed = list(terms)
+            for own, other in (i, terms[j]), (j, terms[i]):
+                reach = np.sqrt(a.var(axis=0).sum() / other.coordinates(x).var(axis=0).sum())
+                variance: ArrayLike = np.asarray(typical_variance(checked(other, x[:1]), x))
+                changed[own] = terms[own]._started(x, float(reach), variance)
+            yield _summed(kernel, iter(changed))
+
+
+def _summands(kernel: Kernel) -> list[Kernel]:
+    return _summands(kernel.left) + _summands(kernel.right) if type(kernel) is Sum else [kernel]
+
+
+def _summed(form: Kernel, terms: Iterator[Kernel]) -> Kernel:
+    if type(form) is not Sum:
+        return next(terms)
+    return Sum(_summed(form.left, terms), _summed(form.right, terms))

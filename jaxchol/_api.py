@@ -27,6 +27,7 @@ from jaxchol._src.kernels.space_time import SpaceTime
 from jaxchol._src.kernels.sphere import Sphere
 from jaxchol._src.kernels.squared_exponential import SquaredExponential
 from jaxchol._src.kernels.warped import Warped
+from jaxchol._src.models.cross_validation import cross_validate
 from jaxchol._src.models.fit import fit
 from jaxchol._src.models.model import Model, load
 from jaxchol._src.models.reporting.scores import Scores, scores
@@ -68,6 +69,7 @@ __all__ = [
     "ball_pattern",
     "classify",
     "conjugate_gradient",
+    "cross_validate",
     "custom_pattern",
     "divergence",
     "factor",

@@ -4,12 +4,12 @@ import argparse
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.commands import lognormal
 from jaxchol._cli.commands.measurements import FEWEST_ROWS, Measurements
+from jaxchol._src.models.cross_validation import shuffled
 
 _KM_PER_DEGREE = 111.195
 _LEVEL = 0.95
@@ -33,17 +33,16 @@ def split(data: Measurements, options: argparse.Namespace) -> Split:
     A site's other rows would give away its held-out ones, and the scores would flatter the map.
     """
     keys, noun = _groups(data, options.block_size)
-    groups = pd.DataFrame(keys + 0.0).groupby(list(range(keys.shape[1])), sort=False).ngroup()
+    groups = shuffled(keys.T.tolist(), options.seed)
     sizes = np.bincount(groups)
     if len(sizes) == 1:
         advice = "Use a smaller --block-size." if options.block_size else "Check --coords."
         raise ValueError(f"--holdout takes whole {noun}s, but all rows share one. {advice}")
-    shuffled = np.random.default_rng(options.seed).permutation(len(sizes))
     wanted = round(options.holdout * len(groups))
-    count = np.abs(np.cumsum(sizes[shuffled]) - wanted).argmin() + 1 if wanted else 0
+    count = np.abs(np.cumsum(sizes) - wanted).argmin() + 1 if wanted else 0
     if wanted < len(groups):
         count = min(count, len(sizes) - 1)
-    is_held = np.isin(groups, shuffled[:count])
+    is_held = groups < count
     if not 1 <= is_held.sum() <= len(groups) - FEWEST_ROWS:
         raise ValueError(
             f"--holdout {options.holdout} holds out {is_held.sum()} of {len(groups)} rows, as "

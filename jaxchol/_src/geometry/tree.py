@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import get_at, scan, while_loop
-from jaxchol._src.backend.padding import as_jax
+from jaxchol._src.backend.padding import as_jax, padded_length
 from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS
 from jaxchol._src.kernels.stationary import squared_norm
 
@@ -55,7 +55,7 @@ def _squared(differences: Array) -> Array:
 
 
 def tree_size(n: int) -> int:
-    return max(2 ** (n - 1).bit_length(), 256)
+    return 2 ** (padded_length(n) - 1).bit_length()
 
 
 def _leaf_size(size: int, dimensions: int) -> int:

@@ -1,0 +1,162 @@
+"""Predict each fold of the rows from a fit to the others."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxchol._src.backend.compiling import at_once
+from jaxchol._src.backend.padding import pad_rows, padding_alike
+from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.base import in_range, known_of
+from jaxchol._src.families.names import family_of
+from jaxchol._src.geometry.repeats import first_at_site
+from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.arrays import ArrayLike, as_array, columns_of, is_gap
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.models.fit import fit
+from jaxchol._src.models.specification.observations import Observations
+
+
+def cross_validate(
+    kernel: Kernel, x: ArrayLike, y: ArrayLike, *, folds: int | ArrayLike = 5, **options: Any
+) -> Prediction:
+    r"""Predict each row from a `fit` to the rows of all other folds.
+
+    For a row $i$ in fold $F$, the result has the mean and variance of $\eta_i$ given $y_j$ for all
+    $j \notin F$, with every parameter estimated from those rows alone. Like the result of
+    `Model.predict`, it is noise-free, on the link scale and without the offset.
+
+    Args:
+        kernel: The form of the field's covariance.
+        x: Points, shape (N, D) or (N,).
+        y: Values, shape (N,) or (N, r).
+        folds: A count, to deal whole sites into so many folds at random, the same way each time.
+            Or a label of any kind for each row, shape (N,). With shape (N, c), each distinct row
+            of labels is a fold, so `x // 100` makes square blocks.
+        **options: As in `fit`. Those with a value for each row are split with the rows:
+            `covariates`, `groups`, `offset`, `known_noise`, and a family's trials or limits.
+
+    Returns:
+        A `mean` shaped like y and a `variance` of shape (N,), for `scores` or `Model.scores`.
+
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(0, 10, 200)
+    >>> y = np.sin(x) + 0.1 * rng.normal(size=200)
+    >>> round(jc.scores(jc.cross_validate(jc.Matern(), x, y, folds=4), y).rmse, 1)
+    0.1
+    """
+    untraced = at_once("cross_validate", "Call it first.", kernel, x, y, folds, options)
+    family, groups = family_of(options.pop("family", "gaussian")), options.pop("groups", None)
+    by_row = {name: options.pop(name, None) for name in ("covariates", "known_noise", "offset")}
+    with untraced, jax.enable_x64(True):
+        # Checked whole, so that a message numbers the rows as the caller does.
+        data = Observations.checked(x, y, **by_row)
+        known = known_of(family, data.y)
+        if data.y.ndim == 1 and type(family) is not Gaussian:
+            in_range(family, data.y, known)
+        if groups is not None:
+            checks.one_row_a_point("groups", np.shape(groups), len(data.x))
+        sites = first_at_site(data.x)
+        numbers, names = _folds(folds, sites)
+        _refuse_lone_levels(data, numbers, names)
+
+        def terms_at(rows: np.ndarray) -> dict[str, ArrayLike]:
+            grouped = {} if groups is None else {"groups": _rows_of(groups, rows)}
+            return {"covariates": data.covariates[rows] if data.covariates.size else None} | grouped
+
+        mean, variance = np.empty_like(data.y), np.empty(len(data.x))
+        sizes = np.bincount(numbers)
+        sites_left = [len(np.unique(sites[numbers != number])) for number in range(len(names))]
+        with padding_alike((len(sites) - sizes).tolist(), sites_left):
+            for number, name in enumerate(names):
+                rows, held_out = (
+                    np.flatnonzero(numbers != number),
+                    np.flatnonzero(numbers == number),
+                )
+                part, targets = data.at(rows), pad_rows(held_out, sizes.max())
+                own = {"offset": part.offset, "known_noise": part.known_noise, **terms_at(rows)}
+                own["family"] = family._with_known(known[rows] if known.ndim else known)
+                with _naming(name):
+                    model = fit(kernel, part.x, part.y, **own, **options)
+                    mesh = options.get("mesh")
+                    prediction = model.predict(data.x[targets], **terms_at(targets), mesh=mesh)
+                if not model.converged:
+                    warnings.warn(f"The fit without fold {name} did not converge.", stacklevel=2)
+                mean[held_out], variance[held_out] = (a[: len(held_out)] for a in prediction)
+    return Prediction(mean, variance)
+
+
+def shuffled(columns: Sequence[ArrayLike], seed: int) -> np.ndarray:
+    """Each row's number among the distinct rows, which are put in a random order."""
+    numbers, distinct = _numbered(columns)
+    return np.argsort(np.random.default_rng(seed).permutation(len(distinct)))[numbers]
+
+
+def _numbered(columns: Sequence[ArrayLike]) -> tuple[np.ndarray, list[tuple]]:
+    """Each row's number among the distinct rows, in order of appearance; and those rows."""
+    places: dict[tuple, int] = {}
+    numbers = [places.setdefault(row, len(places)) for row in zip(*columns, strict=True)]
+    return np.array(numbers), list(places)
+
+
+def _folds(folds: ArrayLike, sites: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The number of each row's fold, and the folds' names."""
+    if not np.iterable(folds):
+        # A site's other rows would give away its held-out ones.
+        count, places = checks.count("folds", folds, least=2), shuffled([sites.tolist()], 0)
+        if count > places.max() + 1:
+            raise ValueError(f"folds is {count}, but x has {places.max() + 1} sites. Lower it.")
+        return places % count, [str(number) for number in range(count)]
+    checks.one_row_a_point("folds", np.shape(folds), len(sites))
+    numbers, labels = _numbered([as_array(column) for column in columns_of(folds) or [folds]])
+    for number, label in enumerate(labels):
+        if any(map(is_gap, label)):
+            row = np.argmax(numbers == number)
+            raise ValueError(f"folds has a missing label in row {row}. Give each row a fold.")
+    names = [
+        ", ".join(repr(str(c)) if isinstance(c, str) else str(c) for c in row) for row in labels
+    ]
+    if len(names) == 1:
+        raise ValueError(
+            f"folds puts every row in fold {names[0]}, which leaves none to fit. "
+            "Give at least two labels, or a count."
+        )
+    return numbers, names
+
+
+def _refuse_lone_levels(data: Observations, numbers: np.ndarray, names: list[str]) -> None:
+    """Before any fit is spent."""
+    start = 0
+    for column, levels in enumerate(data.coding.levels):
+        stop = start + (len(levels) - 1 if levels else 1)
+        codes, start = data.covariates[:, start:stop] @ np.arange(1, stop - start + 1), stop
+        for code, level in enumerate(levels or ()):
+            if len(homes := np.unique(numbers[codes == code])) == 1:
+                title = repr(data.coding.names[column]) if data.coding.names else column
+                raise ValueError(
+                    f"covariates has the level {level!r} of column {title} only in fold "
+                    f"{names[homes[0]]}, so the other folds cannot estimate its coefficient. "
+                    "Merge it with another level, pass the column as groups, or change the folds."
+                )
+
+
+def _rows_of(table: ArrayLike, rows: np.ndarray) -> ArrayLike:
+    """By position, and with each column's type kept."""
+    if isinstance(table, list | tuple):
+        return [table[row] for row in rows]
+    if hasattr(table, "column_names"):  # Arrow's
+        return table.take(rows)
+    return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
+
+
+@contextlib.contextmanager
+def _naming(fold: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"In the fit without fold {fold}: {error}") from None

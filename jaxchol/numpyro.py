@@ -1,4 +1,4 @@
-"""A NumPyro distribution. It needs the extra: `pip install "jaxchol[numpyro]"`."""
+"""Fields in NumPyro models. It needs the extra: `pip install "jaxchol[numpyro]"`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,13 +20,54 @@ from jaxchol._src.kernels.field import geometry
 from jaxchol._src.patterns.pattern import check_pattern
 
 try:
-    from numpyro.distributions import Distribution, ExpandedDistribution, constraints
+    import numpyro
+    from numpyro.distributions import Distribution, ExpandedDistribution, Normal, constraints
     from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError('jaxchol.numpyro needs NumPyro: pip install "jaxchol[numpyro]".') from error
 
-__all__ = ["VecchiaNormal"]
+__all__ = ["VecchiaNormal", "sample_field"]
+
+
+def sample_field(
+    name: str,
+    kernel: jc.Kernel,
+    x: ArrayLike,
+    pattern: jc.Pattern,
+    noise: ArrayLike = 1e-6,
+    loc: ArrayLike = 0.0,
+) -> Array:
+    r"""Sample a latent field in a NumPyro model, in whitened (non-centred) form.
+
+    It samples $z \sim N(0, I)$ at the site `name + "_white"`, and records
+    $\text{loc} + L^{-\top} z$ at the site `name`. That has the distribution of a `VecchiaNormal`
+    with the same arguments, and NUTS explores it faster where each observation says little.
+
+    Args:
+        name: Of the field among the draws.
+        kernel: The covariance function, whose parameters may be sampled.
+        x: Points, shape (N, D) or (N,).
+        pattern: The conditioning sets, with or without shared points.
+        noise: A variance that is added to the field's, shape () or (N,). The default keeps the
+            factor finite at repeated sites and long lengths, for a variance near 1.
+        loc: The mean, shape () or (N,).
+
+    Returns:
+        The field, shape (N,). In plates there is an independent one for each member, (..., N).
+
+    >>> x = np.linspace(0, 6, 200)
+    >>> pattern = jc.select_pattern(jc.Matern(), x, k=10)
+    >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+    ...     log_rate = sample_field("log_rate", jc.Matern(), x, pattern, loc=1.0)
+    >>> log_rate.shape, list(sites)
+    ((200,), ['log_rate_white', 'log_rate'])
+    """
+    prior = VecchiaNormal(kernel, x, pattern, noise, loc)
+    standard = Normal().expand(prior.event_shape).to_event(1)
+    white = jnp.asarray(numpyro.sample(f"{name}_white", standard))
+    fields = prior._factor().unwhiten(white.reshape(-1, white.shape[-1]).T).T + prior.mean[None]
+    return jnp.asarray(numpyro.deterministic(name, fields.reshape(white.shape)))
 
 
 class VecchiaNormal(Distribution):

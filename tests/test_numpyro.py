@@ -1,4 +1,4 @@
-"""The distribution itself. docs/numpyro.md runs it under NUTS."""
+"""The distribution and the whitened field. docs/numpyro.md runs them under NUTS."""
 
 import contextlib
 
@@ -11,12 +11,12 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 from numpyro.contrib.control_flow import scan
-from numpyro.distributions import MultivariateNormal
+from numpyro.distributions import MultivariateNormal, Poisson
 from numpyro.infer.util import log_density
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm, poisson
 
 import jaxchol as jc
-from jaxchol.numpyro import VecchiaNormal
+from jaxchol.numpyro import VecchiaNormal, sample_field
 
 X, LOC = oracles.points(5), np.arange(5.0)
 LENGTHS = np.array([0.3, 0.9])  # as many as coordinates, so that a batch could pass for one kernel
@@ -136,6 +136,59 @@ def test_plates_inside_scan(plates, is_batch, finish):
         expected = log_density(model, (normal, y), {}, {})[0]
     assert_allclose(log_density(model, (vecchia, y), {}, {})[0], expected)
     assert jax.eval_shape(lambda: numpyro.handlers.seed(model, 0)(vecchia, None)).shape == shape
+
+
+def field_at(white, pattern, lengthscale=0.3):
+    with numpyro.handlers.substitute(data={"f_white": white}):
+        return sample_field("f", jc.Matern(lengthscale=lengthscale), X, pattern, 0.1, LOC)
+
+
+@pytest.mark.thorough
+def test_a_whitened_field_has_the_dense_mean_and_covariance():
+    pattern = jc.knn_pattern(X, k=2)
+    assert_allclose(field_at(np.zeros(5), pattern), LOC, strict=True)
+    root = field_at(np.eye(5), pattern) - LOC[None]
+    assert_allclose(root.T @ root, dense().cov)
+    with numpyro.handlers.seed(rng_seed=0), numpyro.plate("years", 3):
+        fields = sample_field("f", jc.Matern(), X, pattern)
+    assert fields.shape == (3, 5) and len(np.unique(fields)) == 15
+
+
+@pytest.mark.thorough
+def test_a_whitened_field_uses_shared_points():
+    """With no neighbours, the covariance is Nyström's with the exact diagonal."""
+    pattern = jc.select_pattern(jc.Matern(lengthscale=0.3), X, 0, 0.1, shared=2)
+    pivots = np.asarray(pattern._shared)
+
+    def exact(lengthscale):
+        matrix = oracles.covariance(X, 0, lengthscale)
+        low = matrix[:, pivots] @ np.linalg.solve(matrix[np.ix_(pivots, pivots)], matrix[pivots])
+        return low + np.diag(1.1 - low.diagonal())
+
+    def covariance(lengthscale):
+        root = field_at(np.eye(5), pattern, lengthscale) - LOC[None]
+        return root.T @ root
+
+    assert_allclose(jax.jit(covariance)(0.5), exact(0.5), atol=1e-7)
+    assert_allclose(jax.jit(jax.jacrev(covariance))(0.5), oracles.slope(exact, 0.5, 1), atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_the_joint_density_of_counts_on_a_whitened_field():
+    pattern, white, counts = jc.knn_pattern(X, k=2), VALUES[0, 0] - LOC, np.arange(5) ** 2
+    sets = oracles.conditioning_sets(pattern)
+
+    def model(lengthscale):
+        field = sample_field("f", jc.Matern(lengthscale=lengthscale), X, pattern, 0.1, LOC)
+        numpyro.sample("counts", Poisson(jax.numpy.exp(field)), obs=counts)
+
+    def exact(lengthscale):
+        lower = oracles.factor(oracles.covariance(X, 0.1, lengthscale), sets)
+        field = LOC + np.linalg.solve(lower.T, white)
+        return norm.logpdf(white).sum() + poisson.logpmf(counts, np.exp(field)).sum()
+
+    density = jax.value_and_grad(lambda at: log_density(model, (at,), {}, {"f_white": white})[0])
+    assert_allclose(jax.jit(density)(0.4), [exact(0.4), oracles.slope(exact, 0.4, 1)], rtol=1e-7)
 
 
 def test_bad_shapes():

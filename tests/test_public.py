@@ -38,7 +38,9 @@ def test_released_names_and_signatures_stay(module):
                 now = [old if p == old[:-2] + "None" else p for p in now]  # now chosen by the fit
             added = [p for p in now if p not in released]
             assert [p for p in now if p in released] == released, path
-            assert all("KEYWORD_ONLY" in p and not p.endswith(" ") for p in added), path
+            positional = [p for p in released if "POSITIONAL" in p]
+            assert now[: len(positional)] == positional, path
+            assert not any(p.endswith(" ") for p in added), path  # each has a default
 
 
 def test_pickles_name_the_public_module():

@@ -29,7 +29,7 @@ def one_shape(monkeypatch):
             return widen(result[0][:ROWS]), result[1][:ROWS]
         return widen(result)
 
-    for module in "_regressor", "_classifiers":
+    for module in "_tables", "_classifiers":
         monkeypatch.setattr(f"jaxchol.sklearn.{module}.validate_data", reshaped)
 
 
@@ -217,3 +217,21 @@ def test_gaps_are_not_fitted(estimator):
 def test_a_missing_duration_is_no_target():
     with pytest.raises(ValueError, match="contains NaN"):
         VecchiaRegressor().fit(X[:3], np.array([1, "NaT", 3], "m8[D]"))
+
+
+@pytest.mark.thorough
+def test_a_column_of_labels_gives_group_effects():
+    rng = np.random.default_rng(0)
+    x, lab = rng.random((60, 2)), np.resize(["a", "b", "c", "d"], 60)
+    y = np.sin(4 * x[:, 0]) + (lab == "a") + 0.1 * rng.normal(size=60)
+    table = pd.DataFrame({"east": x[:, 0], "lab": lab, "north": x[:, 1]})
+    expected = jc.fit(jc.Matern(), x, y, groups=lab).predict(x[:5], groups=lab[:5]).mean
+    for data, column in (table, "lab"), (table.to_numpy(), [-2]):
+        regressor = pickle.loads(pickle.dumps(VecchiaRegressor(group_columns=column).fit(data, y)))
+        assert_allclose(regressor.predict(data[:5]), expected, rtol=1e-6)
+        assert regressor.n_features_in_ == 3
+    classifier = VecchiaClassifier(k=2, group_columns="lab").fit(table, y > 1)
+    of_a, of_b = (classifier.predict_proba(table.assign(lab=name))[:, 1] for name in "ab")
+    assert (of_a > of_b).all()
+    with pytest.raises(ValueError, match="group_columns has 'vessel'"):
+        VecchiaRegressor(group_columns="vessel").fit(table, y)

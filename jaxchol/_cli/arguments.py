@@ -229,7 +229,7 @@ def _as_words(name: str, value: object, default: object) -> list[str]:
     items = value if takes_list and isinstance(value, list) else [value]
     if any(isinstance(item, bool | list | dict) for item in items):
         raise UsageError(f"expected {'a list of values' if takes_list else 'text or a number'}.")
-    if name in ("coords", "covariates", "classes", "value") and items:
+    if name in ("coords", "covariates", "classes", "groups", "value") and items:
         return [f"--{name}", *map(str, items)]
     return [f"--{name}={item}" for item in items]
 
@@ -379,6 +379,13 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="categorical covariates, even if they are coded as numbers",
     )
     add(
+        "--groups",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="labels such as a laboratory or a vessel; each level gets a random intercept",
+    )
+    add(
         "--error-sd",
         metavar="COLUMN",
         help="each row's known measurement error, as a standard deviation",
@@ -444,6 +451,13 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--reml", action="store_true", help="estimate by restricted maximum likelihood")
     add("-k", "--k", type=_whole_number(1, limits.K), help=_K_HELP)
+    add(
+        "--shared",
+        type=_whole_number(0, limits.SHARED),
+        metavar="N",
+        help="points across the region on which every point is also conditioned (default: chosen "
+        "to be close to the exact process, or none with -k)",
+    )
     add(
         "--holdout",
         type=_fraction,

@@ -1,6 +1,6 @@
 """Classification by a latent field, and by a vote among selected points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxchol as jc
 from jaxchol._src.inputs.arrays import ArrayLike, unmasked
-from jaxchol.sklearn._tables import TableMixin
+from jaxchol.sklearn._tables import GroupsMixin, TableMixin
 
 
-class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
+class VecchiaClassifier(ClassifierMixin, GroupsMixin, BaseEstimator):
     """Gaussian-process classification by `jaxchol.fit`, with probabilities.
 
     With more than two classes, each is fitted against the rest.
@@ -26,6 +26,8 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
         k_predict: Conditioning points for each target; likewise.
         fixed: Values to hold, as in `fit`.
         start: Where the search starts, as in `fit`.
+        group_columns: The names or positions of columns of X that label groups. Each level gets a
+            random intercept, and the kernel reads the other columns.
 
     Attributes:
         classes_: The labels, sorted.
@@ -46,6 +48,7 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
         k_predict: int | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         start: str = "data",
+        group_columns: int | str | Sequence[int | str] | None = None,
     ) -> None:
         self.kernel = kernel
         self.link = link
@@ -53,17 +56,18 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
         self.k_predict = k_predict
         self.fixed = fixed
         self.start = start
+        self.group_columns = group_columns
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to points (N, D) and their labels (N,)."""
-        X, y = self._fit_columns(X), unmasked(y)
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        X, groups, y = self._validated(X, unmasked(y), ensure_min_samples=2)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]!r}. Pass two or more.")
         kernel = jc.Matern() if self.kernel is None else self.kernel
         options: dict[str, Any] = {"fixed": self.fixed, "start": self.start, "progress": False}
+        options["groups"] = groups
         self.models_ = [
             jc.fit(
                 kernel, X, y == label, self.k, family=jc.families.Bernoulli(self.link), **options
@@ -75,8 +79,9 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """The probability of each class, shape (M, classes), with the field integrated out."""
         check_is_fitted(self)
-        X = validate_data(self, self._like_fitted(X), dtype=np.float64, reset=False)
-        odds = np.column_stack([m.predict_response(X, k=self.k_predict).mean for m in self.models_])
+        X, groups = self._validated(X)
+        responses = (m.predict_response(X, groups=groups, k=self.k_predict) for m in self.models_)
+        odds = np.column_stack([response.mean for response in responses])
         if len(self.models_) == 1:
             return np.hstack([1 - odds, odds]).clip(0, 1)
         return odds / odds.sum(axis=1, keepdims=True)

@@ -1,22 +1,22 @@
 """Regression, with the methods of scikit-learn's `GaussianProcessRegressor`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_array, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 import jaxchol as jc
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol.sklearn._constant import constant_model
-from jaxchol.sklearn._tables import TableMixin, numeric_targets
+from jaxchol.sklearn._tables import GroupsMixin, numeric_targets
 
 
-class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
+class VecchiaRegressor(RegressorMixin, GroupsMixin, BaseEstimator):
     """Gaussian-process regression by `jaxchol.fit`, which estimates a constant mean and the noise.
 
     Each of several targets is fitted by itself, so they may differ in units and in range. A
@@ -29,6 +29,8 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
         fixed: Values to hold, as in `jaxchol.fit`.
         reml: Whether to maximise the restricted likelihood.
         start: Where the search starts, as in `jaxchol.fit`.
+        group_columns: The names or positions of columns of X that label groups. Each level gets a
+            random intercept, and the kernel reads the other columns.
 
     Attributes:
         model_: The fitted `jaxchol.Model`, or for several targets a list of them.
@@ -48,6 +50,7 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
         fixed: Mapping[str, ArrayLike] | None = None,
         reml: bool = False,
         start: str = "data",
+        group_columns: int | str | Sequence[int | str] | None = None,
     ) -> None:
         self.kernel = kernel
         self.k = k
@@ -55,15 +58,15 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
         self.fixed = fixed
         self.reml = reml
         self.start = start
+        self.group_columns = group_columns
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to points (N, D) and values (N,), or (N, T) for T targets. One column is as (N,)."""
-        X, y = self._fit_columns(X), numeric_targets(y)
-        X, y = validate_data(
-            self, X, y, dtype=np.float64, y_numeric=True, multi_output=True, ensure_min_samples=2
+        X, groups, y = self._validated(
+            X, numeric_targets(y), y_numeric=True, multi_output=True, ensure_min_samples=2
         )
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")  # not sparse
-        models = [self._fitted(X, values) for values in y.reshape(len(y), -1).T]
+        models = [self._fitted(X, values, groups) for values in y.reshape(len(y), -1).T]
         self.model_ = models if len(models) > 1 else models[0]
         return self
 
@@ -81,13 +84,15 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
         """
         if return_std and return_cov:  # the error's type is that of GaussianProcessRegressor
             raise RuntimeError("Ask for return_std or return_cov, not both.")
-        X = self._checked(X)
+        X, groups = self._checked(X)
         if return_cov:
-            joints = [model.posterior(X, k=self.k_predict) for model in self._models()]
+            joints = [
+                model.posterior(X, None, groups, k=self.k_predict) for model in self._models()
+            ]
             return _by_target([j.mean for j in joints]), _by_target(
                 [j.covariance() for j in joints]
             )
-        found = [model.predict(X, k=self.k_predict) for model in self._models()]
+        found = [model.predict(X, None, groups, k=self.k_predict) for model in self._models()]
         mean = _by_target([each.mean for each in found])
         return (mean, _by_target([each.variance**0.5 for each in found])) if return_std else mean
 
@@ -104,11 +109,11 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
             n_samples: How many draws.
             random_state: A seed, a `numpy.random.RandomState`, or None for NumPy's global one.
         """
-        X, count = self._checked(X), checks.count("n_samples", n_samples, least=1)
+        (X, groups), count = self._checked(X), checks.count("n_samples", n_samples, least=1)
         generator, draws = check_random_state(random_state), []
         for model in self._models():
             key = jax.random.key(generator.randint(2**31 - 1))
-            draws.append(model.posterior(X, k=self.k_predict).sample(key, count))
+            draws.append(model.posterior(X, None, groups, k=self.k_predict).sample(key, count))
         return _by_target(draws, axis=1)
 
     def __sklearn_tags__(self) -> Tags:
@@ -116,20 +121,20 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _fitted(self, X: np.ndarray, y: np.ndarray) -> jc.Model:
+    def _fitted(self, X: np.ndarray, y: np.ndarray, groups: np.ndarray | None) -> jc.Model:
         kernel = jc.Matern() if self.kernel is None else self.kernel
         options: dict[str, Any] = {"fixed": self.fixed, "reml": self.reml, "start": self.start}
         try:
-            return jc.fit(kernel, X, y, self.k, progress=False, **options)
+            return jc.fit(kernel, X, y, self.k, groups=groups, progress=False, **options)
         except ValueError as error:
             # Only `fit` knows what counts as constant, and by then it has checked the arguments.
-            if not str(error).startswith("y is constant"):
+            if not str(error).startswith("y is constant") or groups is not None:
                 raise
         return constant_model(kernel, X, y, self.k, **options)
 
-    def _checked(self, X: ArrayLike) -> np.ndarray:
+    def _checked(self, X: ArrayLike) -> tuple[Any, ...]:
         check_is_fitted(self)
-        return validate_data(self, self._like_fitted(X), dtype=np.float64, reset=False)
+        return self._validated(X)
 
     def _models(self) -> list[jc.Model]:
         return self.model_ if isinstance(self.model_, list) else [self.model_]

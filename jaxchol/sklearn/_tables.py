@@ -1,11 +1,13 @@
 """What scikit-learn's own validation would get wrong: masks, times and labels that are not text."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import validate_data
 
-from jaxchol._src.inputs.arrays import ArrayLike, columns_of, unmasked
+from jaxchol._src.inputs.arrays import ArrayLike, as_array, columns_of, unmasked
 from jaxchol._src.inputs.names import Names, aligned, names_of
 from jaxchol._src.inputs.times import Times, counted, times_in
 
@@ -50,6 +52,42 @@ class TableMixin:
         return _with_counts(X, times, self._time_units)
 
 
+class GroupsMixin(TableMixin):
+    """Takes groups from columns of X, so that they pass through pipelines and folds."""
+
+    group_columns: int | str | Sequence[int | str] | None = None
+    _group_places: Sequence[int] = ()
+
+    def _validated(self, X: ArrayLike, *y: ArrayLike, **rules: Any) -> tuple[Any, ...]:
+        """The points, their labels or None, and in a fit y."""
+        columns = columns_of(X) if self.group_columns is not None else []
+        if y:
+            self._group_places = _places(self.group_columns, names_of(X), len(columns))
+        elif self._group_places and not hasattr(self, "feature_names_in_"):
+            columns = columns_of(X := aligned("X", X, self._names))
+        groups = None
+        if (places := self._group_places) and len(columns) > max(places):
+            groups = np.column_stack([as_array(columns[i]).astype(object) for i in places])
+            X = _with_columns(X, dict.fromkeys(places, np.zeros(len(groups))))
+        if y:
+            X, values = validate_data(self, self._fit_columns(X), *y, dtype=np.float64, **rules)
+            return np.delete(X, places, axis=1) if places else X, groups, values
+        X = validate_data(self, self._like_fitted(X), dtype=np.float64, reset=False)
+        return np.delete(X, places, axis=1) if places else X, groups
+
+
+def _places(chosen: int | str | Sequence[int | str] | None, names: Names, count: int) -> list[int]:
+    places = []
+    for column in [chosen] if isinstance(chosen, int | str) else () if chosen is None else chosen:
+        if column not in names and column not in range(-count, count):
+            raise ValueError(
+                f"group_columns has {column!r}, but X has {count} columns"
+                f"{f', named {list(names)}' * bool(names)}. Give their names or positions."
+            )
+        places.append(names.index(column) if isinstance(column, str) else int(column) % count)
+    return places
+
+
 def numeric_targets(y: ArrayLike) -> ArrayLike:
     """y with NaN for masked cells and for NaT, which would be cast to -9e18."""
     if times := _times("y", y):
@@ -64,13 +102,16 @@ def _times(name: str, table: ArrayLike) -> dict[int, Times]:
 
 
 def _with_counts(table: ArrayLike, times: dict[int, Times], units: Mapping[int, str]) -> ArrayLike:
-    counts = {i: counted(column.values, units[i]) for i, column in times.items()}
-    if not counts:
+    return _with_columns(table, {i: counted(c.values, units[i]) for i, c in times.items()})
+
+
+def _with_columns(table: ArrayLike, new: dict[int, np.ndarray]) -> ArrayLike:
+    if not new:
         return unmasked(table)
     if hasattr(table, "isetitem"):  # a data frame, whose names scikit-learn must still see
         table = table.copy()
-        for i, column in counts.items():
+        for i, column in new.items():
             table.isetitem(i, column)
         return table
     columns = enumerate(columns_of(table))
-    return np.column_stack([counts[i] if i in counts else unmasked(c) for i, c in columns])
+    return np.column_stack([new[i] if i in new else unmasked(c) for i, c in columns])

@@ -196,6 +196,40 @@ def test_classes_come_from_text_or_the_option(run):
         assert "is not a number" in run(f"{FIT} --covariates soil", 1, soil=cells).err
 
 
+def test_groups_reach_the_fit_as_labels(run):
+    lab = np.resize(["7", "A", "7.0", ""], 40)
+    said = run(f"{FIT} --groups lab --fix group_variances=0.5 --shared 8", lab=lab)
+    call = run.calls[0]
+    assert call.groups["lab"].tolist() == np.resize(["7", "A", "7"], 30).tolist()
+    assert (call.covariates, call.shared, call.fixed["group_variances"].tolist()) == (
+        None,
+        8,
+        [0.5],
+    )
+    assert "left out 10 of 40 rows" in said.err
+    assert "given twice" in run(f"{FIT} --groups soil --covariates soil", 1).err
+
+
+@pytest.mark.thorough
+def test_a_map_with_groups_is_for_a_known_or_a_new_level(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    SURVEY.assign(zinc=LOG).to_csv("t.csv", index=False)
+    SURVEY[:3].assign(soil=["clay", "peat", ""]).to_csv("s.csv", index=False)
+    SURVEY[["x", "y"]][:3].to_csv("plain.csv", index=False)
+    assert main(f"{FIT} --groups soil --holdout 0.2 -o m.npz".split()) == 0
+    assert "3 levels of soil" in capsys.readouterr().out
+    model = jc.load("m.npz")
+    for sites, labels, note in [
+        ("s.csv", ["clay", "new", "new"], "never saw 'peat'"),
+        ("plain.csv", None, "--at 'soil=LABEL'"),
+        ("plain.csv --at soil=sand", ["sand"] * 3, "Predicting"),
+    ]:
+        assert main(f"predict m.npz {sites} --interval field".split()) == 0
+        said, (mean, variance) = capsys.readouterr(), model.predict(X[:3], groups=labels)
+        assert_allclose(table(said)[["mean", "sd"]].T, [mean, variance**0.5], rtol=1e-5)
+        assert note in said.err
+
+
 def test_a_level_that_the_fit_never_saw_is_named(run):
     soil = ["peat", *SOIL[1:]]
     run(f"{FIT} --covariates soil -o m.npz", soil=soil, zinc=np.r_[np.nan, LOG[1:]])

@@ -117,6 +117,8 @@ def _fitted(
             cells[places, outputs],
             k=options.k,
             covariates=columns.covariates_at(values, rows),
+            groups=columns.groups_at(values, rows),
+            shared=options.shared,
             family=family,
             offset=columns.offsets(values, rows),
             latent=options.latent and options.latent == "yes",

@@ -76,7 +76,8 @@ def report(
     columns, values, rows = data.columns, data.values, split.held_out
     held_out = f"{messages.counted(len(rows), 'held-out row')} {split.extent}"
     lines = [f"Scores on {held_out}, from a fit without them"]
-    for name, levels in columns.levels.items():
+    for name in filter(columns.levels.__contains__, columns.covariates):
+        levels = columns.levels[name]
         is_seen = np.isin(values[name][rows], values[name][split.training])
         if unseen := [levels[i] for i in np.unique(values[name][rows[~is_seen]]).astype(int)]:
             lines.append(
@@ -100,7 +101,7 @@ def _scores(
 ) -> dict[str, float]:
     columns, values = data.columns, data.values
     points, covariates = columns.points(values, rows, output), columns.covariates_at(values, rows)
-    prediction = model.predict(points, covariates=covariates)
+    prediction = model.predict(points, covariates, columns.groups_at(values, rows))
     y, offset = values[columns.values[output]][rows], columns.offsets(values, rows)
     if data.distribution.name != "gaussian":
         known = data.distribution.known_at(rows)

@@ -35,6 +35,8 @@ def fixed(options: argparse.Namespace, family: jc.families.Family | str) -> dict
     parameters = named(chosen(options), family)
     shapes = {name: value.shape for name, value in parameters.items() if name != family._known}
     shapes["mean"] = ()
+    if options.groups:
+        shapes["group_variances"] = (len(options.groups),)
     if len(options.value) > 1:
         shapes["mean"] = shapes["noise"] = (len(options.value),)
     held = {}

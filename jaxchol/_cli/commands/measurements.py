@@ -34,7 +34,7 @@ def read(options: argparse.Namespace) -> Measurements:
     roles = [*filter(None, [options.time, *options.value, options.error_sd])]
     offset = options.offset or options.exposure
     numeric = [*filter(None, [offset, options.trials, options.limit])]
-    others = [*numeric, *options.covariates, *options.classes]
+    others = [*numeric, *options.covariates, *options.classes, *options.groups]
     table, crs = coordinates.open_table(options, roles + others)
     roles = options.coords + roles
     names = list(dict.fromkeys(roles + others))
@@ -44,12 +44,15 @@ def read(options: argparse.Namespace) -> Measurements:
         _refuse_repeats(table, [*options.value, name])
     # One spelling for each column, so that a covariate can be told to be a coordinate.
     spelling = {table.header.position(name): name for name in reversed(names)}
-    covariates, declared, numeric = (
+    covariates, declared, groups, numeric = (
         [spelling[table.header.position(name)] for name in given]
-        for given in (options.covariates, options.classes, roles + numeric)
+        for given in (options.covariates, options.classes, options.groups, roles + numeric)
     )
     for name in declared:
         _refuse_repeats(table, [*dict.fromkeys(numeric), name])
+    for name in groups:
+        _refuse_repeats(table, [*dict.fromkeys(numeric + covariates + declared), name])
+    _refuse_repeats(table, groups)
     texts = [
         c for c in covariates if c not in numeric and classes.holds_text(table, c, options.missing)
     ]
@@ -66,8 +69,12 @@ def read(options: argparse.Namespace) -> Measurements:
         offset=offset and spelling[table.header.position(offset)],
         is_exposure=bool(options.exposure),
         is_log=options.log,
-        levels={name: classes.levels_of(table, name, options.missing) for name in texts + declared},
+        levels={
+            name: classes.levels_of(table, name, options.missing)
+            for name in texts + declared + groups
+        },
         crs=crs,
+        groups=groups,
     )
     found = columns.read(table, list(spelling.values())[::-1], options)
     found |= {name: found[spelling[table.header.position(name)]] for name in others}
@@ -96,7 +103,8 @@ def read(options: argparse.Namespace) -> Measurements:
             raise ValueError(f"{table.header.source}: column {name!r} has no values.")
     data = Measurements(columns, values, _usable_rows(table, needed), distribution)
     for name, levels in data.columns_of(data.rows).levels.items():
-        classes.check_levels(name, levels, len(data.rows))
+        if name not in groups:
+            classes.check_levels(name, levels, len(data.rows))
     if distribution.name == "gaussian" and not options.log:
         for name in options.value:
             lognormal.suggest(name, values[name][data.rows])

@@ -42,6 +42,12 @@ def run(options: argparse.Namespace) -> None:
     else:
         targets = sites.on_grid(columns, np.asarray(model.x), crs, options)
     rows = np.flatnonzero(complete_rows(targets.values) & targets.inside)
+    for name in columns.groups:
+        if name not in targets.values:
+            messages.note(
+                f"The sites have no {name!r}, so they are predicted for a new level of it. That "
+                f"widens the intervals. For a known level, pass --at '{name}=LABEL'."
+            )
     map_axes = _map_axes(columns, targets, rows) if options.plot else []
     plotted = Header("--value: the model", columns.values).position(options.value or columns.value)
     if is_raster(options.output):
@@ -98,6 +104,7 @@ def _predictions(
             prediction = model.predict(
                 columns.points(targets.values, part, output),
                 covariates=columns.covariates_at(targets.values, part),
+                groups=columns.groups_at(targets.values, part),
                 k=options.k,
             )
             if (offset := columns.offsets(targets.values, part)) is not None:

@@ -38,7 +38,7 @@ def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
     for name in fixed.names:
         if table.header.matches(name):
             raise ValueError(f"{options.sites} has a column {name!r}, so --at cannot set it.")
-    found = columns.read(table, wanted, options)
+    found = columns.read(table, [*wanted, *filter(table.header.matches, columns.groups)], options)
     table.stop_at_problems()
     values = {name: numbers.values for name, numbers in found.items()}
     if (incomplete := ~complete_rows(values)).any():
@@ -135,8 +135,8 @@ def _cells(low: np.ndarray, high: np.ndarray, size: float) -> list[np.ndarray]:
 
 def _fixed(columns: Columns, options: argparse.Namespace) -> Sites:
     """The values given with --at, as a table of one row."""
-    inputs = Header("--at: the model", columns.inputs)
-    given = {columns.inputs[inputs.position(name)]: text for name, text in options.at}
+    inputs = Header("--at: the model", [*columns.inputs, *columns.groups])
+    given = {inputs.names[inputs.position(name)]: text for name, text in options.at}
     names = list(given)
     table = Table(Header("--at", names), pd.DataFrame([given.values()], dtype=object), lines=None)
     found = columns.read(table, names, options)

@@ -28,10 +28,19 @@ def levels_of(table: Table, name: str, codes: Sequence[str]) -> list[str]:
     return sorted(set(_labels(table, name, codes)) - {""})
 
 
-def read_levels(table: Table, name: str, codes: Sequence[str], levels: list[str]) -> Numbers:
-    """Each row's place among the `levels`."""
+def read_levels(
+    table: Table, name: str, codes: Sequence[str], levels: list[str], is_optional: bool
+) -> Numbers:
+    """Each row's place among the `levels`. If they are optional, any other label gives -1."""
     labels = _labels(table, name, codes)
     places = pd.Index(levels).get_indexer(labels)
+    if is_optional:
+        if unseen := sorted(set(labels[places < 0]) - {""}):
+            messages.note(
+                f"The fit never saw {_listed(unseen)} in column {name!r}. Such rows are predicted "
+                "for a new level, whose effect is unknown."
+            )
+        return Numbers(places.astype(float), table.column(name))
     table.flag(
         name,
         (places < 0) & (labels != ""),

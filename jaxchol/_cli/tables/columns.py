@@ -32,9 +32,10 @@ class Columns:
     is_exposure: bool = False  # then the offset is that column's logarithm
     further_values: Sequence[str] = ()
     is_log: bool = False  # then the model's y is the natural logarithm of the values
-    # Of the covariates that are classes. Once read, such a column holds places in its list.
+    # Of the classes and the groups. Once read, such a column holds places in its list.
     levels: dict[str, list[str]] = field(default_factory=dict)
     crs: str | None = None  # of the first two coordinates, as WKT
+    groups: Sequence[str] = ()
 
     @property
     def values(self) -> list[str]:
@@ -61,12 +62,20 @@ class Columns:
 
     def covariates_at(self, values: dict[str, np.ndarray], rows: np.ndarray) -> Any:
         """As `jaxchol.fit` and `Model.predict` take them."""
-        if not self.levels:
+        if not (levelled := [name for name in self.covariates if name in self.levels]):
             return stacked(values, self.covariates, rows)
         frame = pd.DataFrame({name: values[name][rows] for name in self.covariates})
-        for name, levels in self.levels.items():
-            frame[name] = pd.Categorical.from_codes(frame[name].astype(int), levels)
+        for name in levelled:
+            frame[name] = pd.Categorical.from_codes(frame[name].astype(int), self.levels[name])
         return frame
+
+    def groups_at(self, values: dict[str, np.ndarray], rows: np.ndarray) -> pd.DataFrame | None:
+        """Likewise. A row whose level is not known gets a label that no cell can hold."""
+        labels = {}
+        for name in self.groups:
+            places = values[name][rows].astype(int) if name in values else np.full(len(rows), -1)
+            labels[name] = np.array([*self.levels[name], " new"], object)[places]
+        return pd.DataFrame(labels) if labels else None
 
     def offsets(self, values: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
         if self.offset is None:
@@ -75,7 +84,7 @@ class Columns:
 
     def to_metadata(self) -> dict[str, Any]:
         # Earlier releases refuse these, so they are written only if they are set.
-        optional = "offset", "is_exposure", "further_values", "is_log", "levels", "crs"
+        optional = "offset", "is_exposure", "further_values", "is_log", "levels", "crs", "groups"
         return {_METADATA_KEY: {k: v for k, v in asdict(self).items() if v or k not in optional}}
 
     @classmethod
@@ -112,7 +121,8 @@ class Columns:
             share = _WILD_AXIS_SHARE if name in self.axes else _WILD_SHARE
             suspects.warn_of_wild(table, name, values, share)
         for name in filter(self.levels.__contains__, names):
-            found[name] = classes.read_levels(table, name, codes, self.levels[name])
+            is_optional = name in self.groups and options.command == "predict"
+            found[name] = classes.read_levels(table, name, codes, self.levels[name], is_optional)
         return found
 
     def _in_range(self, table: Table, name: str, numbers: Numbers) -> np.ndarray:

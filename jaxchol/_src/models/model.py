@@ -449,7 +449,7 @@ class Model:
         variance is of the noise-free value, as in `predict`. A row that alone determines a
         coefficient is NaN.
 
-        On the latent route, each row's curvature is taken out of the Gaussian approximation.
+        For a latent field, each row's curvature is taken out of the Gaussian approximation.
         Like `predict`, the result is on the link scale and without the offset.
         """
         k = None if k is None else checks.count("k", k)

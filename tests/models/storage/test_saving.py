@@ -65,9 +65,18 @@ def test_a_file_of_format_3_keeps_its_approximation(name, k, shared):
     assert_allclose(model.predict(recorded["x_new"], k=3), recorded["prediction"], rtol=1e-7)
 
 
+def test_a_file_of_format_4_keeps_its_groups():
+    model = jc.load(FIXTURE.with_name("model-format-4.npz"))
+    recorded = model.metadata
+    prediction = model.predict(recorded["x_new"], groups=recorded["groups"])
+    assert_allclose(prediction, recorded["prediction"], rtol=1e-7)
+    assert [effects.levels for effects in model.group_effects] == [("a", "b", "c"), (1, 2, 3, 4)]
+
+
 @pytest.mark.parametrize(
     "kernel",
     [
+        jc.Linear(1 / 3) * jc.Matern(),
         jc.Matern(0.7, np.array([0.1, 1 / 3]), np.pi, free_nu=True),
         jc.Anisotropic(jc.Matern(2.5), 3.0, 20.0) + jc.SquaredExponential(1 / 3) * jc.Matern(),
         jc.Sphere(jc.Matern(lengthscale=1 / 7), 1 / 3) * jc.SpaceTime(jc.Matern(), timescale=1 / 9),

@@ -131,7 +131,7 @@ def specify(
     if is_latent and latent is False:
         raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")
     if is_latent and (obstacle := model.obstacle_to_latent()):
-        raise ValueError(f"The latent route, which this fit needs, {obstacle}.")
+        raise ValueError(f"This fit needs a latent field, which {obstacle}.")
     return model
 
 

@@ -40,7 +40,8 @@ def _mixing(x: ArrayLike) -> np.ndarray:
 
 @compiled()
 def pooled(first: Array, values: Array, noise: Array) -> Pooled:
-    """A row without noise decides its site, and two such give NaN."""
+    """A row without noise decides its site, and two such give NaN. Padding (-1) stays alone."""
+    first = jnp.where(first < 0, jnp.arange(len(first), dtype=first.dtype), first)
 
     def total(rows: Array) -> Array:
         return jax.ops.segment_sum(rows, first, len(first))[first]

@@ -128,7 +128,7 @@ def prepared(
     """Its means have shape (M, R)."""
     (field, y, shared), k = data, checks.count("k", k, least=1)
     merged, values, sites = indexed(field, y, CANDIDATES_PER_PICK * k, k, candidates)
-    kernel, like, merged = as_jax((field.kernel, field.x[:1], merged.lifted().padded()))
+    kernel, like, merged = as_jax((field.kernel, field.x[:1], merged.padded().lifted()))
     values, shared = as_jax((padded(values), shared))
     shape = (values.shape[1] - (len(shared.root) if shared else 0),)
     return Predictor(kernel, like, merged, values, sites, k, shape, names, mesh, shared)
@@ -146,7 +146,8 @@ def indexed(
         first = first_at_site(field.x)
         offered = first == np.arange(len(y), dtype=np.int32)
         if checks.is_traced(offered) or not offered.all():
-            values, noise = unpadded(pooled(first, values, field.noise), len(y))
+            merged = pooled(padded(first, fill=-1), *padded((values, field.noise)))
+            values, noise = unpadded(merged, len(y))
             field = field._replace(noise=noise)
     counts = scale_counts(share_of(total, kinds), places)
     return field, values, Sites.of(places, counts, offered, kinds, False)

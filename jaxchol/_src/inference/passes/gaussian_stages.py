@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     values: ArrayLike  # (N, p + r): the design, then y
     # Each row's output, and the place of that among those with data.
     outputs: tuple[ArrayLike, ArrayLike] | None = None
-    # Where sites repeat: each row's first row at its site, and those first rows.
+    # Where sites repeat: each row's first row at its site, and those first rows; -1 pads.
     repeats: tuple[ArrayLike, ArrayLike] | None = None
 
 
@@ -97,27 +97,26 @@ def _spreads_within(slopes: Array, noise: Array, first: Array, distinct: Array) 
     The slopes of a site's rows are proportional across parameters, so products give covariances.
     """
     centred = slopes - pooled(first, slopes, noise).values
-    return jnp.sqrt(pooled(first, centred**2, noise).values[distinct]).T
+    return jnp.sqrt(pooled(first, centred**2, noise).values[distinct]).T * (distinct >= 0)[None]
 
 
-@compiled("n", "p", "reml", "adds_floor", "mesh", work="chunks")
+@compiled("p", "reml", "adds_floor", "mesh", work="chunks")
 def gradient_pass(
     build: Callable,
     rows: Rows,
     terms: Terms,
     point: Array,
-    n: int,
     p: int,
     reml: bool,
     adds_floor: bool,
     mesh: Devices,
 ) -> tuple[Array, Profile]:
-    """The gradient and the profile for n rows and p weights, at a cost that P does not raise."""
+    """The gradient, at a cost that P does not raise, and the profile without its term in 2 pi."""
 
     def log_likelihood(point: Array) -> tuple[Array, Profile]:
         field, means, deviations, (of_rows, of_sites) = sites_at(build, rows, point, adds_floor)
         design, y = jnp.split(jnp.vstack([means, deviations]), [p], axis=1)
-        best = profile(field, y, design if p else None, (terms,), n, reml=reml, mesh=mesh)
+        best = profile(field, y, design if p else None, (terms,), 0, reml=reml, mesh=mesh)
         value = best.value - y.shape[1] * (of_rows.sum() - of_sites.sum()) / 2
         return value, best._replace(value=value)
 
@@ -147,4 +146,5 @@ def sites_at(build: Callable, rows: Rows, point: Array, adds_floor: bool) -> Poo
     sites, noise = pooled(first, rows.values, noise), jnp.broadcast_to(noise, first.shape)
     field = Field(kernel, rows.sites, sites.noise[distinct])
     deviations = (rows.values - sites.values) * lax.rsqrt(noise)[:, None]
-    return Pooled(field, sites.values[distinct], deviations, (jnp.log(noise), jnp.log(field.noise)))
+    log_noises = jnp.log(noise) * (first >= 0), jnp.log(field.noise) * (distinct >= 0)
+    return Pooled(field, sites.values[distinct], deviations, log_noises)

@@ -82,13 +82,14 @@ class GaussianMethod(interface.Method):
         if self.is_scored:
             self._settings |= {"in_kernel": self.space.kernel_size}
         else:
-            self._settings |= {"n": len(values), "p": design.shape[1], "reml": model.reml}
+            self._settings |= {"p": design.shape[1], "reml": model.reml}
         self._pass = scoring_pass if self.is_scored else gradient_pass
 
     def _laid_out(self, rows: Rows) -> tuple:
         if len(self.sites) == len(rows.values):
             return padded(rows)
-        return rows._replace(repeats=(self.first_at_site, self.distinct_rows))
+        repeats = padded((self.first_at_site, self.distinct_rows), fill=-1)
+        return padded(rows)._replace(repeats=repeats)
 
     def field(self, point: np.ndarray) -> Field:
         return pooled_by_site(field_of_rows(self._at(point)), self.first_at_site).field
@@ -129,6 +130,7 @@ class GaussianMethod(interface.Method):
             information = r * result.information[:-1, :-1]
         else:
             gradient, (value, steps, covariance) = result
+            value = value - r * len(block.columns) * np.log(2 * np.pi) / 2
             value = value + self.model.reml * r * np.linalg.slogdet(block.basis)[1]
             steps, covariance = (steps, covariance) if p else (block.origin, block.basis)
             weights = block.weights(steps, np.linalg.inv(covariance))

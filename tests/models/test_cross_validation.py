@@ -55,20 +55,24 @@ def test_each_fold_is_dense_kriging_from_the_others():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("family", "sites", "shared"),
-    [("gaussian", 700, 0), ("binomial", 700, 0), ("binomial", 400, 0)],
+    ("is_binomial", "sites", "shared", "levels"),
+    [(False, 700, 0, 0), (False, 400, 8, 0), (False, 700, 0, 90), (True, 400, 0, 90)],
 )
 def test_unequal_folds_compile_once_and_match_plain_fits(
-    family, sites, shared, monkeypatch, caplog
+    is_binomial, sites, shared, levels, monkeypatch, caplog
 ):
     rng = np.random.default_rng(0)
     x, trials = oracles.points(sites)[np.arange(700) % sites], rng.integers(1, 9, 700)
-    y, folds = rng.binomial(trials, 0.2 + 0.6 * x[:, 0]), np.digitize(x[:, 1], [0.1, 0.3, 0.6])
-    by_row = {"trials": trials} if family == "binomial" else {"known_noise": trials / 9}
+    groups, folds = (levels * x[:, 1]).astype(int), np.digitize(x[:, 1], [0.1, 0.3, 0.6])
+    y = rng.binomial(trials, 0.2 + 0.4 * x[:, 0] + groups % 3 / 10)
+    by_row = {"trials": trials} if is_binomial else {"known_noise": trials / 9}
+
+    def grouped(rows):
+        return {"groups": groups[rows]} if levels else {}
 
     def options(rows):
-        own = {"k": 5, "shared": shared, "latent": family == "binomial"}
-        if family == "binomial":
+        own = {"k": 5, "shared": shared, "latent": is_binomial} | grouped(rows)
+        if is_binomial:
             return own | {"family": jc.families.Binomial(trials[rows])}
         return own | {"known_noise": by_row["known_noise"][rows]}
 
@@ -86,7 +90,8 @@ def test_unequal_folds_compile_once_and_match_plain_fits(
     assert counts[0] < counts[1] == compilations()
     # This fold was padded, but kept the size of its k-d tree, on which a latent order depends.
     model = jc.fit(jc.Matern(), x[folds != 1], y[folds != 1], **options(folds != 1))
-    assert_allclose(np.array(found)[:, folds == 1], model.predict(x[folds == 1]), atol=1e-5)
+    expected = model.predict(x[folds == 1], **grouped(folds == 1))
+    assert_allclose(np.array(found)[:, folds == 1], expected, atol=1e-5)
     assert np.isfinite(model.scores(found, y, **by_row)["log_score"])
 
 
@@ -121,7 +126,7 @@ def test_what_a_row_knows_goes_with_it(form, calls):
             [-call.options["family"].limit, call.options["offset"] / 2], [call.y] * 2
         )
         for points, given in (call.x, call.options), (call.x_new, call.more):
-            assert_array_equal(X[np.asarray(given["groups"])[:, 0]], points)
+            assert_array_equal(X[given["groups"].codes[:, 0]], points)
             assert_array_equal(given["covariates"], points[:, 1:])
         assert call.options["k"] == 3
 
@@ -146,6 +151,7 @@ def lone(level):
         ({"folds": ["all"] * 30}, "every row in fold 'all'"),
         ({"folds": np.where(ROWS == 7, np.nan, ROWS % 2)}, "missing label.* row 7"),
         ({"groups": ROWS[1:]}, r"groups must have shape \(30,\)"),
+        ({"groups": REGIONS == "east"}, "only one level outside fold 'east'"),
         ({"covariates": lone("peat")}, "'peat' of column 'soil' only in fold 'east'"),
         ({"covariates": lone("ash")}, "'ash' of column 'soil' only in fold 'east'"),
         ({"covariates": REGIONS[0] == REGIONS}, f"without fold '{REGIONS[0]}'.*collinear"),

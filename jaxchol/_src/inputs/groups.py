@@ -1,7 +1,7 @@
 """From the labels of groups to the numbers of their levels."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,13 @@ from jaxchol._src.inputs.labels import Label, Levels, column_title, labels_of, t
 from jaxchol._src.inputs.names import Names, aligned, are_default, names_of
 
 MOST_LEVELS = 5000  # in all: their dense matrix then takes 200 MB, and seconds to factor
+
+
+class Encoded(NamedTuple):
+    """Some rows of checked groups, as an argument. A fit to them keeps the levels of all rows."""
+
+    grouping: "Grouping"
+    codes: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +37,11 @@ class Grouping:
     levels: tuple[Levels, ...] = ()
 
     @classmethod
-    def of(cls, table: ArrayLike | None) -> Self:
+    def of(cls, table: ArrayLike | None) -> "Grouping":
         if table is None:
             return cls()
+        if isinstance(table, Encoded):
+            return table.grouping
         count, name = len(table_columns("groups", table)), getattr(table, "name", None)
         names = names_of(table) or ((name,) if isinstance(name, str) else ())
         return cls(names if len(names) == count else (), ((),) * count).extended(table)
@@ -69,6 +78,8 @@ class Grouping:
 
         Without a table, every row is of a new level. Traced new labels all get -1.
         """
+        if isinstance(table, Encoded):
+            return table.codes
         if table is None:
             return np.broadcast_to(~np.arange(n, dtype=np.int32)[:, None], (n, len(self.levels)))
         columns, starts = self._columns(table, n), np.cumsum([0, *self.sizes]).tolist()

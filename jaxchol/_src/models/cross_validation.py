@@ -1,8 +1,7 @@
 """Predict each fold of the rows from a fit to the others."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.arrays import ArrayLike, as_array, columns_of, is_gap
+from jaxchol._src.inputs.groups import Encoded
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.models.fit import fit
 from jaxchol._src.models.specification.observations import Observations
@@ -51,43 +51,37 @@ def cross_validate(
     0.1
     """
     untraced = at_once("cross_validate", "Call it first.", kernel, x, y, folds, options)
-    family, groups = family_of(options.pop("family", "gaussian")), options.pop("groups", None)
-    by_row = {name: options.pop(name, None) for name in ("covariates", "known_noise", "offset")}
+    family, mesh = family_of(options.pop("family", "gaussian")), options.get("mesh")
+    by_row = {n: options.pop(n, None) for n in ("covariates", "known_noise", "offset", "groups")}
     with untraced, jax.enable_x64(True):
         # Checked whole, so that a message numbers the rows as the caller does.
         data = Observations.checked(x, y, **by_row)
-        known = known_of(family, data.y)
+        known, sites = known_of(family, data.y), first_at_site(data.x)
         if data.y.ndim == 1 and type(family) is not Gaussian:
             in_range(family, data.y, known)
-        if groups is not None:
-            checks.one_row_a_point("groups", np.shape(groups), len(data.x))
-        sites = first_at_site(data.x)
         numbers, names = _folds(folds, sites)
         _refuse_lone_levels(data, numbers, names)
-
-        def terms_at(rows: np.ndarray) -> dict[str, ArrayLike]:
-            grouped = {} if groups is None else {"groups": _rows_of(groups, rows)}
-            return {"covariates": data.covariates[rows] if data.covariates.size else None} | grouped
 
         mean, variance = np.empty_like(data.y), np.empty(len(data.x))
         sizes = np.bincount(numbers)
         sites_left = [len(np.unique(sites[numbers != number])) for number in range(len(names))]
         with padding_alike((len(sites) - sizes).tolist(), sites_left):
             for number, name in enumerate(names):
-                rows, held_out = (
-                    np.flatnonzero(numbers != number),
-                    np.flatnonzero(numbers == number),
+                is_held = numbers == number
+                seen, new = (
+                    data.at(~is_held),
+                    data.at(pad_rows(np.flatnonzero(is_held), max(sizes))),
                 )
-                part, targets = data.at(rows), pad_rows(held_out, sizes.max())
-                own = {"offset": part.offset, "known_noise": part.known_noise, **terms_at(rows)}
-                own["family"] = family._with_known(known[rows] if known.ndim else known)
-                with _naming(name):
-                    model = fit(kernel, part.x, part.y, **own, **options)
-                    mesh = options.get("mesh")
-                    prediction = model.predict(data.x[targets], **terms_at(targets), mesh=mesh)
+                own = {"offset": seen.offset, "known_noise": seen.known_noise, **_terms(seen)}
+                own["family"] = family._with_known(known[~is_held] if known.ndim else known)
+                try:
+                    model = fit(kernel, seen.x, seen.y, **own, **options)
+                    prediction = model.predict(new.x, **_terms(new), mesh=mesh)
+                except ValueError as error:
+                    raise ValueError(f"In the fit without fold {name}: {error}") from None
                 if not model.converged:
                     warnings.warn(f"The fit without fold {name} did not converge.", stacklevel=2)
-                mean[held_out], variance[held_out] = (a[: len(held_out)] for a in prediction)
+                mean[is_held], variance[is_held] = (a[: sizes[number]] for a in prediction)
     return Prediction(mean, variance)
 
 
@@ -131,6 +125,12 @@ def _folds(folds: ArrayLike, sites: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
 def _refuse_lone_levels(data: Observations, numbers: np.ndarray, names: list[str]) -> None:
     """Before any fit is spent."""
+    for number, name in enumerate(names):
+        if data.groups is not None and not np.ptp(data.groups[numbers != number], axis=0).all():
+            raise ValueError(
+                f"groups has a factor with only one level outside fold {name}, which tells nothing "
+                "of its variance. Drop that factor, or change the folds."
+            )
     start = 0
     for column, levels in enumerate(data.coding.levels):
         stop = start + (len(levels) - 1 if levels else 1)
@@ -145,18 +145,7 @@ def _refuse_lone_levels(data: Observations, numbers: np.ndarray, names: list[str
                 )
 
 
-def _rows_of(table: ArrayLike, rows: np.ndarray) -> ArrayLike:
-    """By position, and with each column's type kept."""
-    if isinstance(table, list | tuple):
-        return [table[row] for row in rows]
-    if hasattr(table, "column_names"):  # Arrow's
-        return table.take(rows)
-    return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
-
-
-@contextlib.contextmanager
-def _naming(fold: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"In the fit without fold {fold}: {error}") from None
+def _terms(data: Observations) -> dict[str, ArrayLike]:
+    """For `fit` and `predict`. Every fold has all the groups' levels, and so the same shapes."""
+    terms: dict[str, ArrayLike] = {"covariates": data.covariates} if data.covariates.size else {}
+    return terms if data.groups is None else terms | {"groups": Encoded(data.grouping, data.groups)}

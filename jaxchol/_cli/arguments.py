@@ -16,8 +16,8 @@ from jaxchol._cli import limits
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
 KERNELS = [*SMOOTHNESS, "matern", "squared-exponential"]
 FAMILIES = [
-    "gaussian", "bernoulli", "probit", "binomial", "poisson", "negative-binomial", "gamma",
-    "tweedie", "student-t", "censored",
+    "gaussian", "bernoulli", "probit", "binomial", "beta", "poisson", "negative-binomial",
+    "gamma", "tweedie", "student-t", "censored",
 ]  # fmt: skip
 _LOG_LINKS = ("poisson", "negative-binomial", "gamma", "tweedie")
 _RASTER_SUFFIXES = (".tif", ".tiff", ".nc")

@@ -431,6 +431,16 @@ def test_values_outside_a_family_are_named_by_line(run):
     assert run("fit", "wells.csv", *FIT, "--family", "binomial").status == 2
 
 
+def test_proportions_reach_the_fit_unless_one_is_zero(run, fit_calls):
+    rows = "east,north,depth\n0,0,0.1\n0,1,0.5\n1,0,0.9\n1,1,0.3\n"
+    write("cover.csv", rows)
+    assert run("fit", "cover.csv", *FIT, "--family", "beta").status == 0
+    assert fit_calls[0]["family"] == "beta"
+    write("cover.csv", rows + "2,2,0\n")
+    failure = run("fit", "cover.csv", *FIT, "--family", "beta")
+    assert failure.status == 1 and "line 6" in failure.err and "move it inwards" in failure.err
+
+
 def test_trials_reach_the_fit(run, fit_calls):
     write("sick.csv", "east,north,depth,n\n0,0,1,4\n0,1,0,5\n1,0,NA,6\n1,1,7,7\n")
     assert run("fit", "sick.csv", *FIT, "--family", "binomial", "--trials", "n").status == 0

@@ -100,7 +100,7 @@ def _numbered(columns: Sequence[ArrayLike]) -> tuple[np.ndarray, list[tuple]]:
 
 def _folds(folds: ArrayLike, sites: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The number of each row's fold, and the folds' names."""
-    if not np.ndim(folds):
+    if not (np.ndim(folds) or isinstance(folds, str)):  # a column's name is no count
         # A site's other rows would give away its held-out ones.
         count, places = checks.count("folds", folds, least=2), shuffled([sites.tolist()], 0)
         if count > places.max() + 1:

@@ -125,7 +125,9 @@ def take(array: Array, rows: Array) -> Array:
 
 def geometry(kernel: Kernel, x: ArrayLike) -> Array:
     """The points in which to measure distance: x itself if that does, lest rounding move ties."""
-    return x if _is_isotropic(kernel) else lax.stop_gradient(kernel.coordinates(x))
+    if _is_isotropic(kernel):
+        return x
+    return unpadded(lax.stop_gradient(kernel.coordinates(padded(x))), len(x))
 
 
 def _is_isotropic(kernel: Kernel) -> bool:

@@ -19,11 +19,10 @@ from experiments._running.base import Base, Case, Count, Positive, Row, Stop
 from experiments._tools import dense
 from experiments._tools.data import optional
 from experiments._tools.plots import SIZE, Axis, chart
-from experiments._tools.points import uniform
+from experiments._tools.points import matern_waves, uniform
 
 Library = Literal["jaxchol", "GPBoost", "graphgp"]
 
-_WAVES = 2000
 _FIT = Axis("cold_seconds", "seconds to fit and predict, cold")
 _VALUE = Axis("likelihood_seconds", "seconds for a likelihood")
 _AGAINST_SIZE = (
@@ -72,7 +71,7 @@ class Experiment(Base):
     def _measure(self, n: int, k: int, library: Library) -> Row:
         x = uniform(n + self.targets, 2, self.seed)
         rng = np.random.default_rng([self.seed, n, 1])
-        field = self._field(x)
+        field = matern_waves(x, self.nu, self.lengthscale, self.seed)
         y = field[:n] + rng.normal(size=n) * self.noise**0.5
         draws, exact = self._exact_draws if n == self.accuracy_size else (y[None], None)
         task = {"x": x[:n], "y": y, "x_new": x[n:], "truth": field[n:], "draws": draws}
@@ -84,14 +83,6 @@ class Experiment(Base):
             shortfalls = exact - values
             row |= {"kl": shortfalls.mean(), "kl_error": shortfalls.std() / len(draws) ** 0.5}
         return row
-
-    def _field(self, x: np.ndarray) -> np.ndarray:
-        """A sum of random waves with the Matérn spectrum: cheap at any N, and neither side's."""
-        rng, field = np.random.default_rng(self.seed), np.zeros(len(x))
-        spread = self.lengthscale * np.sqrt(rng.chisquare(2 * self.nu, _WAVES) / (2 * self.nu))
-        for frequency in rng.normal(size=(_WAVES, 2)) / spread[:, None]:
-            field += np.cos(x @ frequency + rng.uniform(0, 2 * np.pi))
-        return field * (2 / _WAVES) ** 0.5
 
     @functools.cached_property
     def _exact_draws(self) -> tuple[np.ndarray, np.ndarray]:

@@ -73,6 +73,15 @@ class Grouping:
             )
         return dataclasses.replace(self, levels=tuple(levels))
 
+    def only(self, numbers: np.ndarray) -> Self:
+        """With these of its levels, which are in rising order."""
+        every, factors = (
+            [level for levels in self.levels for level in levels],
+            self.factors[numbers],
+        )
+        kept = (numbers[factors == i] for i in range(len(self.levels)))
+        return dataclasses.replace(self, levels=tuple(tuple(every[n] for n in own) for own in kept))
+
     def encode(self, table: ArrayLike | None, n: int) -> ArrayLike:
         """The rows' levels (n, g). In a column, each new label gets a negative number of its own.
 

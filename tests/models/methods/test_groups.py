@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxchol as jc
 from jaxchol._src.inputs.groups import Grouping
-from jaxchol._src.models.methods import trend
+from jaxchol._src.models.methods import interface, trend
 
 N, M = 48, 12
 EXACT = {"dense": {}, "sparse": {"k": N - 1}, "shared": {"k": N - 1, "shared": 8}}
@@ -180,11 +180,12 @@ def test_a_latent_gaussian_fit_is_the_exact_one(shared):
 @pytest.mark.thorough
 def test_many_levels_stay_close_to_dense_algebra(monkeypatch):
     monkeypatch.setattr(trend, "_WIDTHS", (128, 128))
+    monkeypatch.setattr(interface, "_MOST_WITH_GROUPS", 1000)  # so that a pilot fit comes first
     n = 2000
     x, _, labels, eta, rng = survey(n, sizes=(600, 7))
     y, ones = eta[:n] + 0.3 * rng.normal(size=n), np.ones((n + M, 1))
     model, matrix = (
-        (fit := jc.fit(jc.Matern(), x[:n], y, 30, groups=labels[:n])),
+        (fit := jc.fit(jc.Matern(), x[:n], y, 20, groups=labels[:n], latent=False)),
         prior(fit, x, labels),
     )
     observed = matrix[:n, :n] + model.noise * np.eye(n)
@@ -255,3 +256,15 @@ def test_other_labels_than_the_fits_are_refused(fitted):
         model.predict(x[N:], covariate[N:], labels[N:, 0])
     with pytest.raises(ValueError, match="Convert them"):
         model.predict(x[N:], covariate[N:], labels[N:].astype(str))
+
+
+@pytest.mark.thorough
+def test_group_variances_agree_with_gpboost():
+    gpboost = pytest.importorskip("gpboost")
+    x, _, labels, eta, rng = survey(n := 250, sizes=(30, 8))
+    y = eta[:n] + 0.3 * rng.normal(size=n)
+    peer = gpboost.GPModel(group_data=labels[:n], gp_coords=x[:n], cov_function="matern")
+    peer.fit(y, X=np.ones((n, 1)))
+    model = jc.fit(jc.Matern(), x[:n], y, groups=labels[:n])
+    assert_allclose(model.group_variances, peer.get_cov_pars(format_pandas=False)[1:3], rtol=0.02)
+    assert_allclose(model.log_likelihood, -peer.get_current_neg_log_likelihood(), atol=0.01)

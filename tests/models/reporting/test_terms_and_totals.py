@@ -146,7 +146,7 @@ def test_a_sparse_total_and_term_are_close_to_the_dense_ones():
     model = jc.fit(jc.Matern() + jc.Matern(), x, y, 20, fixed=held)
     weights = np.linalg.solve(observed, long[:n, n:])
     sd, term = np.sqrt(1 - (weights * long[:n, n:]).sum(axis=0)), model.predict(cells, term="left")
-    assert_allclose((term.mean - y @ weights) / sd, 0, atol=0.3)
+    assert np.sqrt(np.mean(((term.mean - y @ weights) / sd) ** 2)) < 0.1
     assert_allclose(term.variance**0.5, sd, rtol=0.05)
     cross, total = (long + short)[:n, n:].mean(axis=1), model.total(cells, 1 / len(cells))
     sd = np.sqrt((long + short)[n:, n:].mean() - cross @ np.linalg.solve(observed, cross))

@@ -20,13 +20,6 @@ from jaxchol._src.patterns.pattern import Pattern
 
 
 class GroupedMethod(SharedMethod):
-    """The levels tie all the columns together, so no sample of them can stand for the rest."""
-
-    most_without_pilot = 16_000
-
-    def pilot_rows(self) -> np.ndarray | None:
-        return None if self.model.design.outputs else super().pilot_rows()  # it might lose one
-
     def _laid_out(self, rows: Rows) -> GroupedRows:
         data = self.model.data
         assert data.groups is not None

@@ -25,6 +25,8 @@ from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.series import PatternSeries
 
+_MOST_WITH_GROUPS = 16_000  # rows without a pilot fit: the levels tie all the columns together
+_MANY_LEVELS = 400
 _THINNING = 8  # rows for each one in a pilot fit
 _MOST_FOR_SCORING = 64  # parameters; only the information's cost grows with them
 
@@ -164,10 +166,15 @@ class Method(abc.ABC):
 
     def pilot_rows(self) -> np.ndarray | None:
         """Rows whose own fit should be the start, where no sample of columns can give one."""
-        n = len(self.model.data.x)
-        if n <= self.most_without_pilot or self.options.start:
+        data, n = self.model.data, len(self.model.data.x)
+        is_tied = self.model.has_groups and not self.model.design.outputs  # which a pilot may lose
+        if n <= (_MOST_WITH_GROUPS if is_tied else self.most_without_pilot) or self.options.start:
             return None
-        rows = np.sort(np.random.default_rng(0).permutation(n)[: n // _THINNING])
+        rng, sizes = np.random.default_rng(0), data.grouping.sizes
+        order = rng.permutation(n)
+        if data.groups is not None and max(sizes) > _MANY_LEVELS:  # whole levels, and so fewer
+            order = np.argsort(rng.permutation(sum(sizes))[data.groups[:, np.argmax(sizes)]])
+        rows = np.sort(order[: n // _THINNING])
         design = Block.around(np.zeros(0), self.model.regression().design).columns
         return rows if np.linalg.matrix_rank(design[rows]) == design.shape[1] else None
 

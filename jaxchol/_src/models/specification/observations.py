@@ -108,9 +108,14 @@ class Observations(NamedTuple):
         return self._replace(groups=np.vstack([old, grouping.encode(labels, n)]), grouping=grouping)
 
     def at(self, rows: np.ndarray) -> "Observations":
-        return Observations._make(
+        part = Observations._make(
             a[rows] if isinstance(a, np.ndarray) and a.ndim else a for a in self
         )
+        if part.groups is None:
+            return part
+        kept, groups = np.unique(part.groups, return_inverse=True)
+        groups = groups.reshape(part.groups.shape).astype(np.int32)
+        return part._replace(groups=groups, grouping=self.grouping.only(kept))
 
     def known_to(self, family: Family) -> np.ndarray:
         return NewRows(self.known_noise, self.offset, self.trials_or_limit).known_to(family)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import multiprocessing
 import time
 from collections.abc import Iterator
 from typing import Literal
@@ -28,6 +29,7 @@ class Experiment(Base):
     other_levels: Count
     n: Count
     k: Count
+    time_limit: Positive  # seconds for each side, which runs in a fresh process
     targets: Count
     lengthscale: Positive
     noise: Positive
@@ -42,6 +44,13 @@ class Experiment(Base):
                 yield Case(key, functools.partial(self._measure, levels, library))
 
     def _measure(self, levels: int, library: Library) -> Row:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                return pool.apply_async(self._timed, (levels, library)).get(self.time_limit)
+            except multiprocessing.TimeoutError:
+                raise ValueError(f"stopped after {self.time_limit:g} s") from None
+
+    def _timed(self, levels: int, library: Library) -> Row:
         x, rng = uniform(self.n + self.targets, 2, self.seed), np.random.default_rng(self.seed)
         eta, labels = matern_waves(x, 1.5, self.lengthscale, self.seed), []
         for size, variance in zip((levels, self.other_levels), self.group_variances, strict=True):
@@ -65,6 +74,7 @@ class Experiment(Base):
     def _jaxchol(self, x: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Iterator:
         """The group variances, and then the prediction."""
         n = self.n
+        jc.setup(cache=False)
         model = jc.fit(jc.Matern(), x[:n], y, self.k, groups=groups[:n], progress=False)
         yield model.group_variances
         yield model.predict(x[n:], groups=groups[n:])

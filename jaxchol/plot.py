@@ -129,6 +129,8 @@ def diagnostics(model: jc.Model, *, labels: Sequence[str] = (), title: str = "y"
     figure = Figure(figsize=(10, 8), layout="constrained")
     variogram, against, places, quantiles = figure.subplots(2, 2).flat
     detrended = model.y - data.offset - model.mean - data.covariates @ model.coefficients
+    if data.groups is not None:
+        detrended -= np.concatenate([each.mean for each in model.group_effects])[data.groups].sum(1)
     _draw_variogram(variogram, model, detrended, noise)
     variogram.set_title(f"Variogram of {title}")
 

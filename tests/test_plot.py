@@ -57,6 +57,14 @@ def test_cells_do_not_widen_over_a_gap():
     assert_array_equal(cells.get_array().mask, [[0, 0, 1, 1, 0, 0]] * 2)
 
 
+@pytest.mark.thorough
+def test_group_effects_stay_out_of_the_variogram():
+    rng, lab = np.random.default_rng(0), np.arange(30) % 3
+    y = np.sin(5 * X[:, 0]) + rng.normal(0, 0.3, 30) + 20 * lab
+    axes = plot.diagnostics(jc.fit(jc.Matern(), X, y, groups=lab)).axes[0]
+    assert 0 < axes.dataLim.ymax < 3  # the labs alone would give about 270
+
+
 def test_diagnostics_agree_with_dense_algebra():
     y, slope = np.sin(5 * X[:, 0]) + np.random.default_rng(0).normal(0, 0.3, 30), X[:, 1]
     held = {"lengthscale": 0.3, "variance": 1.0, "noise": 0.1}

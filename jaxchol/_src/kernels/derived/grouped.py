@@ -8,21 +8,17 @@ from jax import Array
 
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, Outputs, Sliced, Sum
+from jaxchol._src.kernels.derived.base import Derived
 
 _SHARE = 0.2  # of the variance, with which all the groups together start
 
 
-class Grouped(Kernel):
+class Grouped(Derived):
     """The first g columns number a row's levels, and `kernel` reads the rest."""
 
-    kernel: Kernel
     group_variances: ArrayLike  # (g,)
 
     _positive: ClassVar[tuple[str, ...]] = ("group_variances",)
-
-    def evaluate(self, a: Array, b: Array) -> Array:
-        kernel, features = self._lifted(jnp.stack([a, b]))
-        return kernel.evaluate(*features)
 
     def coordinates(self, x: Array) -> Array:
         return self.kernel.coordinates(self._moved(x))

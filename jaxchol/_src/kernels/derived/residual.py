@@ -18,7 +18,8 @@ from jax import Array, lax
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, Outputs, covariance_matrix, pairwise
+from jaxchol._src.kernels.base import Kernel, covariance_matrix, pairwise
+from jaxchol._src.kernels.derived.base import Derived
 
 WRITTEN_TERMS = 8  # of a product of features, whose number is a multiple of this
 _ROWS_AT_ONCE = 256
@@ -35,26 +36,15 @@ def rounding_floor(dtype: np.dtype) -> float:
     return _ROUNDING_ERRORS * float(np.finfo(dtype).eps)
 
 
-class Residual(Kernel):
+class Residual(Derived):
     """A checked kernel less F F'. Its lifted points end with their m features."""
 
-    kernel: Kernel
     points: Array  # (m, D): z
     root: ArrayLike  # (m, m): W, with zeros for padding
 
     def features(self, x: ArrayLike) -> Array:
         """F, shape (N, m)."""
         return _features(self, x)
-
-    def evaluate(self, a: Array, b: Array) -> Array:
-        kernel, features = self._lifted(jnp.stack([a, b]))
-        return kernel.evaluate(*features)
-
-    def coordinates(self, x: Array) -> Array:
-        return self.kernel.coordinates(x)
-
-    def _outputs(self, columns: int) -> Outputs | None:
-        return self.kernel._outputs(columns)
 
     def _checked(self, x: ArrayLike) -> Self:
         return self._replace(kernel=self.kernel._checked(x))

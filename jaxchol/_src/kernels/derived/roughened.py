@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Closed, Kernel, Outputs, pairwise, parts_of
+from jaxchol._src.kernels.base import Closed, Kernel, pairwise, parts_of
+from jaxchol._src.kernels.derived.base import Derived
 from jaxchol._src.kernels.linear import Linear
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.matrix import MatrixKernel
@@ -20,23 +21,11 @@ _CUBIC = 3e-3  # for smooth kernels: the share that is as rough as a Matérn 3/2
 _LINEAR_POWER = 3 / 8  # of the precision: 1e-6 in float64, the share that is exponential
 
 
-class Roughened(Kernel):
+class Roughened(Derived):
     """A checked kernel whose correlation r is lowered by t (1 - t) (a t + b), for t^2 = 1 - r.
 
     That is a series in r with no negative term, so it is positive definite.
     """
-
-    kernel: Kernel
-
-    def evaluate(self, a: Array, b: Array) -> Array:
-        kernel, features = self._lifted(jnp.stack([a, b]))
-        return kernel.evaluate(*features)
-
-    def coordinates(self, x: Array) -> Array:
-        return self.kernel.coordinates(x)
-
-    def _outputs(self, columns: int) -> Outputs | None:
-        return self.kernel._outputs(columns)
 
     def _checked(self, x: ArrayLike) -> Kernel:
         return Roughened(self.kernel._checked(x))

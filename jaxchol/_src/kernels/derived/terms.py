@@ -11,31 +11,27 @@ from jax import Array
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, Outputs, Pair, Sliced, Sum, checked, typical_variance
+from jaxchol._src.kernels.derived.base import Derived
 from jaxchol._src.kernels.derived.grouped import Grouped
 from jaxchol._src.kernels.wrapper import Warp, Wrapper
 
 
-class Term(Kernel):
+class Term(Derived):
     """A field and one of its terms. The first column is 1 for the field and 0 for the term."""
 
-    whole: Kernel
     term: Kernel
-
-    def evaluate(self, a: Array, b: Array) -> Array:
-        kernel, features = self._lifted(jnp.stack([a, b]))
-        return kernel.evaluate(*features)
 
     def coordinates(self, x: Array) -> Array:
         return self.term.coordinates(x[:, 1:])
 
     def _outputs(self, columns: int) -> Outputs | None:
-        return self.whole._outputs(columns - 1)
+        return self.kernel._outputs(columns - 1)
 
     def _checked(self, x: ArrayLike) -> Kernel:
-        return Term(self.whole._checked(x[:, 1:]), self.term._checked(x[:, 1:]))
+        return Term(self.kernel._checked(x[:, 1:]), self.term._checked(x[:, 1:]))
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
-        (whole, a), (term, b) = self.whole._lifted(x[:, 1:]), self.term._lifted(x[:, 1:])
+        (whole, a), (term, b) = self.kernel._lifted(x[:, 1:]), self.term._lifted(x[:, 1:])
         split = 1 + a.shape[1]
         kernel = _Either(Sliced(whole, 1, split), Sliced(term, split, None))
         return kernel, jnp.hstack([x[:, :1], a, b])

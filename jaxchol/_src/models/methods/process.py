@@ -32,7 +32,7 @@ _MOST_SPATIAL_DIMENSIONS, _SPATIAL_K, _EMULATOR_K = 4, 40, 100
 _SHARED_FOR_TERM, _MOST_FEATURES = 384, 100_000_000
 _NEGLIGIBLE = 2.0  # nats, which is what a parameter costs twice over in AIC
 _SMALL = 5000  # sites
-_PER_SITE = 0.01  # nats: a mean that is a seventh of a standard deviation off
+DIVERGENCE_PER_SITE = 0.01  # nats: a mean that is a seventh of a standard deviation off
 
 
 def usual_k(model: Specification) -> int:
@@ -44,7 +44,7 @@ def usual_k(model: Specification) -> int:
 
 def tolerated_divergence(sites: int) -> float:
     """In nats. Small data can afford to be all but exact; large data are judged by the row."""
-    return max(_NEGLIGIBLE, min(_NEGLIGIBLE * (sites / _SMALL) ** 2, _PER_SITE * sites))
+    return max(_NEGLIGIBLE, min(_NEGLIGIBLE * (sites / _SMALL) ** 2, DIVERGENCE_PER_SITE * sites))
 
 
 class GroupEffects(NamedTuple):

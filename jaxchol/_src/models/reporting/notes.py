@@ -6,14 +6,18 @@ import numpy as np
 
 from jaxchol._src.inference.passes.gaussian_stages import LEAST_NOISE
 from jaxchol._src.models.methods.interface import Fit
-from jaxchol._src.models.methods.process import ConditionedProcess, tolerated_divergence
+from jaxchol._src.models.methods.process import (
+    DIVERGENCE_PER_SITE,
+    ConditionedProcess,
+    tolerated_divergence,
+)
 from jaxchol._src.models.specification.specification import Specification
 
 _ADDED = "Rows were added after the fit"
 UPDATED = f"{_ADDED}. The covariance parameters were not estimated again; to do so, call fit."
 CONSTANT = "y is constant, so nothing was estimated. Variances that are not fixed are almost zero."
 _COARSE = "The approximation is coarse:"
-_NOTED, _NOTED_PER_SITE = 10, 0.01  # nats of divergence; the latter moves a mean by 0.14 sd
+_NOTED = 10  # nats of divergence
 _MOST_LAPLACE_ERROR = 0.1  # in the log-likelihood of a row
 _NEGLIGIBLE_MOVE = 1e-3  # of a row's mean, beside the greatest
 
@@ -25,7 +29,7 @@ class Unfinished(tuple[str, ...]):
 def on_divergence(process: ConditionedProcess) -> Iterator[str]:
     approximation, sites = process.model.approximation, len(process.sites.x)
     divergence = process.divergence(approximation)
-    if not divergence <= max(min(_NOTED, _NOTED_PER_SITE * sites), tolerated_divergence(sites)):
+    if not divergence <= max(min(_NOTED, DIVERGENCE_PER_SITE * sites), tolerated_divergence(sites)):
         k, shared, *_ = approximation
         yield (
             f"{_COARSE} about {divergence:,.0f} nats from the exact process. The log-likelihood "

@@ -75,11 +75,8 @@ class Grouping:
 
     def only(self, numbers: np.ndarray) -> Self:
         """With these of its levels, which are in rising order."""
-        every, factors = (
-            [level for levels in self.levels for level in levels],
-            self.factors[numbers],
-        )
-        kept = (numbers[factors == i] for i in range(len(self.levels)))
+        every = [level for levels in self.levels for level in levels]
+        kept = (numbers[self.factors[numbers] == i] for i in range(len(self.levels)))
         return dataclasses.replace(self, levels=tuple(tuple(every[n] for n in own) for own in kept))
 
     def encode(self, table: ArrayLike | None, n: int) -> ArrayLike:

@@ -23,7 +23,7 @@ class Linear(Kernel):
         variance: Of each slope.
 
     >>> in_space = jc.OnColumns(jc.Matern(nu=0.5), 0)
-    >>> (in_space * jc.OnColumns(jc.Linear(), 1))([[0, 2]], [[1, 5]]).round(3).item()
+    >>> round((in_space * jc.OnColumns(jc.Linear(), 1))([[0, 2]], [[1, 5]]).item(), 3)
     3.679
     """
 

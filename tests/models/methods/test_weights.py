@@ -23,4 +23,4 @@ def test_weights_are_the_dense_posterior(prior):
     covariance = np.linalg.inv(DESIGN.T @ np.linalg.solve(MATRIX, DESIGN) + np.diag(prior))
     assert_allclose(weights.covariance, covariance)
     assert_allclose(weights.mean, covariance @ DESIGN.T @ np.linalg.solve(MATRIX, Y))
-    assert_allclose(weights.variance_of(DESIGN), np.diag(DESIGN @ covariance @ DESIGN.T))
+    assert_allclose(weights.root @ weights.root.T, covariance)

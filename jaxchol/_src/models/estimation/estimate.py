@@ -11,7 +11,8 @@ from jaxchol._src.models.specification.specification import Specification
 def estimate(model: Specification, options: Options) -> Fit:
     method = method_for(model)(model, options)
     if (rows := method.pilot_rows()) is not None:
-        pilot = estimate(dataclasses.replace(model, data=model.data.at(rows)), options).estimates
+        sample = model.data.at(rows).without_empty_levels()
+        pilot = estimate(dataclasses.replace(model, data=sample), options).estimates
         model = dataclasses.replace(pilot.model, data=model.data)
         return estimate(model, options._replace(start=pilot))
     optimum = maximise(method)

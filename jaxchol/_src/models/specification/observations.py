@@ -108,14 +108,16 @@ class Observations(NamedTuple):
         return self._replace(groups=np.vstack([old, grouping.encode(labels, n)]), grouping=grouping)
 
     def at(self, rows: np.ndarray) -> "Observations":
-        part = Observations._make(
+        return Observations._make(
             a[rows] if isinstance(a, np.ndarray) and a.ndim else a for a in self
         )
-        if part.groups is None:
-            return part
-        kept, groups = np.unique(part.groups, return_inverse=True)
-        groups = groups.reshape(part.groups.shape).astype(np.int32)
-        return part._replace(groups=groups, grouping=self.grouping.only(kept))
+
+    def without_empty_levels(self) -> "Observations":
+        if self.groups is None:
+            return self
+        kept, groups = np.unique(self.groups, return_inverse=True)
+        groups = groups.reshape(self.groups.shape).astype(np.int32)
+        return self._replace(groups=groups, grouping=self.grouping.only(kept))
 
     def known_to(self, family: Family) -> np.ndarray:
         return NewRows(self.known_noise, self.offset, self.trials_or_limit).known_to(family)

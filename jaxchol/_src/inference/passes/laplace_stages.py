@@ -116,14 +116,10 @@ def at_mode(
 
     def log_likelihood(point: Array, entries: list[Array]) -> tuple[Array, tuple]:
         moved = jax.tree.unflatten(jax.tree.structure(prior), [prior.sparse.rows, *entries])
-        joint, of_all, shared = (
-            _joint(build, rows, point, moved),
-            _responses(build, rows, point),
-            None,
-        )
+        joint, of_all = _joint(build, rows, point, moved), _responses(build, rows, point)
         latent, converged, _ = find_mode(joint, pad_rows(slots, len(start), 0), of_all, start)
         mode, responses = latent[: len(slots)], holding_effects(of_all, latent, len(slots))
-        curvatures = responses.by_site(responses.density.curvature, mode)
+        curvatures, shared = responses.by_site(responses.density.curvature, mode), None
         if is_normal:
             logdet, factor = logdet_gain(moved.sparse, slots, curvatures)
         else:

@@ -14,7 +14,7 @@ from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.posterior import Regressions, regressed, solved
 from jaxchol._src.inference.predict import Predictor, prepared
 from jaxchol._src.inference.prediction import Prediction
-from jaxchol._src.inference.shared import KrigingData, with_shared
+from jaxchol._src.inference.shared import KrigingData, k_of_columns, with_shared
 from jaxchol._src.inference.simulation import NewLevelsPosterior, TrendPosterior
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -153,22 +153,20 @@ class ConditionedProcess(abc.ABC):
         if term is None:
             return prepared(self.kriging_data, k, candidates, mesh, self.model.data.x_names)
         # Near points do not screen far ones from a term: the other terms are noise to it.
-        (own_k, shared, *_), sites = self.model.approximation, self.sites
-        shared = max(shared, min(_SHARED_FOR_TERM, _MOST_FEATURES // len(sites.x)))
+        sites, n = self.sites, len(self.sites.x)
+        shared = max(self.model.approximation.shared, min(_SHARED_FOR_TERM, _MOST_FEATURES // n))
+        own_k = k_of_columns(k if k >= n else min(k, _SPATIAL_K), n)
         (residual, x, noise), *rest = with_shared(sites, self.site_values(), shared, own_k, mesh)
         points = flagged(vars(residual)["points"], 1)
         kernel = residual._replace(kernel=Term(sites.kernel, term), points=points)
-        return prepared(
-            KrigingData(Field(kernel, flagged(x, 1), noise), *rest), k, candidates, mesh, ()
-        )
+        data = KrigingData(Field(kernel, flagged(x, 1), noise), *rest)
+        return prepared(data, k, candidates, mesh, ())
 
     def _joint(
         self, rows: Targets, k: int | None, candidates: int | None, mesh: Mesh | None
     ) -> Posterior:
-        (field, values, shared), k = (
-            self.kriging_data,
-            k or self._chosen_k(candidates) or _SPATIAL_K,
-        )
+        field, values, shared = self.kriging_data
+        k = k or self._chosen_k(candidates) or _SPATIAL_K
         regressions, values = regressed(field, values, rows.x, k, candidates, mesh)
         kriged = solved(regressions, values)
         columns, of_shared = np.asarray(kriged.mean), np.zeros((len(rows.x), 0))

@@ -28,13 +28,8 @@ else:
 """
 
 
-QUICK = "likelihood", "prediction"
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.thorough] * (n not in QUICK)) for n in workloads.ALL],
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", workloads.ALL)
 def test_jit_scan_vmap_and_grad_on_one_and_two_devices(name, tmp_path):
     environment = AS_USERS_HAVE_IT | {"PYTHONPATH": str(Path(workloads.__file__).parent)}
     run(SCRIPT, [name, "1", tmp_path], [name, "2", tmp_path], environment=environment)

@@ -268,6 +268,9 @@ class Model:
         includes the mean's. Under a link, the variance and the `interval(level)` are from 2,048
         draws with a fixed seed. The other arguments are as in `predict_response`.
 
+        The result's `mean` adds up those of `predict_response`, and with them the small errors of a
+        Laplace approximation. Its `bias` estimates their sum, and the interval allows for that.
+
         >>> x = np.linspace(0, 6, 200)
         >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x))
         >>> round(model.total(np.linspace(0, np.pi, 1000), np.pi / 1000).mean - 5 * np.pi, 2)
@@ -277,13 +280,19 @@ class Model:
         with at_once("total", "Use model.predictor() there.", *arguments), jax.enable_x64(True):
             (mean, variance), family = self.predict(x_new, covariates, groups, k=k), self.family
             weights = checks.each_or_all("weights", weights, len(mean), np.float64)
+            weights = np.broadcast_to(weights, len(mean))
             unused = {
                 name: 0.0 if name == family._known else None for name in ("limit", "known_noise")
             }
             rows = self._data.new_rows(family, len(mean), offset=offset, trials=trials, **unused)
             eta = Prediction((mean.T + rows.offset).T, variance)
             joint = self.posterior(x_new, covariates, groups, k=k)
-            return total_of(family, rows.known_to(family), eta, joint, weights * np.ones(len(mean)))
+
+            def recentred() -> np.ndarray:
+                predictor = self._process(None).recentred().predictor(k, None, None, None)
+                return predictor(x_new, covariates, groups).mean + rows.offset
+
+            return total_of(family, rows.known_to(family), eta, joint, weights, recentred)
 
     def scores(
         self,

@@ -116,7 +116,31 @@ def test_counts_with_a_varying_coefficient_have_dense_terms_and_totals():
     assert_allclose(total.mean, means.sum(), rtol=1e-4)
     assert_allclose(total.variance, means @ np.expm1(covariance) @ means, rtol=0.12)
     draws = 3 * np.exp(RANDOM.multivariate_normal(mean, covariance, 100_000)).sum(axis=1)
-    assert_allclose(total.interval(), np.quantile(draws, [0.025, 0.975]), atol=0.2 * draws.std())
+    lower, upper = np.quantile(draws, [0.025, 0.975])
+    assert_allclose(
+        total.interval(), [lower * (1 - total.bias / total.mean), upper], atol=0.2 * draws.std()
+    )
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [{}, {"shared": 8, "groups": np.arange(250) % 25}])
+def test_a_total_of_counts_knows_its_bias(options):
+    # With a flat prior on the mean, the total at the data's rows is exactly Gamma(sum of y, 1).
+    rng, x = np.random.default_rng(4), oracles.points(250)
+    eta = (
+        1
+        + oracles.draw(oracles.covariance(x, 1e-8, 0.1))
+        + 0.5 * rng.normal(size=25)[np.arange(250) % 25]
+    )
+    y = rng.poisson(np.exp(eta))
+    model, exact = (
+        jc.fit(jc.Matern(), x, y, 10, family="poisson", **options),
+        scipy.stats.gamma(y.sum()),
+    )
+    total = model.total(x, 1.0, groups=options.get("groups"))
+    assert total.mean > exact.mean() + exact.std()
+    assert_allclose(total.mean - total.bias, exact.mean(), atol=0.2 * exact.std())
+    assert_allclose(total.interval()[0], exact.ppf(0.025), atol=0.4 * exact.std())
 
 
 @pytest.mark.thorough

@@ -63,6 +63,19 @@ def fit_glm(
     return Glm(steps, values.sum(), slopes @ slopes / max(curvatures.sum(), 1e-300), unbounded)
 
 
+def curvature_slopes(
+    family: Family, y: np.ndarray, family_data: np.ndarray, eta: np.ndarray
+) -> np.ndarray:
+    """How fast each row's curvature rises with its eta."""
+    rows = padded((y, eta, np.broadcast_to(family_data, len(y))))
+    return unpadded(_curvature_slopes(family._density(y.dtype), *rows), len(y))
+
+
+@compiled()
+def _curvature_slopes(density: Density, y: Array, eta: Array, family_data: Array) -> Array:
+    return jax.vmap(jax.grad(density.curvature, 1))(y, eta, family_data)
+
+
 @compiled()
 def _derivatives(density: Density, y: Array, family_data: Array, eta: Array) -> tuple[Array, ...]:
     values, slopes = jax.vmap(jax.value_and_grad(density.log, 1))(y, eta, family_data)

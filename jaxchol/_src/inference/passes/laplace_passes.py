@@ -53,6 +53,7 @@ class LaplacePosterior(NamedTuple):
     visibility: np.ndarray  # (S,): the share of each column's variance that the data explain
     shared: "SharedPosterior | None"
     levels: "LevelsPosterior | None"
+    absorbed: Callable[[np.ndarray], stages.Absorbed]  # by the field, of any columns (N, p)
 
 
 class LevelsPosterior(NamedTuple):
@@ -61,7 +62,6 @@ class LevelsPosterior(NamedTuple):
     mode: np.ndarray  # (q,)
     mode_per_step: np.ndarray  # (q, p)
     covariance: np.ndarray  # (q, q), roughly
-    absorbed: Callable[[np.ndarray], stages.Absorbed]  # by the field, of columns (N, any)
 
 
 class SharedPosterior(NamedTuple):
@@ -167,7 +167,7 @@ class LaplacePasses:
         levels, q = None, len(self._effects)
         if at_mode.of_effects is not None:
             covariance, of_levels = np.asarray(at_mode.of_effects), per_step[len(factor.pivots) :]
-            levels = LevelsPosterior(self._effects, of_levels[:q], covariance[:q, :q], absorbed)
+            levels = LevelsPosterior(self._effects, of_levels[:q], covariance[:q, :q])
         return LaplacePosterior._make(
             [
                 layout.by_rank,
@@ -179,6 +179,7 @@ class LaplacePasses:
                 (1 - np.divide(prior.sparse.pivots, factor.pivots))[:n].clip(0, 1),
                 shared,
                 levels,
+                absorbed,
             ]
         )
 

@@ -1,5 +1,6 @@
 """A latent field given the data, by the Gaussian approximation at its mode."""
 
+import copy
 import functools
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ from jax.sharding import Mesh
 
 from jaxchol._src.inference.joint import Posterior
 from jaxchol._src.inference.laplace import latent_residual
+from jaxchol._src.inference.passes.glm import curvature_slopes
 from jaxchol._src.inference.passes.laplace_passes import LaplacePosterior
 from jaxchol._src.inference.posterior import Regressions
 from jaxchol._src.inference.prediction import Prediction
@@ -78,13 +80,32 @@ class LaplaceProcess(ConditionedProcess):
         """Each row's slope and curvature are taken back out of the approximation."""
         if k is not None and k != self.model.approximation.k:
             return self._with_other_k(k, mesh).leave_one_out(k, mesh)
-        data, field = self.model.data, self.at_sites
-        rows = data.x, data.covariates, data.groups
-        mode, root = self.trend.added_to(self.site_values()[field.ranks], *rows)
+        (mode, root), field = self._at_rows(), self.at_sites
         variance = (root**2).sum(axis=1)
         left = 1 - field.curvatures * variance
         variance /= np.where(left > LEAST_PRECISION_LEFT, left, np.nan)
         return Prediction(mode - variance * field.slopes, variance)
+
+    def recentred(self) -> "LaplaceProcess":
+        """The mean is off the mode by Cov(eta, rows) s, where s = -variance W' / 2 for each row."""
+        data, sites, (mode, root) = self.model.data, self.at_sites, self._at_rows()
+        rows = data.y, self.model.family_data, mode + data.offset
+        pulls = -(root**2).sum(axis=1) * curvature_slopes(self.model.family, *rows) / 2
+        column = pulls / np.where(sites.curvatures > 0, sites.curvatures, np.inf)
+        fields, _, of_shared = sites.absorbed(column[:, None])
+        steps, (of_root, shared_of_root) = pulls @ root[:, : self.trend.width], self._of_root
+        sites = sites._replace(mode=sites.mode + fields[:, 0] - of_root @ steps)
+        if sites.shared:
+            weights = sites.shared.weights + of_shared[:, 0] - shared_of_root @ steps
+            sites = sites._replace(shared=sites.shared._replace(weights=weights))
+        result = copy.copy(self)
+        result.at_sites, result.trend = sites, self.trend.moved(steps)
+        return result
+
+    def _at_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mode without the offset, and nearly a root of its covariance."""
+        data, values = self.model.data, self.site_values()[self.at_sites.ranks]
+        return self.trend.added_to(values, data.x, data.covariates, data.groups)
 
     @property
     def _of_root(self) -> tuple[np.ndarray, ...]:
@@ -100,9 +121,9 @@ class LaplaceProcess(ConditionedProcess):
         """With those answers to the effects' root, which take a solve for each column."""
         levels, factors = np.asarray(self.model.data.groups), self.model.data.grouping.factors
         assert self.at_sites.levels
-        mode, per_step, covariance, absorbed = self.at_sites.levels
+        mode, per_step, covariance = self.at_sites.levels
         root, variances = narrowed(np.linalg.cholesky(covariance), levels), np.diag(covariance)
-        fields, information, shared = absorbed(root[levels].sum(axis=1))
+        fields, information, shared = self.at_sites.absorbed(root[levels].sum(axis=1))
         if root.shape == covariance.shape:  # then those solves also make the covariance exact
             white = root / np.sqrt(self.model.group_variances)[factors, None]
             change = root_of(information + white.T @ white)

@@ -91,6 +91,10 @@ class ConditionedProcess(abc.ABC):
     def leave_one_out(self, k: int | None, mesh: Mesh | None) -> Prediction:
         """Each row from all the others, on a pattern of k points a column or as in the fit."""
 
+    def recentred(self) -> "ConditionedProcess":
+        """At the true posterior's mean, to first order, where the approximation is at its mode."""
+        return self
+
     def visibility(self) -> np.ndarray:
         """For each site, the share of its column's error that the data would show."""
         return np.ones(len(self.sites.x))

@@ -66,6 +66,13 @@ class Trend:
         variances = np.asarray(model.group_variances)
         return cls(model.design, *parts, variances, root.shape[1], model.data.y.shape[1:])
 
+    def moved(self, steps: np.ndarray) -> "Trend":
+        """With the mean moved along the root by `steps` (width,)."""
+        parts = self.of_weights.copy(), self.of_levels.copy()
+        for part in parts:
+            part[:, self.width :] += part[:, : self.width] @ steps[:, None]
+        return dataclasses.replace(self, of_weights=parts[0], of_levels=parts[1])
+
     def at(self, x: ArrayLike, covariates: ArrayLike, levels: ArrayLike | None) -> ArrayLike:
         """The rows' root and then their mean, shape (M, width + r), without any fixed mean."""
         columns = self.design.matrix(x, covariates) @ self.of_weights

@@ -103,7 +103,7 @@ class NewLevelsPosterior(Posterior):
     """Another distribution, plus the effects of levels that no data have."""
 
     _rest: Posterior
-    _root: scipy.sparse.csr_array  # (M, new levels)
+    _root: "scipy.sparse.csr_array"  # (M, new levels)
 
     @classmethod
     def of(cls, rest: Posterior, levels: np.ndarray, variances: np.ndarray) -> Posterior:

@@ -185,7 +185,7 @@ def test_many_levels_stay_close_to_dense_algebra(monkeypatch):
     x, _, labels, eta, rng = survey(n, sizes=(600, 7))
     y, ones = eta[:n] + 0.3 * rng.normal(size=n), np.ones((n + M, 1))
     model, matrix = (
-        (fit := jc.fit(jc.Matern(), x[:n], y, 20, groups=labels[:n], latent=False)),
+        (fit := jc.fit(jc.Matern(), x[:n], y, 20, groups=labels[:n], shared=64)),
         prior(fit, x, labels),
     )
     observed = matrix[:n, :n] + model.noise * np.eye(n)

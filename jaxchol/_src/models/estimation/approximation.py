@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.models.estimation.estimate import estimate
+from jaxchol._src.models.estimation.heavy_noise import is_noise_heavy
 from jaxchol._src.models.methods.estimates import Estimates
 from jaxchol._src.models.methods.interface import Fit, Options
 from jaxchol._src.models.methods.process import tolerated_divergence, usual_k
@@ -21,6 +22,7 @@ _BUDGET = 8e9  # multiplications in a pass: about five seconds on two cores
 _DENSE_WORK, _COMPILING = 1 / 25, 2e9  # for each site cubed; and what a step's programs add
 _LATENT_WORK = 4  # over that for Gaussian data
 _LEAST_CUT = 1.5  # the factor by which a richer step must lower the divergence
+_IN_HEAVY_NOISE = 1.0  # nats of divergence
 _MOST_REFITS = 2
 _COARSE_PREDICTION = 3  # the factor on a target's points, where the fit stays coarse
 
@@ -48,6 +50,8 @@ def estimate_closely(
         if fit.process.divergence(current) <= tolerance:
             break
         choice = _cheapest(fit, _richer(fit, shared, budget), tolerance)
+        if choice.shared and _has_heavy_noise(fit):
+            choice = _cheapest(fit, _richer(fit, shared, budget), _IN_HEAVY_NOISE)
         if fit.process.divergence(choice) > tolerance and may_be_dense:
             return _refit(fit, dense, options)
         if choice == current:
@@ -69,6 +73,12 @@ def estimate_weights(earlier: Estimates, data: Observations, mesh: Mesh | None) 
         converged=earlier.converged and fit.estimates.converged,
     )
     return fit._replace(estimates=estimates)
+
+
+def _has_heavy_noise(fit: Fit) -> bool:
+    """Then the data determine few numbers, and a divergence that they share moves each one more."""
+    model = fit.estimates.model
+    return not (model.latent or model.design.outputs) and is_noise_heavy(fit.process.sites)
 
 
 def _refit(fit: Fit, approximation: Approximation, options: Options) -> Fit:

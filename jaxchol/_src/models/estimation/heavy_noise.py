@@ -28,7 +28,7 @@ def refit_in_heavy_noise(fit: Fit, options: Options) -> Fit:
         or model.approximation.is_dense
     ):
         return fit
-    if not _is_noise_heavy(fit.process.sites):
+    if not is_noise_heavy(fit.process.sites):
         return fit
     if model.obstacle_to_latent() is None and model.data.x.shape[1] <= _MOST_DIMENSIONS:
         latent = dataclasses.replace(model, latent=True)
@@ -40,7 +40,7 @@ def refit_in_heavy_noise(fit: Fit, options: Options) -> Fit:
     return fit._replace(diagnostics=fit.diagnostics._replace(is_noise_heavy=True))
 
 
-def _is_noise_heavy(field: Field) -> bool:
+def is_noise_heavy(field: Field) -> bool:
     """Whether kriging a typical site averages more noisy neighbours than a prediction holds."""
     n, places = len(field.x), np.asarray(geometry(field.kernel, field.x))
     noise, count = np.broadcast_to(field.noise, n), min(n, _MANY)

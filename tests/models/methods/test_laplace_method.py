@@ -85,7 +85,7 @@ def test_the_estimates_are_the_dense_optimum(shared):
 def test_a_fit_that_starts_on_some_of_the_rows_ends_at_the_same_optimum(monkeypatch):
     expected = estimates(counted(0))
     monkeypatch.setattr("jaxchol._src.models.methods.laplace.LaplaceMethod.most_without_pilot", 30)
-    monkeypatch.setattr("jaxchol._src.models.methods.laplace._THINNING", 2)
+    monkeypatch.setattr("jaxchol._src.models.methods.interface._THINNING", 2)
     assert_allclose(estimates(counted.__wrapped__(0)), expected, atol=0.01)
 
 

@@ -3,12 +3,11 @@
 import contextlib
 import functools
 import importlib
-import math
 import os
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 
+import joblib
 import threadpoolctl
 
 _BLAS_LOCK = threading.RLock()
@@ -21,9 +20,9 @@ def visible_cores() -> int:
     return os.cpu_count() or 1
 
 
-def usable_cores(root: Path = Path("/")) -> int:
+def usable_cores() -> int:
     """A container often sees all of its host's cores, but has a quota of time for only a few."""
-    return min([visible_cores(), *map(math.ceil, _quotas(root))])
+    return joblib.cpu_count()
 
 
 @contextlib.contextmanager
@@ -40,23 +39,3 @@ def one_blas_thread() -> Iterator[None]:
 def _blas() -> threadpoolctl.ThreadpoolController:
     importlib.import_module("scipy.linalg")  # only loaded libraries are found
     return threadpoolctl.ThreadpoolController()
-
-
-def _quotas(root: Path) -> Iterator[float]:
-    """In cores, of the process's control groups and those above them, in cgroup v2 and v1."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
-    except OSError:
-        return
-    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") > 1):
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
-        # A container may be told its path on the host, and have that group mounted at the top.
-        group = Path(path.lstrip("/"))
-        for level in group, *group.parents:
-            folder = root / "sys/fs/cgroup" / ("cpu" if controllers else "") / level
-            with contextlib.suppress(OSError, ValueError):  # no such group, or a quota of "max"
-                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-                if quota > 0 and period > 0:
-                    yield quota / period

@@ -56,7 +56,9 @@ def setup(devices: int | None = None, *, cache: bool | str | os.PathLike | None 
         jax.config.update("jax_num_cpu_devices", wanted)
         if _LAPACK_WAITS and wanted > 1:
             os.environ[_THREAD_SETTINGS[0]] = str(max(_threads(), 2 * wanted))
-    elif jax.local_device_count("cpu") != wanted or lapack_can_hang():
+    elif jax.default_backend() == "cpu" and (
+        jax.local_device_count() != wanted or lapack_can_hang()
+    ):
         warnings.warn(
             "JAX has already started, so setup() turned on float64 but could not set the "
             "number of devices. Call it straight after the imports to use every core.",

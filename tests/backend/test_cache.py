@@ -1,8 +1,4 @@
-import compileall
 import os
-import shutil
-import zipfile
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +9,6 @@ from processes import QUICK, run
 import jaxchol as jc
 from jaxchol._src.backend import cache, edition, store
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.kernels import matern
 
 FIT = """
 import sys
@@ -53,15 +48,14 @@ def test_processes_share_the_cache_and_mend_it(tmp_path):
         np.testing.assert_array_equal(np.load(results), expected)
 
 
-def test_the_least_recently_used_entries_make_room(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "MOST_BYTES", 2500)
+def test_the_least_recently_used_entries_make_room(tmp_path):
     content = np.random.default_rng(0).bytes(1000)
     (tmp_path / "notes.txt").write_bytes(5 * content)
     for age, key in enumerate("ab"):
         store.write(tmp_path, key, content)
         os.utime(next(tmp_path.glob(f"{key}.*")), (age, age))
     assert store.read(tmp_path, "a") == content
-    store.write(tmp_path, "c", content)
+    store.write(tmp_path, "c", content, most_bytes=2500)
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c", "notes"]
 
 
@@ -117,42 +111,33 @@ assert jc.Matern()([0.0]).item() == factor
 
 
 def test_a_patch_neither_reads_nor_writes_the_cache(tmp_path):
-    for factor in "2", "1", "3":
+    for factor in "1", "3":
         run(PATCH, [factor], environment=QUICK | {"XDG_CACHE_HOME": str(tmp_path)})
-        assert len(list(tmp_path.glob("jaxchol/*"))) == (factor != "2")
+        assert len(list(tmp_path.glob("jaxchol/*"))) == 1
 
 
 @pytest.mark.parametrize("is_kept", [True, False])
-def test_a_patch_of_any_part_is_seen_and_so_is_its_end(folder, monkeypatch, is_kept):
+@pytest.mark.parametrize("name", ["evaluate", "_correlation"])
+def test_a_patched_kernel_is_seen_and_so_is_the_patchs_end(folder, monkeypatch, is_kept, name):
     def correlation():
         return jc.Matern(0.5)([0.0], [1.0]).item()
 
     jc.setup(cache=is_kept and folder)
-    for change, expected in (
-        (lambda patch: patch.setattr(matern, "decay", lambda s: 3 * s), 3),
-        (lambda patch: patch.setitem(matern._POLYNOMIALS, 0.5, lambda s: 2), 2 / np.e),
-        (lambda patch: patch.setattr(jc.Matern, "_correlation", lambda self, s: 5 * s), 5),
-    ):
+    plain = getattr(jc.Matern, name)
+    for factor in 2, 3:
         assert correlation() == pytest.approx(1 / np.e)
         with monkeypatch.context() as patch:
-            change(patch)
-            assert correlation() == pytest.approx(expected)
-    assert edition.patches() == ()
+            patch.setattr(jc.Matern, name, lambda *a, factor=factor: factor * plain(*a))
+            assert correlation() == pytest.approx(factor / np.e)
     assert len(list(folder.glob("*"))) <= is_kept
 
 
-def test_the_source_is_read_from_a_zip_and_from_bytecode(tmp_path):
-    def contents(folder):
-        return {name: file.read_bytes() for name, file in edition._files(folder, "p")}
-
-    source = Path(edition.__file__).parents[1]
-    archive = shutil.make_archive(tmp_path / "library", "zip", source)
-    assert contents(zipfile.Path(archive)) == contents(source)
-    assert contents(source)["p.backend.edition"] == Path(edition.__file__).read_bytes()
-    (tmp_path / "stage.py").write_text("answer = 1")
-    compileall.compile_dir(tmp_path, legacy=True, quiet=1)
-    (tmp_path / "stage.py").unlink()
-    assert list(contents(tmp_path)) == ["p.stage"]
+def test_only_a_patched_class_counts_as_the_users(monkeypatch):
+    public = [*(getattr(jc, name) for name in jc.__all__), *vars(jc.families).values()]
+    classes = [cls for cls in public if isinstance(cls, type)]
+    assert all(map(edition.owns, classes)) and not any(map(edition.overridden, classes))
+    monkeypatch.setattr(jc.families.Poisson, "log_density", lambda self, y, eta: y * eta)
+    assert edition.overridden(jc.families.Poisson) == {"log_density"}
 
 
 def test_a_call_of_lapack_is_never_kept(folder):

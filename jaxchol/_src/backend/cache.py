@@ -2,7 +2,7 @@
 
 JAX's own cache knows a program by its text, and writing that text is half of a first call. Here a
 program is known by all that determines it, without tracing. That is certain only for the library's
-own code as it was imported, so nothing else is kept.
+own code, so nothing else is kept.
 """
 
 import contextlib
@@ -53,8 +53,7 @@ def key_of(stage: Hashable, arguments: Any) -> str | None:
     settings = jax.config.values
     if (
         _folder is None
-        or edition.context.value  # it has been patched
-        or edition.source() is None
+        or edition.SOURCE is None
         or not settings["jax_enable_compilation_cache"]
         or settings["jax_compilation_cache_dir"] is not None
         or settings["jax_disable_jit"]
@@ -137,4 +136,4 @@ def _installation() -> str:
         found = re.findall(r"(?m)^(?:model name|flags|Features)\b.*", file.read(2**14))
         processor = "".join(found[:2]) or processor
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version, platform.libc_ver()
-    return repr((edition.source(), __file__, processor, versions))
+    return repr((edition.SOURCE, __file__, processor, versions))

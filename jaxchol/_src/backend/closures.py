@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchol._src.backend import edition, varying
+from jaxchol._src.backend import varying
 from jaxchol._src.backend.fingerprint import bytes_of, fingerprint
 
 
@@ -76,9 +76,8 @@ def closed(
 
     if varying.is_tracked():  # a program's types would be fixed, so it is traced at every use
         return jax.tree_util.Partial(call, values)
-    with edition.context(edition.patches()):
-        program, shapes = jax.make_jaxpr(call, return_shape=True)(values, *examples)
-        structure, code = jax.tree.structure(shapes), fingerprint(program.jaxpr, is_own)
+    program, shapes = jax.make_jaxpr(call, return_shape=True)(values, *examples)
+    structure, code = jax.tree.structure(shapes), fingerprint(program.jaxpr, is_own)
     run = functools.partial(_evaluate, program.jaxpr, structure)
     if is_own:
         identity = hashlib.sha256(repr(code).encode()).hexdigest(), structure
@@ -88,7 +87,7 @@ def closed(
 
 def snapshot(tree: Any) -> tuple:
     """Equal for two pytrees with the same programs and values."""
-    return edition.patches(), jax.tree.structure(tree), *map(bytes_of, jax.tree.leaves(tree))
+    return jax.tree.structure(tree), *map(bytes_of, jax.tree.leaves(tree))
 
 
 def _evaluate(program: Any, structure: Any, constants: list, *arguments: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxchol._src.backend import cache, devices, edition
+from jaxchol._src.backend import cache, devices
 from jaxchol._src.backend.varying import alike
 from jaxchol._src.inputs.checks import is_traced
 
@@ -98,14 +98,13 @@ class Stage:
         with suppress(IndexError):  # another thread may take the last
             while self._pending:
                 self._pending.pop().exception()  # any error recurs in the call
-        with edition.context(edition.patches()):
-            call = self._chosen(arguments, keywords)
-            program = call.key and (self._programs.get(call.key) or self._start(call))
-            with jax.debug_nans(False):  # NaN marks padding, and failures that callers explain
-                if program and not program.exception():
-                    result = program.result()(*arguments)
-                else:
-                    result = self._jitted(call.rows)(*arguments, **call.keywords)
+        call = self._chosen(arguments, keywords)
+        program = call.key and (self._programs.get(call.key) or self._start(call))
+        with jax.debug_nans(False):  # NaN marks padding, and failures that callers explain
+            if program and not program.exception():
+                result = program.result()(*arguments)
+            else:
+                result = self._jitted(call.rows)(*arguments, **call.keywords)
         spread = call.keywords.get("mesh", devices.Spread(None))
         if spread.mesh is not None and not spread.requested and is_outermost():
             return jax.device_put(jax.device_get(result))
@@ -113,12 +112,11 @@ class Stage:
 
     def prepare(self, *arguments: Any, **keywords: Any) -> None:
         """Compile for such a direct call on another thread, while the caller goes on."""
-        with edition.context(edition.patches()):
-            call = self._chosen(arguments, keywords)
-            if call.key is None:
-                self._pending.append(self._start(call))
-            elif call.key not in self._programs:
-                self._start(call)
+        call = self._chosen(arguments, keywords)
+        if call.key is None:
+            self._pending.append(self._start(call))
+        elif call.key not in self._programs:
+            self._start(call)
 
     def _start(self, call: _Call) -> Future:
         program, key = Future[Any](), call.key
@@ -127,10 +125,10 @@ class Stage:
         else:
             with jax.debug_nans(False), _collector_paused():
                 lowered = self._jitted(call.rows).lower(*call.arguments, **call.keywords)
-            has_doubles, patches = jax.config.values["jax_enable_x64"], edition.context.value
+            has_doubles = jax.config.values["jax_enable_x64"]
 
             def compile_alike() -> Any:
-                with jax.enable_x64(has_doubles), jax.debug_nans(False), edition.context(patches):
+                with jax.enable_x64(has_doubles), jax.debug_nans(False):
                     return cache.compile_and_keep(key, lowered) if key else lowered.compile()
 
             program = in_background(compile_alike)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 from jax import Array
 
+from jaxchol._src.backend import edition
 from jaxchol._src.backend.precision import PickledExactly
 from jaxchol._src.inputs import checks
 
@@ -23,6 +24,7 @@ class Module(PickledExactly, abc.ABC):
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        edition.record(cls)
 
     def __post_init__(self) -> None:
         for name in self._positive:

@@ -10,7 +10,6 @@ import uuid
 import zlib
 from pathlib import Path
 
-MOST_BYTES = 2**28
 _SUFFIX = ".jaxchol"  # no other file is ever removed
 
 
@@ -40,7 +39,7 @@ def read(folder: Path, key: str) -> bytes | None:
     return content
 
 
-def write(folder: Path, key: str, content: bytes) -> None:
+def write(folder: Path, key: str, content: bytes, most_bytes: int = 2**28) -> None:
     """Put a whole file in place in one step, then remove those unused for longest."""
     draft = _path(folder, uuid.uuid4().hex)
     with contextlib.suppress(OSError):
@@ -55,7 +54,7 @@ def write(folder: Path, key: str, content: bytes) -> None:
         total = 0
         for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
             total += status.st_size
-            if total > MOST_BYTES:
+            if total > most_bytes:
                 path.unlink(missing_ok=True)
 
 

@@ -98,3 +98,10 @@ def test_another_density_does_not_get_its_parents_quantiles():
         of(Doubled(), [0.0], [1.0])
     with pytest.raises(ValueError, match="between 0 and 1"):
         of(families.Poisson(), [0.0], [1.0], [95])
+
+
+def test_no_rows_and_rows_that_are_not_finite():
+    for family in families.Poisson(), families.Beta(4.0), families.Gamma(2.0):
+        assert of(family, [], []).shape == (4, 0)
+        assert np.isnan(of(family, [np.nan, 0], [1, np.inf])).all()
+    assert not np.signbit(of(families.Poisson(), [-9.0], [0.1])).any()

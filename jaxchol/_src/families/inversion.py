@@ -1,4 +1,4 @@
-"""Quantiles of an observation whose latent value is normal, by quadrature and a secant search."""
+"""Quantiles of an observation whose latent value is normal, by quadrature and a root finder."""
 
 from collections.abc import Callable
 
@@ -16,8 +16,7 @@ _DROP_EDGES = np.array([-20, -7, -3, -1, 1, 3, 7, 20])  # in its widths
 _KNOTS = 512
 _TOLERANCE = 1e-7  # in the probit of the probability
 _TIE = 1e-12
-_RESOLUTION = 1e-14  # of a threshold: a smaller move might be rounded away
-_MOST_SECANTS, _MOST_STEPS = 8, 300
+_END = 6.0  # of the search: 1e87 standard deviations
 
 
 def quantile(law: Law, trials: Values, mean: Values, sd: Values, level: float) -> Values:
@@ -48,67 +47,72 @@ def _shift(law: Law, sd: Values, level: float) -> Values:
 def _threshold(
     law: Law, mean: Values, sd: Values, level: float, least: float, most: float
 ) -> Values:
-    def proposed(u: Values, low: Values, high: Values, rows: Values) -> tuple[Values, Values]:
-        u = np.clip(u, least, most)
-        return u, (u > low) & (u < high)
+    def miss(u: Values, trials: Values, mean: Values, sd: Values) -> Values:
+        within = np.clip(u, least, most)  # it goes on rising beyond them, so there is a root
+        return _excess(law, within, trials, mean, sd, level) + (u - within)
 
-    return _search(law, 0 * mean, mean, sd, level, proposed, _TOLERANCE)
+    return _root(miss, law, 0 * mean, mean, sd, level, _TOLERANCE)
 
 
 def _count(law: Counts, trials: Values, mean: Values, sd: Values, level: float) -> Values:
     """`trials` is the largest count, which is the answer unless a smaller one will do."""
 
-    def proposed(u: Values, low: Values, high: Values, rows: Values) -> tuple[Values, Values]:
-        n = trials[rows]
-        least = np.where(np.isinf(low), 0, np.rint(law.value(low, n)) + 1)
-        most = np.where(np.isinf(high), n, np.rint(law.value(high, n))) - 1
-        y = np.clip(np.ceil(law.value(np.minimum(u, law.most), n)), least, most)
-        u = law.threshold(y, n)
-        return u, (least <= most) & (u > low) & (u < high)
+    def count(u: Values, trials: Values) -> Values:
+        return np.minimum(np.abs(np.ceil(law.value(u, trials)).clip(0)), trials)  # never -0.0
 
-    u = _search(law, trials, mean, sd, level, proposed, 0)
-    return np.where(np.isinf(u), trials, np.rint(law.value(u, trials)))
+    def excess(y: Values, trials: Values, mean: Values, sd: Values) -> Values:
+        result, is_open = np.where(y < 0, -1.0, 1.0), (y >= 0) & (y < trials)
+        y, trials, mean, sd = (a[is_open] for a in (y, trials, mean, sd))
+        u = np.minimum(law.threshold(y, trials), law.most)
+        result[is_open] = _excess(law, u, trials, mean, sd, level) + _TIE
+        return result
+
+    def miss(u: Values, *rows: Values) -> Values:
+        """Zero wherever the count reaches the level and the one before it does not."""
+        y = count(u, rows[0])
+        result = excess(y, *rows)
+        reaches = result > 0
+        result[reaches] = excess(y[reaches] - 1, *(a[reaches] for a in rows)).clip(0)
+        return result
+
+    u = _root(miss, law, trials, mean, sd, level, 0)
+    return np.where(u > law.most, trials, count(u, trials))
 
 
-def _search(
+def _root(
+    miss: Callable[..., Values],
     law: Law,
     trials: Values,
     mean: Values,
     sd: Values,
     level: float,
-    proposed: Callable[..., tuple[Values, Values]],
     tolerance: float,
 ) -> Values:
-    """The least threshold that reaches the level, or infinity. Its probit is nearly linear in it.
+    """The threshold at which `miss` rises through zero.
 
-    `proposed` moves a threshold to one that is allowed, and tells if that is still in the bracket.
+    The search runs over t, in probits from a normal law's answer. Its ends lie so far out that they
+    need no quadrature, which halves the cost of finding a bracket first.
     """
-    result, rows, goal = np.empty(len(mean)), np.arange(len(mean)), scipy.special.ndtri(level)
-    low, high = np.full(len(mean), -np.inf), np.full(len(mean), np.inf)
-    reach = np.hypot(sd, law.drops(np.clip(mean, -30, 30), trials)[0][1])
-    reach = np.where(reach > 0, reach, 1)  # how far the threshold moves for one unit of probit
-    u, last, last_miss = mean + goal * reach, low * np.nan, low * np.nan
-    for step in range(_MOST_STEPS):
-        least_move = _RESOLUTION * np.abs(u)
-        u, is_open = proposed(np.clip(u, low + least_move, high - least_move), low, high, rows)
-        result[rows] = high
-        state = rows, u, low, high, reach, last, last_miss
-        rows, u, low, high, reach, last, last_miss = (a[is_open] for a in state)
-        if not len(rows):
-            break
-        probability = _mixed_cdf(law, u, trials[rows], mean[rows], sd[rows])
-        miss = scipy.special.ndtri(np.clip(probability, 1e-300, 1 - 1e-15)) - goal
-        is_found = np.abs(miss) < tolerance
-        low = np.where((miss < -_TIE) | is_found, u, low)
-        high = np.where((miss >= -_TIE) | is_found, u, high)
-        high = np.where(np.isnan(miss), np.nan, high)
-        secant = (u - last) / (miss - last_miss)
-        reach = np.where(secant > 0, np.minimum(secant, 10 * reach), reach * (10 if step else 1))
-        last, last_miss, u = u, miss, u - miss * reach
-        is_slow = step >= _MOST_SECANTS and step % 2 == 0
-        should_halve = ((u <= low) | (u >= high) | is_slow) & np.isfinite(high - low)
-        u = np.where(should_halve, (low + high) / 2, u)
-    return result
+    from scipy.optimize.elementwise import find_root  # slow to import, and seldom needed
+
+    reach = np.hypot(sd, law.drops(np.clip(mean, -30, 30), trials)[0][1]) + _TOLERANCE
+    guess = mean + scipy.special.ndtri(level) * reach
+
+    def threshold(t: Values, guess: Values, reach: Values) -> Values:
+        return guess + reach * np.sinh(np.sinh(t))
+
+    def miss_at(t: Values, guess: Values, reach: Values, *rows: Values) -> Values:
+        return t if (np.abs(t) == _END).all() else miss(threshold(t, guess, reach), *rows)
+
+    rows, tolerances = (guess, reach, trials, mean, sd), {"fatol": tolerance, "xatol": 1e-14}
+    found = find_root(miss_at, (-_END, _END), args=rows, tolerances=tolerances)
+    return threshold(found.x, guess, reach)
+
+
+def _excess(law: Law, u: Values, trials: Values, mean: Values, sd: Values, level: float) -> Values:
+    """Of P(Y <= y) over the level, in probits, which are nearly linear in the threshold."""
+    probability = np.clip(_mixed_cdf(law, u, trials, mean, sd), 1e-300, 1 - 1e-15)
+    return scipy.special.ndtri(probability) - scipy.special.ndtri(level)
 
 
 def _mixed_cdf(law: Law, u: Values, trials: Values, mean: Values, sd: Values) -> Values:

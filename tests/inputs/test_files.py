@@ -3,7 +3,6 @@
 import errno
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
 import pytest
@@ -33,12 +32,13 @@ def test_a_mounted_file_is_written_in_place(mounted, text):
 
 
 def test_a_mounted_file_may_lie_in_a_read_only_folder(mounted, monkeypatch):
-    def make(suffix, prefix, folder, original=tempfile.mkdtemp):
-        if folder == mounted.parent:
-            raise OSError(errno.EROFS, "Read-only file system", f"{folder}/{prefix}")
-        return original(suffix, prefix, folder)
+    def make(folder, *arguments, original=Path.mkdir):
+        if folder.parent == mounted.parent:
+            raise OSError(errno.EROFS, "Read-only file system", str(folder))
+        return original(folder, *arguments)
 
-    monkeypatch.setattr(tempfile, "mkdtemp", make)
+    monkeypatch.setattr(Path, "mkdir", make)
+    monkeypatch.setattr(os, "access", lambda path, _: path != mounted.parent)
     write(mounted, "new")
     assert mounted.read_text() == "new"
     with pytest.raises(OSError, match=r"Read-only.*other"):
@@ -46,16 +46,31 @@ def test_a_mounted_file_may_lie_in_a_read_only_folder(mounted, monkeypatch):
 
 
 def test_a_mounted_file_gets_its_contents_back_after_a_failure(mounted, monkeypatch):
-    def fill_the_disk(source, target, *_, original=shutil.copyfileobj):
-        if Path(source.name).name != mounted.name or Path(target.name) != mounted:
-            return original(source, target)
-        target.write(source.read(10))
+    def fill_the_disk(source, target):
+        target.write_bytes(source.read_bytes()[:10])
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(shutil, "copyfileobj", fill_the_disk)
+    monkeypatch.setattr(shutil, "copyfile", fill_the_disk)
     with pytest.raises(OSError, match=r"No space.*out"):
         write(mounted, "new and longer")
     assert [file.read_text() for file in mounted.parent.iterdir()] == ["earlier"]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    write(tmp_path / "out", "earlier")
+    with pytest.raises(KeyboardInterrupt), files.replacing(tmp_path / "out") as draft:
+        draft.write_text("half")
+        raise KeyboardInterrupt
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_new_file_and_its_drafts_folder_have_ordinary_permissions(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / "folder").mkdir()
+    with files.replacing(tmp_path / "out") as draft:
+        draft.write_text("new")
+        assert draft.parent.stat().st_mode == (tmp_path / "folder").stat().st_mode
+    assert (tmp_path / "out").stat().st_mode == (tmp_path / "file").stat().st_mode
 
 
 @pytest.mark.parametrize("mode", ["ab", "wb"])

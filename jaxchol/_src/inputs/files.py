@@ -3,34 +3,26 @@
 import contextlib
 import errno
 import os
-import re
 import shutil
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
-
-# A file that is mounted by itself, as in a container, or whose folder is closed to this user, can
-# be written to but not replaced.
-_CANNOT_RENAME = (errno.EBUSY, errno.EXDEV, errno.EACCES, errno.EPERM, errno.EROFS)
-_DESCRIPTOR = re.compile(r"(?:/dev|/proc/(\d+)(?:/task/\d+)?)/fd/(\d+)")
-_MOST_LINKS = 40  # as in Linux
 
 
 def is_stream(path: Path) -> bool:
     """A pipe, a device or an open descriptor such as /dev/stdout: added to, and never replaced."""
-    return bool(_descriptor(path)) or (path.exists() and not path.is_file() and not path.is_dir())
+    return path.exists() and (
+        _descriptor(path) is not None or not (path.is_file() or path.is_dir())
+    )
 
 
-def _descriptor(path: Path) -> re.Match[str] | None:
-    """The process and number of the descriptor that the path leads to, whatever file that has."""
-    for _ in range(_MOST_LINKS):
-        path = Path(os.path.realpath(path.parent), path.name)
-        if (match := _DESCRIPTOR.fullmatch(str(path))) or not path.is_symlink():
-            return match
-        path = path.parent / path.readlink()
-    return None
+def _descriptor(path: Path) -> int | None:
+    """The number of the descriptor that an existing path leads to, whatever file that has."""
+    if path.parent.resolve() == Path("/dev/fd").resolve():
+        return int(path.name)
+    return _descriptor(path.parent / path.readlink()) if path.is_symlink() else None
 
 
 @contextlib.contextmanager
@@ -40,16 +32,20 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     The draft has the same name, in a folder of its own. Readers see the old file or the whole new
     one, even after a crash, except where the file cannot be renamed over and is written in place.
     """
-    path = Path(path)
-    target = None if is_stream(path) else Path(os.path.realpath(path))
-    with errors_naming(path), _scratch_folder(target) as folder:
-        draft = Path(folder, path.name)
-        yield draft
-        if target is None:
-            with draft.open("rb") as source, _opened_stream(path) as stream:
-                shutil.copyfileobj(source, stream)
-        else:
-            _put_in_place(draft, target)
+    path, target = Path(path), Path(os.path.realpath(path))
+    is_beside = not is_stream(path) and (os.access(target.parent, os.W_OK) or not target.exists())
+    # A folder from `tempfile` is private, and on Windows its files stay so after they are moved.
+    folder = Path(target.parent if is_beside else tempfile.gettempdir(), f".jaxchol-{uuid.uuid4()}")
+    with errors_naming(path):
+        folder.mkdir(0o777 if is_beside else 0o700)
+        try:
+            yield (draft := folder / path.name)
+            if is_stream(path):
+                _append(draft, path)
+            else:
+                _put_in_place(draft, target)
+        finally:
+            shutil.rmtree(folder)
 
 
 @contextlib.contextmanager
@@ -63,25 +59,11 @@ def errors_naming(name: str | Path) -> Iterator[None]:
         raise OSError(error.errno, error.strerror, str(name)) from error
 
 
-def _scratch_folder(target: Path | None) -> tempfile.TemporaryDirectory[str]:
-    """Beside the target if possible, since a rename stays within one file system."""
-    try:
-        return tempfile.TemporaryDirectory(prefix=".jaxchol-", dir=target and target.parent)
-    except OSError as error:
-        if target is None or error.errno not in _CANNOT_RENAME or not target.is_file():
-            raise
-    return tempfile.TemporaryDirectory(prefix=".jaxchol-")
-
-
-def _opened_stream(path: Path) -> BinaryIO:
-    descriptor = _descriptor(path)
-    if descriptor is None:
-        return path.open("wb")
-    if descriptor[1] and int(descriptor[1]) != os.getpid():
-        return path.open("ab")
+def _append(draft: Path, path: Path) -> None:
     sys.stdout.flush()
-    # Opening it by name would start again at the file's beginning.
-    return open(int(descriptor[2]), "wb", closefd=False)
+    number = _descriptor(path)  # opening it by name would not move the shell's place in the file
+    with draft.open("rb") as source, open(path if number is None else os.dup(number), "wb") as sink:
+        shutil.copyfileobj(source, sink)
 
 
 def _put_in_place(draft: Path, target: Path) -> None:
@@ -92,20 +74,13 @@ def _put_in_place(draft: Path, target: Path) -> None:
     try:
         os.replace(draft, target)
     except OSError as error:
-        if error.errno not in _CANNOT_RENAME or not target.is_file():
+        # A file that is mounted by itself, or lies in a closed folder, can only be written to.
+        if error.errno not in (errno.EBUSY, errno.EXDEV, errno.EACCES, errno.EPERM, errno.EROFS):
             raise
-        backup = draft.with_name("backup" if draft.name != "backup" else "old")
-        shutil.copyfile(target, backup)
+        earlier = target.read_bytes()
         try:
-            _overwrite(target, draft)
+            shutil.copyfile(draft, target)
         except BaseException:
-            _overwrite(target, backup)
+            draft.unlink()  # which makes room
+            target.write_bytes(earlier)
             raise
-
-
-def _overwrite(target: Path, source: Path) -> None:
-    """Cut only at the end, so that the space of the old contents stays free for their return."""
-    with source.open("rb") as contents, target.open("r+b") as file:
-        shutil.copyfileobj(contents, file)
-        file.truncate()
-        os.fsync(file.fileno())

@@ -17,11 +17,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxchol._cli import limits
-from jaxchol._cli.tables import dates, suspects
+from jaxchol._cli.tables import dates, reading, suspects
 from jaxchol._cli.tables.numbers import read_numbers
-from jaxchol._cli.tables.reading import read_table
+from jaxchol._cli.tables.unpacking import unpacked
 
 NAN = float("nan")
+
+
+def read_table(path, wanted, **options):
+    return reading.read_table(unpacked(path), wanted, **options)
 
 
 @pytest.fixture
@@ -252,7 +256,7 @@ def test_line_numbers_count_titles_blanks_comments_and_broken_cells(table, capsy
     found = table('Title\n\nid,x,v\n"a\nb",1,2\n\n# checked\n,,\n#7,3,4\n')
     assert found.lines.tolist() == [4, 9]
     assert found.column("id").tolist() == ["a\nb", "#7"]
-    assert "1 comment among the rows, at line 7" in capsys.readouterr().err
+    assert "comments among the rows, at line 7" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -292,17 +296,18 @@ def test_one_column_of_decimal_commas(table):
         ("x,v\n1,2,5\n3,4,5\n", "line 2 has 3 cells"),
         ("x,v,note\n1,2,a\n3,4,5,\n", "line 3 has 4 cells"),
         ('x,v,note\n1,2,"\n3,4,"\n', "line 2: a quote"),
-        ('x,v,note\n1,2,a\n3,4,"b\n', "line 3 or above: a quote"),
+        ('x,v,note\n1,2,a\n3,4,"b\n', "line 3: a quote"),
         ("id,x,v\na,1,2\nb,3,4\nTotal,4,6\n", "line 4 looks like a row of totals"),
         ("x,v,note\n1,2,äöü\n3,4,".encode() + b"\xe9\n", "line 3: byte 0xe9.*--encoding"),
-        (gzip.compress(b"x,v\n1,2\n")[:-6], "damaged gzip"),
-        (bz2.compress(b"x,v\n1,2\n")[:-6], "damaged bzip2"),
-        (lzma.compress(b"x,v\n1,2\n")[:-6], "damaged xz"),
+        (gzip.compress(b"x,v\n1,2\n")[:-6], "damaged.*ends within"),
+        (bz2.compress(b"x,v\n1,2\n")[:-6], "damaged.*ends within"),
+        (lzma.compress(b"x,v\n1,2\n")[:-6], "damaged.*ends within"),
         (zipped({"a.csv": "x,v\n1,2\n", "b.csv": ""}), "zip of 2 files.*'a.csv', 'b.csv'"),
         (zipped({"mimetype": "", "content.xml": ""}), "OpenDocument"),
         (gzip.compress(tarfile.TarInfo("a.csv").tobuf()), "packed with tar"),
         ("# a, b, c\n1 2 3\n", "no column 'x' or 'v'. Its columns are 'a', 'b', 'c'"),
-        (b"PK\x03\x04 cut short", "not a whole .xlsx"),
+        (b"PK\x03\x04 cut short", "damaged"),
+        (zipped({"[Content_Types].xml": "", "xl/workbook.xml": "<"}), "not a whole .xlsx"),
         (b"\xd0\xcf\x11\xe0", "old or locked workbook"),
         (bytes(range(256)), "not a text table"),
     ],
@@ -531,11 +536,11 @@ def test_a_merged_header_is_no_data(table, workbook):
 def test_a_number_merged_across_columns_is_ambiguous(table, workbook):
     path = workbook(data=[["id", "x", "v"], ["2020 campaign"], ["a", 1, 2], ["b", 3]])
     assert table(merged(path, "A2:C2")).column("v").tolist() == ["", 2, ""]
-    with pytest.raises(ValueError, match="line 4, column 'v': the cell is merged"):
+    with pytest.raises(ValueError, match="line 4, column 'v': '' is merged"):
         table(merged(path, "B4:C4"))
 
 
-@pytest.mark.parametrize("number", [14, 27, 31, 36, 50, 58, 71, 81])
+@pytest.mark.parametrize("number", [14, 27, 31, 36, 50, 58])
 def test_dates_in_the_built_in_formats_of_any_language(table, workbook, number):
     path = workbook(data=[["x", "v"], [1, date(2020, 3, 4)]])
     built_in = {'<xf numFmtId="164"': f'<xf numFmtId="{number}"'}

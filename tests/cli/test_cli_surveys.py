@@ -303,7 +303,7 @@ def test_degrees_are_on_the_sphere_and_metres_in_bare_geojson_are_not(run):
         assert isinstance(run.calls[-1].kernel, jc.Sphere) == (points is DEGREES)
     del features[3]["type"]
     Path("t.json").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
-    assert "1 feature without" in run("fit t.json --value y", 1).err
+    assert "39 of its 40 features" in run("fit t.json --value y", 1).err
 
 
 def test_sites_are_reprojected_whatever_their_attributes_say(run):

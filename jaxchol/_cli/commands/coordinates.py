@@ -11,6 +11,7 @@ from jaxchol._cli.arguments import UsageError
 from jaxchol._cli.tables import layers, systems
 from jaxchol._cli.tables.reading import read_table
 from jaxchol._cli.tables.table import Header, Table
+from jaxchol._cli.tables.unpacking import Source, unpacked
 
 _WORD = re.compile(r"[A-Z]?[a-zä]+|[A-ZÄ]+(?![a-zä])")
 _LATITUDE = re.compile(r"lat(?!er)|breite")
@@ -21,15 +22,15 @@ def open_table(options: argparse.Namespace, others: list[str]) -> tuple[Table, s
     """The table that has these columns too, and its system as WKT. Sets `coords` and `lonlat`."""
     _put_longitude_first(options)
     crs = systems.reference_system(options.crs, options.lonlat) if options.crs else None
-    if layers.is_layer(options.table):
-        table, declared = _points(options)
+    source = unpacked(options.table)
+    if layers.is_layer(source):
+        table, declared = _points(source, options)
         table.header.require(options.coords + others)
         crs = crs or declared
     elif options.coords:
         wanted = list(dict.fromkeys(options.coords + others))
-        table = read_table(options.table, wanted, options.encoding, options.sheet, options.missing)
+        table = read_table(source, wanted, options.encoding, options.sheet, options.missing)
     else:
-        options.table.stat()
         raise UsageError(
             "--coords is required unless the table is a GIS file, as in "
             "`jaxchol fit wells.csv --coords east north --value depth -o model.npz`."
@@ -62,9 +63,9 @@ def _put_longitude_first(options: argparse.Namespace) -> None:
     messages.note(f"Longitude comes first, so the order is taken as --coords {second} {first}.")
 
 
-def _points(options: argparse.Namespace) -> tuple[Table, Any]:
+def _points(source: Source, options: argparse.Namespace) -> tuple[Table, Any]:
     """A layer with its geometry as the columns x, y and z, and the system of `options.coords`."""
-    layer = layers.read_layer(options.table, "Point", options.layer, options.encoding)
+    layer = layers.read_layer(source, "Point", options.layer, options.encoding)
     points = layer.coordinates()
     added = {
         f"geometry_{name}" if layer.contradicts(name, values) else name: values
@@ -78,4 +79,4 @@ def _points(options: argparse.Namespace) -> tuple[Table, Any]:
         if len(names) == 3 and np.nanmin(points[:, 2]) < np.nanmax(points[:, 2]):
             messages.note(f"Heights are not used. To use them, pass --coords {' '.join(names)}.")
     is_geometry = [Header("", names).matches(name) for name in options.coords[:2]] == [[0], [1]]
-    return layer.table(added), layer.crs if is_geometry else None
+    return layer.table(added), layer.crs() if is_geometry and not options.crs else None

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxchol._cli.tables import layers
+from jaxchol._cli.tables.unpacking import unpacked
 
 
 class Mask:
     """The polygons of --mask, in the model's system `crs`."""
 
     def __init__(self, options: argparse.Namespace, crs: Any, lonlat: bool) -> None:
-        layer = layers.read_layer(options.mask, "Polygon", options.layer, options.encoding)
+        layer = layers.read_layer(
+            unpacked(options.mask), "Polygon", options.layer, options.encoding
+        )
         import shapely  # only now is it known to be installed
 
         self.source = layer.source

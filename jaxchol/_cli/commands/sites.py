@@ -14,6 +14,7 @@ from jaxchol._cli.tables.columns import Columns, complete_rows
 from jaxchol._cli.tables.numbers import Numbers, with_decimal_points
 from jaxchol._cli.tables.reading import read_table
 from jaxchol._cli.tables.table import Header, Table
+from jaxchol._cli.tables.unpacking import Source, unpacked
 
 
 class Sites(NamedTuple):
@@ -29,12 +30,13 @@ def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
     wanted = [name for name in columns.inputs if name not in fixed.values]
     if not wanted:
         raise ValueError("--at fixes every column, which leaves nothing to read from the table.")
-    if layers.is_layer(options.sites):
-        table = _points(columns, wanted, options)
+    source = unpacked(options.sites)
+    if layers.is_layer(source):
+        table = _points(source, columns, wanted, options)
         table.header.require(wanted)
     else:
         codes = columns.codes(options)
-        table = read_table(options.sites, wanted, options.encoding, options.sheet, codes)
+        table = read_table(source, wanted, options.encoding, options.sheet, codes)
     for name in fixed.names:
         if table.header.matches(name):
             raise ValueError(f"{options.sites} has a column {name!r}, so --at cannot set it.")
@@ -49,9 +51,11 @@ def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
     return _joined(Sites(table.header.names, _carried(table, found), values), fixed)
 
 
-def _points(columns: Columns, wanted: list[str], options: argparse.Namespace) -> Table:
+def _points(
+    source: Source, columns: Columns, wanted: list[str], options: argparse.Namespace
+) -> Table:
     """A layer whose geometry gives the model's coordinates, unless only its attributes can."""
-    layer = layers.read_layer(options.sites, "Point", options.layer, options.encoding)
+    layer = layers.read_layer(source, "Point", options.layer, options.encoding)
     crs = systems.reference_system(None, columns.lonlat, columns.crs)
     attributes, plane = layer.table({}), columns.coords[:2]
     if len(plane) < 2 or (crs is None and all(map(attributes.header.matches, plane))):
@@ -138,7 +142,8 @@ def _fixed(columns: Columns, options: argparse.Namespace) -> Sites:
     inputs = Header("--at: the model", [*columns.inputs, *columns.groups])
     given = {inputs.names[inputs.position(name)]: text for name, text in options.at}
     names = list(given)
-    table = Table(Header("--at", names), pd.DataFrame([given.values()], dtype=object), lines=None)
+    row = pd.DataFrame([given.values()], dtype=object)
+    table = Table(Header("--at", names), row, np.ones(1, int), row_noun="")
     found = columns.read(table, names, options)
     table.stop_at_problems()
     for name in names:

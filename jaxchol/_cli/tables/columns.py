@@ -83,9 +83,7 @@ class Columns:
         return np.log(values[self.offset][rows]) if self.is_exposure else values[self.offset][rows]
 
     def to_metadata(self) -> dict[str, Any]:
-        # Earlier releases refuse these, so they are written only if they are set.
-        optional = "offset", "is_exposure", "further_values", "is_log", "levels", "crs", "groups"
-        return {_METADATA_KEY: {k: v for k, v in asdict(self).items() if v or k not in optional}}
+        return {_METADATA_KEY: asdict(self)}
 
     @classmethod
     def from_metadata(cls, path: Path, metadata: dict[str, Any] | None) -> Self:

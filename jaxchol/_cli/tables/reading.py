@@ -3,13 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from jaxchol._cli.tables import decoding, unpacking
+from jaxchol._cli.messages import first_few, quoted
+from jaxchol._cli.tables.decoding import decoded
 from jaxchol._cli.tables.delimited import read_delimited
-from jaxchol._cli.tables.table import Table
+from jaxchol._cli.tables.table import Table, refuse_shape
+from jaxchol._cli.tables.unpacking import Source
+from jaxchol._cli.tables.workbook import read_workbook
 
 _TOTAL = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|totaal|totale|somme|average|mean):?", re.IGNORECASE
@@ -18,27 +20,30 @@ _SUMMARY_ROWS = 3
 
 
 def read_table(
-    path: Path,
+    source: Source,
     wanted: Sequence[str],
     encoding: str | None = None,
     sheet: str | None = None,
     codes: Sequence[str] = (),
 ) -> Table:
     """The table whose header names the `wanted` columns. The caller must stop at its problems."""
-    data = unpacking.unpacked(path)
-    if unpacking.is_zip(data):
-        from jaxchol._cli.tables.workbook import read_workbook
-
-        table = read_workbook(path, data, wanted, sheet, codes)
-    else:
-        text = decoding.decoded(path, data, encoding, wanted)
+    path, files = source
+    if "[Content_Types].xml" in files:
+        table = read_workbook(source, wanted, sheet, codes)
+    elif len(files) == 1:
+        text = decoded(path, next(iter(files.values())), encoding, wanted)
         table = read_delimited(str(path), text, wanted, codes)
+    else:
+        raise ValueError(
+            f"{path} is a zip of {len(files)} files, not of one: {first_few(map(quoted, files))}. "
+            "Unpack the table first. If it is an OpenDocument file, save it as .xlsx or CSV."
+        )
+    refuse_shape(table.header.source, *table.cells.shape)
     return _without_blank_columns(_without_totals(table))
 
 
 def _without_totals(table: Table) -> Table:
     """A spreadsheet's row of totals would pass for a measurement, so it is a problem."""
-    assert table.lines is not None
     first = max(len(table.cells) - _SUMMARY_ROWS, 1)
     kept = np.ones(len(table.cells), bool)
     for position, column in table.cells.items():
@@ -50,7 +55,7 @@ def _without_totals(table: Table) -> Table:
                     f"{table.header.source}, line {table.lines[row]} looks like a row of totals: "
                     f"column {position + 1} says {cell!r}. Delete the row, or reword that cell."
                 )
-    return table if kept.all() else replace(table, cells=table.cells[kept], lines=table.lines[kept])
+    return table.at(kept)
 
 
 def _without_blank_columns(table: Table) -> Table:

@@ -1,7 +1,6 @@
 """Coordinate reference systems, and the libraries of the gis extra."""
 
 import importlib.util
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,7 +45,7 @@ def unwrapped(longitudes: np.ndarray) -> np.ndarray:
     return narrowest if np.ptp(narrowest) < 180 < np.ptp(longitudes) else longitudes
 
 
-def of_layer(path: Path, declared: str | None, bounds: np.ndarray) -> Any:
+def of_layer(path: str, declared: str | None, bounds: np.ndarray) -> Any:
     """A file's horizontal system, or None."""
     import pyproj
 

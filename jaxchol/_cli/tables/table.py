@@ -2,7 +2,8 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -50,10 +51,15 @@ class Header:
             found.append([i for i, word in enumerate(words) if word == folded(name)])
         return next(filter(None, found), [])
 
-    def require(self, wanted: Sequence[str]) -> None:
-        if absent := " or ".join(repr(name) for name in wanted if not self.matches(name)):
+    def require(self, wanted: Sequence[str], is_searched: bool = False) -> None:
+        """`is_searched` says that this is only the likeliest of a file's first lines."""
+        if absent := [repr(name) for name in wanted if not self.matches(name)]:
             columns = first_few(map(quoted, filter(None, self.names)), most=100)
-            raise ValueError(f"{self.source} has no column {absent}. Its columns are {columns}.")
+            limit = f" A header may have at most {limits.LINES_ABOVE_HEADER:,} lines above it."
+            raise ValueError(
+                f"{self.source} has no column {' or '.join(absent)}. Its columns are {columns}."
+                + limit * (is_searched and len(absent) == len(wanted))
+            )
 
     def position(self, name: str) -> int:
         self.require([name])
@@ -71,37 +77,40 @@ class Table:
     header: Header
     # Columns are labelled by position. Cells are text, or numbers that a workbook stored as such.
     cells: pd.DataFrame
-    # The line of the file on which each row starts, from 1. None if the cells are not from a file.
-    lines: np.ndarray | None
+    lines: np.ndarray  # the line of the file on which each row starts, from 1
     separator: str | None = None
     # Reading goes on past a bad row or cell, so that one run reports them all.
     problems: list[str] = field(default_factory=list)
-    # By position, the lines whose cell is merged with the one above it, and so repeats its value.
-    merged_lines: dict[int, list[int]] = field(default_factory=dict)
-    row_noun: str = "line"  # what `lines` count
+    merged_down: np.ndarray | None = None  # the cells that repeat a merged cell from above
+    row_noun: str = "line"  # what `lines` count; empty if the cells are not from a file
+
+    def at(self, rows: Any) -> Self:
+        """The rows that a slice or a mask picks."""
+        down = None if self.merged_down is None else self.merged_down[rows]
+        return replace(self, cells=self.cells[rows], lines=self.lines[rows], merged_down=down)
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[self.header.position(name)].to_numpy(dtype=object)
 
     def merged(self, name: str) -> np.ndarray:
         """Which rows have their value from a merged cell that starts above them."""
-        lines = self.merged_lines.get(self.header.position(name), [])
-        return np.isin(np.zeros(len(self.cells)) if self.lines is None else self.lines, lines)
+        if self.merged_down is None:
+            return np.zeros(len(self.cells), bool)
+        return self.merged_down[:, self.header.position(name)]
 
     def cell(self, name: str, row: int) -> str:
         """Where a cell is and what it holds, to start a message."""
-        line = "" if self.lines is None else f", {self.row_noun} {self.lines[row]}"
+        line = self.row_noun and f", {self.row_noun} {self.lines[row]}"
         return f"{self.header.source}{line}, column {name!r}: {quoted(self.column(name)[row])}"
 
     def lines_of(self, rows: np.ndarray) -> str:
         """The first lines among those that the mask `rows` marks."""
-        lines = np.arange(len(rows)) + 1 if self.lines is None else self.lines
-        return line_list(lines[rows], self.row_noun)
+        return line_list(self.lines[rows], self.row_noun)
 
     def remark(self, name: str, rows: np.ndarray, complaint: str) -> str:
         """A complaint about the first cell that the mask marks, and then the others."""
         first, *others = np.flatnonzero(rows).tolist()
-        if not others or self.lines is None:
+        if not others:
             return f"{self.cell(name, first)} {complaint}"
         if rows.all():
             return f"{self.cell(name, first)} {complaint} Likewise in every other row."
@@ -126,7 +135,7 @@ class Table:
             raise ValueError("\n".join(self.problems))
 
 
-def line_list(lines: np.ndarray, noun: str = "line") -> str:
+def line_list(lines: np.ndarray | list[int], noun: str = "line") -> str:
     return f"{noun}{'s' * (len(lines) > 1)} {first_few(lines, MOST_LISTED)}"
 
 

@@ -1,4 +1,4 @@
-"""From a file to its bytes, through any compression."""
+"""From a path to the bytes of its files, through any compression and within the size limit."""
 
 import bz2
 import io
@@ -7,32 +7,55 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from jaxchol._cli import limits
-from jaxchol._cli.messages import first_few, quoted
 
-_ZIP_MAGIC = b"PK\x03\x04"
-_STREAMS: dict[str, tuple[bytes, Callable[[], Any]]] = {
-    "gzip": (rb"\x1f\x8b", lambda: zlib.decompressobj(wbits=31)),
-    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor),
-    "xz": (rb"\xfd7zXZ\x00", lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)),
+SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+_DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
+    rb"\x1f\x8b": lambda: zlib.decompressobj(wbits=31),
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.BZ2Decompressor,
+    rb"\xfd7zXZ\x00": lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ),
 }
-_UNREAD = {
-    "tar": rb"(?s).{257}ustar[ \x00]",
-    "7z": rb"7z\xbc\xaf",
-    "RAR": rb"Rar!\x1a",
-    "Zstandard": rb"\x28\xb5\x2f\xfd",
-}
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_BLOCK_BYTES = 2**24
-_PACKED_BLOCK_BYTES = 2**14  # small, since each stream's end copies the rest of its block
+# zipfile raises a RuntimeError for a password, and for a method that it lacks.
+_DAMAGE = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+# A folder's entry, or what a file manager adds beside a file.
+_LITTER = re.compile(r"(^|/)(\._[^/]*|\.DS_Store|Thumbs\.db|)$")
 _NOT_PADDING = re.compile(rb"[^\0]")
+_BLOCK_BYTES = 2**14  # small, since each stream's end copies the rest of its block
 _MOST_LAYERS = 3
 
 
-def refuse_size(path: Path, size: int) -> None:
+class Source(NamedTuple):
+    path: Path
+    files: dict[str, bytes]  # by name: one for text, and several for a workbook or a shapefile
+
+
+def parts(path: Path) -> list[Path]:
+    """The files that hold its data. SQLite keeps a GeoPackage's latest edits in a log."""
+    others = [Path(f"{path}-wal")]
+    if path.suffix.lower() in SHAPEFILE_PARTS:
+        others = [path.with_suffix(s) for part in SHAPEFILE_PARTS for s in (part, part.upper())]
+    return [path, *filter(Path.is_file, others)]
+
+
+def unpacked(path: Path) -> Source:
+    files: dict[str, bytes] = {}
+    for part in parts(path):
+        with part.open("rb") as file:
+            files[part.stem + part.suffix.lower()] = file.read(limits.UNPACKED_BYTES + 1)
+        _refuse_size(path, sum(map(len, files.values())))
+    try:
+        for _ in range(_MOST_LAYERS):
+            if len(files) == 1:
+                files = _inside(path, *files.popitem())
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is damaged or locked ({error}). Copy it again.") from None
+    return Source(path, files)
+
+
+def _refuse_size(path: Path, size: int) -> None:
     if size > limits.UNPACKED_BYTES:
         raise ValueError(
             f"{path} holds more than the limit of {limits.UNPACKED_BYTES:,} bytes once unpacked. "
@@ -40,92 +63,34 @@ def refuse_size(path: Path, size: int) -> None:
         )
 
 
-def is_zip(data: bytes) -> bool:
-    """Of unpacked data, whether it is a workbook."""
-    return data.startswith(_ZIP_MAGIC)
-
-
-def unpacked(path: Path) -> bytes:
-    refuse_size(path, path.stat().st_size)
-    with path.open("rb") as file:
-        data = _within_limit(path, file)
-    for _ in range(_MOST_LAYERS + 1):
-        inner = _from_zip(path, data) if is_zip(data) else _from_stream(path, data)
-        if inner is None:
-            return data
-        data = inner
-    raise ValueError(f"{path} is packed more than {_MOST_LAYERS} times over. Unpack it first.")
-
-
-def _within_limit(path: Path, stream: Any) -> bytes:
-    blocks, size = [], 0
-    while block := stream.read(_BLOCK_BYTES):
-        size += len(block)
-        refuse_size(path, size)
-        blocks.append(block)
-    return b"".join(blocks)
-
-
-def _from_stream(path: Path, data: bytes) -> bytes | None:
-    for name, magic in _UNREAD.items():
+def _inside(path: Path, name: str, data: bytes) -> dict[str, bytes]:
+    """The files that the data hold if they are packed, or else the data."""
+    for magic, decompressor in _DECOMPRESSORS.items():
         if re.match(magic, data):
-            raise ValueError(f"{path} is packed with {name}. Unpack it first.")
-    for name, (magic, decompressor) in _STREAMS.items():
-        if re.match(magic, data):
-            try:
-                return _all_streams(path, data, decompressor)
-            except _DAMAGE as error:
-                raise ValueError(
-                    f"{path} is a damaged {name} file ({error}). Copy it again."
-                ) from None
-    return None
+            return {Path(name).stem: _all_streams(path, data, decompressor)}
+    if not data.startswith(b"PK\x03\x04"):
+        return {name: data}
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    members = archive.infolist()
+    _refuse_size(path, sum(member.file_size for member in members))
+    # zipfile would read only the last of several joined zips, or of several files of one name.
+    if len({m.filename for m in members}) < len(members) or all(m.header_offset for m in members):
+        raise zipfile.BadZipFile("it is several zip files joined together")
+    return {name: archive.read(name) for name in archive.namelist() if not _LITTER.search(name)}
 
 
 def _all_streams(path: Path, data: bytes, new_decompressor: Callable[[], Any]) -> bytes:
-    """`bz2.open` and `lzma.open` stop without a word at padding or at a damaged later stream."""
-    blocks, size, position = [], 0, 0
+    """`bz2.open` and `lzma.open`, and so pandas and fsspec, lose rows without a word.
+
+    They stop at padding between streams, and at a damaged later stream.
+    """
+    result, position = io.BytesIO(), 0
     while start := _NOT_PADDING.search(data, position):
         decompressor, position = new_decompressor(), start.start()
         while not decompressor.eof:
-            if not (packed := data[position : position + _PACKED_BLOCK_BYTES]):
+            if not (block := data[position : position + _BLOCK_BYTES]):
                 raise EOFError("it ends within a stream")
-            blocks.append(decompressor.decompress(packed, limits.UNPACKED_BYTES + 1 - size))
-            size += len(blocks[-1])
-            refuse_size(path, size)
-            position += len(packed) - len(decompressor.unused_data)
-    return b"".join(blocks)
-
-
-def _from_zip(path: Path, data: bytes) -> bytes | None:
-    """The archive's one file, or None if it is a workbook."""
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        refuse_size(path, sum(member.file_size for member in archive.infolist()))
-        if min((member.header_offset for member in archive.infolist()), default=0):
-            raise ValueError(
-                f"{path} is several zip files joined together, or has lost a part of its "
-                "directory. Zip the whole table again."
-            )
-        if "[Content_Types].xml" in archive.namelist():
-            return None
-        if {"mimetype", "content.xml"} <= set(archive.namelist()):
-            raise ValueError(f"{path} is an OpenDocument file. Save it as .xlsx or CSV.")
-        names = [name for name in archive.namelist() if not _is_litter(name)]
-        if len(names) != 1:
-            listed = f": {first_few(map(quoted, names))}. Unpack the table first" * bool(names)
-            raise ValueError(f"{path} is a zip of {len(names)} files, not of one{listed}.")
-        return _within_limit(path, archive.open(names[0]))
-    except RuntimeError:  # what zipfile raises for a password, and for a method that it lacks
-        raise ValueError(
-            f"{path} needs a password, or is zipped in an unusual way. Unpack it first."
-        ) from None
-    except _DAMAGE as error:
-        raise ValueError(
-            f"{path} is not a whole .xlsx workbook or zip file ({error}). Copy it again."
-        ) from None
-
-
-def _is_litter(name: str) -> bool:
-    """A folder's entry, or what a file manager adds beside a file."""
-    own = PurePosixPath(name).name
-    return name.endswith("/") or own.startswith("._") or own in (".DS_Store", "Thumbs.db")
+            result.write(decompressor.decompress(block, limits.UNPACKED_BYTES + 1 - result.tell()))
+            _refuse_size(path, result.tell())
+            position += len(block) - len(decompressor.unused_data)
+    return result.getvalue()

@@ -14,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxchol._cli.tables import unpacking
 from jaxchol._src.inputs import files
 
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -28,9 +29,7 @@ _SIGNED_NUMBER = re.compile(r"[-+]([.,]?\d[\d.,'\s]*([eE][-+]?\d+)?)?")
 
 def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
     """Refuse, before the work, outputs that could not be written or would replace an input."""
-    taken = [(path, "an input") for path in inputs if path]
-    for path, _ in [entry for entry in taken if entry[0].suffix.lower() == ".shp"]:
-        taken += [(path.with_suffix(part), "an input") for part in (".shx", ".dbf", ".prj", ".cpg")]
+    taken = [(part, "an input") for path in inputs if path for part in unpacking.parts(path)]
     for output in filter(None, outputs):
         if files.is_stream(output) and not output.is_file():
             continue

@@ -197,12 +197,11 @@ def test_fit_is_the_librarys_fit(run, model):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_clean_result(run, model, form):
+def test_every_form_gives_the_clean_result(run, fit_calls, form):
     write("form", FORMS[form])
     assert run("fit", "form", *FIT, "-o", "form.npz").status == 0
-    found = jc.load("form.npz")
-    np.testing.assert_array_equal(found.x, X)
-    np.testing.assert_array_equal(found.y, Y)
+    np.testing.assert_array_equal(fit_calls[0]["x"], X)
+    np.testing.assert_array_equal(fit_calls[0]["y"], Y)
     table = run("predict", "form.npz", "form").table().rename(columns=str.lower)
     clean = run("predict", "model.npz", "wells.csv").table()
     pd.testing.assert_frame_equal(table[clean.columns], clean, rtol=1e-12)
@@ -221,12 +220,12 @@ def test_predict_adds_the_librarys_prediction(run, model, interval):
     np.testing.assert_allclose(table["mean"] - table["lower"], 1.644854 * sd, rtol=1e-6)
 
 
-def test_missing_values_leave_a_fit_but_keep_their_row(run, model):
+def test_missing_values_leave_a_fit_but_keep_their_row(run, model, fit_calls):
     gaps = [["a", "NA", 5, 1, "", ""], ["b", 5, "-999.0", 1, "", ""]]
     write("gaps.csv", text(rows=[ROWS[0], *gaps, *ROWS[1:]]))
     fitted = run("fit", "gaps.csv", *FIT, "--missing", "-999", "--missing", "-1e30", "-o", "m.npz")
     assert "left out 2 of 42 rows for a missing value in 'east', 'north': lines 3, 4" in fitted.err
-    np.testing.assert_array_equal(jc.load("m.npz").y, Y)
+    np.testing.assert_array_equal(fit_calls[0]["y"], Y)
     predicted = run("predict", "m.npz", "gaps.csv")
     assert predicted.out.splitlines()[2:4] == ["a,NA,5,1,,,,,,", "b,5,-999.0,1,,,,,,"]
     np.testing.assert_allclose(predicted.table()["mean"].dropna(), model.predict(X).mean)

@@ -18,7 +18,6 @@ _KM_PER_DEGREE = 111.2
 
 def run(options: argparse.Namespace) -> None:
     writing.check_outputs([options.output], [])
-    writing.check_image(options.output)
     jc.setup()
     points, elevation = terrain()
     x, y = points.reshape(-1, 2), elevation.ravel()

@@ -18,7 +18,6 @@ _LEAST_GAIN, _LEAST_RATIO = 20, 3  # in AIC and between lengths, for them to be 
 
 def run(options: argparse.Namespace) -> None:
     writing.check_outputs([options.output, options.plot], [options.table, options.config])
-    writing.check_image(options.plot)
     data = measurements.read(options)
     if options.plot and data.distribution.name == "censored":
         raise ValueError(

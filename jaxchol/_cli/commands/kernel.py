@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 import jaxchol as jc
-from jaxchol._cli.arguments import SMOOTHNESS, UsageError
+from jaxchol._cli.arguments import UsageError
 from jaxchol._cli.messages import counted
+from jaxchol._cli.options import SMOOTHNESS
 from jaxchol._src.families.names import family_of
 from jaxchol._src.models.specification.parameters import named
 

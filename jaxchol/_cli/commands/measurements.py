@@ -1,6 +1,7 @@
 """The rows to fit: read from a table, and checked against the options."""
 
 import argparse
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,12 @@ from jaxchol._cli.tables.columns import Columns, complete_rows
 from jaxchol._cli.tables.table import Table
 
 FEWEST_ROWS = 3
+_NUMERIC_ROLES = ("coords", "time", "value", "error_sd", "offset", "exposure", "trials", "limit")
+_ROLES = (*_NUMERIC_ROLES, "covariates", "classes", "groups")
+# The earlier roles that a column may have beside a later one: a coordinate can be a covariate too.
+_MAY_ALSO_BE = {"classes": {"covariates"}} | dict.fromkeys(
+    ["offset", "exposure", "trials", "limit", "covariates"], set(_NUMERIC_ROLES) - {"value"}
+)
 
 
 class Measurements(NamedTuple):
@@ -31,53 +38,30 @@ class Measurements(NamedTuple):
 
 
 def read(options: argparse.Namespace) -> Measurements:
-    roles = [*filter(None, [options.time, *options.value, options.error_sd])]
-    offset = options.offset or options.exposure
-    numeric = [*filter(None, [offset, options.trials, options.limit])]
-    others = [*numeric, *options.covariates, *options.classes, *options.groups]
-    table, crs = coordinates.open_table(options, roles + others)
-    roles = options.coords + roles
-    names = list(dict.fromkeys(roles + others))
-    _refuse_repeats(table, roles)
-    _refuse_repeats(table, [*options.value, *options.covariates])
-    for name in others:
-        _refuse_repeats(table, [*options.value, name])
-    # One spelling for each column, so that a covariate can be told to be a coordinate.
-    spelling = {table.header.position(name): name for name in reversed(names)}
-    covariates, declared, groups, numeric = (
-        [spelling[table.header.position(name)] for name in given]
-        for given in (options.covariates, options.classes, options.groups, roles + numeric)
-    )
-    for name in declared:
-        _refuse_repeats(table, [*dict.fromkeys(numeric), name])
-    for name in groups:
-        _refuse_repeats(table, [*dict.fromkeys(numeric + covariates + declared), name])
-    _refuse_repeats(table, groups)
-    texts = [
-        c for c in covariates if c not in numeric and classes.holds_text(table, c, options.missing)
-    ]
+    given = [name for role in _ROLES for name in _names(options, role) if role != "coords"]
+    table, crs = coordinates.open_table(options, given)
+    names = _settle_names(table, options)
+    numeric = {name for role in _NUMERIC_ROLES for name in _names(options, role)}
+    codes, covariates = options.missing, options.covariates
+    texts = [c for c in covariates if c not in numeric and classes.holds_text(table, c, codes)]
+    levelled = texts + options.classes + options.groups
     columns = Columns(
         coords=options.coords,
         value=options.value[0],
         further_values=options.value[1:],
         lonlat=options.lonlat,
         time=options.time,
-        time_is_dates=bool(options.time)
-        and dates.holds_dates(table, options.time, options.missing),
-        covariates=list(dict.fromkeys(covariates + declared)),
-        missing=options.missing,
-        offset=offset and spelling[table.header.position(offset)],
+        time_is_dates=bool(options.time) and dates.holds_dates(table, options.time, codes),
+        covariates=list(dict.fromkeys(covariates + options.classes)),
+        missing=codes,
+        offset=options.offset or options.exposure,
         is_exposure=bool(options.exposure),
         is_log=options.log,
-        levels={
-            name: classes.levels_of(table, name, options.missing)
-            for name in texts + declared + groups
-        },
+        levels={name: classes.levels_of(table, name, codes) for name in levelled},
         crs=crs,
-        groups=groups,
+        groups=options.groups,
     )
-    found = columns.read(table, list(spelling.values())[::-1], options)
-    found |= {name: found[spelling[table.header.position(name)]] for name in others}
+    found = columns.read(table, names, options)
     if options.log:
         found |= lognormal.logarithms(table, found, options)
     values = {name: numbers.values for name, numbers in found.items()}
@@ -103,7 +87,7 @@ def read(options: argparse.Namespace) -> Measurements:
             raise ValueError(f"{table.header.source}: column {name!r} has no values.")
     data = Measurements(columns, values, _usable_rows(table, needed), distribution)
     for name, levels in data.columns_of(data.rows).levels.items():
-        if name not in groups:
+        if name not in options.groups:
             classes.check_levels(name, levels, len(data.rows))
     if distribution.name == "gaussian" and not options.log:
         for name in options.value:
@@ -111,11 +95,24 @@ def read(options: argparse.Namespace) -> Measurements:
     return data
 
 
-def _refuse_repeats(table: Table, names: list[str]) -> None:
-    positions = [table.header.position(name) for name in names]
-    for index, position in enumerate(positions):
-        if position in positions[:index]:
-            raise ValueError(f"column {names[index]!r} is given twice. Give each column one role.")
+def _names(options: argparse.Namespace, role: str) -> list[str]:
+    given = getattr(options, role) or []
+    return given if isinstance(given, list) else [given]
+
+
+def _settle_names(table: Table, options: argparse.Namespace) -> list[str]:
+    """Give each column one spelling in the options, and refuse roles that clash. Lists them all."""
+    spellings: dict[int, str] = {}
+    roles: dict[str, list[str]] = defaultdict(list)
+    for role in _ROLES:
+        own = [spellings.setdefault(table.header.position(n), n) for n in _names(options, role)]
+        if own:
+            setattr(options, role, own if isinstance(getattr(options, role), list) else own[0])
+        for name in own:
+            if set(roles[name]) - _MAY_ALSO_BE.get(role, set()):
+                raise ValueError(f"column {name!r} is given twice. Give each column one role.")
+            roles[name].append(role)
+    return list(roles)
 
 
 def _needed(values: dict[str, np.ndarray], measured: list[str]) -> dict[str, np.ndarray]:

@@ -26,8 +26,6 @@ def run(options: argparse.Namespace) -> None:
     writing.check_outputs(
         [options.output, options.plot], [options.model, options.sites, options.mask]
     )
-    writing.check_table(options.output)
-    writing.check_image(options.plot)
     if is_raster(options.output):
         systems.require_libraries(f"writing {options.output}", "rioxarray")
     options.model.stat()  # a mistyped name need not wait for JAX

@@ -73,7 +73,7 @@ def _points(
 def _carried(table: Table, found: dict[str, Numbers]) -> pd.DataFrame:
     """The table's cells for the output, which has decimal points throughout."""
     cells = [column.to_numpy(dtype=object) for _, column in table.cells.items()]
-    commas_are_decimal = any(numbers.mark == "," for numbers in found.values())
+    commas_are_decimal = any(numbers.mark == "comma" for numbers in found.values())
     for name, numbers in found.items():
         cells[table.header.position(name)] = numbers.plain
     if commas_are_decimal or table.separator == ";":

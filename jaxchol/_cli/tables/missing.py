@@ -5,15 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxchol._cli.tables.table import all_text, only
-
 _WORDS = ("", "na", "n/a", "#n/a", "nan", "-nan", "null")
 
 
 def stripped(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
     """Cells as text without surrounding spaces, and empty where they spell a missing value."""
-    if not codes and all_text(cells) and only("".join(cells), "0123456789+-.,eE"):
-        return cells
     words = {*_WORDS, *(code.strip().lower() for code in codes)}
     texts = map(str.strip, map(str, cells))
     return np.array(["" if text.lower() in words else text for text in texts], dtype=object)

@@ -19,15 +19,6 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def all_text(cells: np.ndarray) -> bool:
-    return pd.api.types.infer_dtype(cells, skipna=False) == "string"
-
-
-def only(text: str, symbols: str) -> bool:
-    """Whether the text has nothing but these ASCII symbols: a quick way past slower checks."""
-    return text.isascii() and not text.encode().translate(None, symbols.encode())
-
-
 def count_found(wanted: Sequence[str], names: Sequence[str]) -> int:
     present = set(map(folded, names))
     return sum(folded(name) in present for name in wanted)

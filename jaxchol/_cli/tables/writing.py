@@ -17,7 +17,6 @@ import pandas as pd
 from jaxchol._cli.tables import unpacking
 from jaxchol._src.inputs import files
 
-_IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
 _PACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _ROWS_PER_WRITE = 2**16
 # A spreadsheet set to another separator ignores the quotes, and starts a cell after any of these.
@@ -52,29 +51,6 @@ def is_standard_output(path: Path | None) -> bool:
     if path is None or not files.is_stream(path) or path.is_char_device():
         return False
     return os.path.samestat(path.stat(), os.fstat(1))
-
-
-def check_image(path: Path | None) -> None:
-    if path and path.suffix.lower() not in _IMAGE_SUFFIXES:
-        raise ValueError(f"{path} must end in one of {', '.join(_IMAGE_SUFFIXES)}.")
-
-
-def check_table(path: Path | None) -> None:
-    if path and path.suffix.lower() in (
-        ".xlsx",
-        ".xls",
-        ".ods",
-        ".npz",
-        ".zip",
-        ".gpkg",
-        ".geojson",
-        ".shp",
-        *_IMAGE_SUFFIXES,
-    ):
-        raise ValueError(
-            f"-o writes CSV, but the name {path} suggests another format. End the name in .csv, "
-            "or for a grid also in .tif or .nc."
-        )
 
 
 def _same_file(a: Path, b: Path) -> bool:

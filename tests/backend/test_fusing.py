@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,3 +100,23 @@ def test_decay_is_within_rounding():
     assert_allclose(decay(s), np.exp(-s), rtol=7e-16)
     assert_allclose(jax.vmap(jax.grad(decay))(s), -np.exp(-s), rtol=7e-16)
     np.testing.assert_array_equal(decay(np.array([750, np.inf, np.nan])), [0, 0, np.nan])
+
+
+def test_float32_products_ask_for_full_precision():
+    x = np.float32(X)
+    pattern = dataclasses.replace(jc.knn_pattern(x, 4), _shared=np.arange(8, dtype=np.int32))
+
+    def likelihood(noise):
+        return jc.log_likelihood(jc.Matern(), x, x, pattern, noise)
+
+    def solved(noise):
+        return jc.factor(jc.Matern(), x, pattern, noise).solve(x)
+
+    def precisions(function):
+        operations = fusing.operations(jax.make_jaxpr(function)(0.1))
+        return {o.params["precision"] for o in operations if o.primitive.name == "dot_general"}
+
+    highest = {(jax.lax.Precision.HIGHEST,) * 2}
+    assert precisions(jax.grad(likelihood)) == highest
+    with jax.default_matmul_precision("tensorfloat32"):  # a caller's choice, or no setup()
+        assert precisions(solved) == precisions(likelihood) == highest

@@ -81,7 +81,9 @@ class Stage:
         @functools.wraps(function)
         def body(*arguments: Any, **keywords: Any) -> Any:
             run = devices.untyped(functools.partial(function, **keywords), arguments)
-            return run(*alike(arguments))
+            # A GPU would round the factors of a float32 product to 10 bits.
+            with jax.default_matmul_precision("highest"):
+                return run(*alike(arguments))
 
         @functools.cache
         def jitted(rows: float | None) -> Any:

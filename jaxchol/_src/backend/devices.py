@@ -35,7 +35,8 @@ def setup(devices: int | None = None, *, cache: bool | str | os.PathLike | None 
 
     Call it before JAX computes anything. Without it jaxchol runs on about one core, and the pure
     functions in float32. On JAX 0.10 it also raises the environment's PJRT_NPROC, to give XLA spare
-    threads. Calling it again does no harm.
+    threads. Unless JAX has been given a precision for matrix products, it asks for the highest,
+    since a GPU would round float32 to 10 bits. Calling it again does no harm.
 
     Args:
         devices: How many CPU devices. By default a count that JAX was already told is kept, and
@@ -50,6 +51,9 @@ def setup(devices: int | None = None, *, cache: bool | str | os.PathLike | None 
     """
     choose_cache(cache)
     jax.config.update("jax_enable_x64", True)
+    # Only this setting reaches the rules of derivatives, which JAX traces after a stage has ended.
+    if jax.config.values["jax_default_matmul_precision"] is None:
+        jax.config.update("jax_default_matmul_precision", "highest")
     told = _told_count() if devices is None else 0
     wanted = (told or usable_cores()) if devices is None else checks.count("devices", devices, 1)
     if not _has_started():

@@ -43,7 +43,8 @@ def _in_its_precision(method: Callable) -> Callable:
     def call(self: Any, *arguments: Any, **keywords: Any) -> Any:
         has_x64 = jax.config.values["jax_enable_x64"]
         if has_x64 or not any(map(_is_double, jax.tree.leaves(vars(self)))):
-            return method(self, *arguments, **keywords)
+            with jax.default_matmul_precision("highest"):  # as in a stage
+                return method(self, *arguments, **keywords)
         if not is_outermost():
             raise ValueError(
                 f"This {type(self).__name__} holds float64, which jit, grad and vmap would round "

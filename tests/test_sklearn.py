@@ -3,42 +3,39 @@ import pickle
 import numpy as np
 import oracles
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 import xarray as xr
 from numpy.testing import assert_allclose
 from sklearn.utils.estimator_checks import check_estimator
-from sklearn.utils.validation import validate_data
 
 import jaxchol as jc
 from jaxchol.sklearn import ConditionalNeighborsClassifier, VecchiaClassifier, VecchiaRegressor
+from jaxchol.sklearn._tables import TableMixin
 
 WIDTH = 10  # the most features in scikit-learn's checks
 ROWS = 256  # up to which all data sets share compilations
 HELD = {"lengthscale": 0.8, "variance": 4.0}
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def one_shape(monkeypatch):
     """Spare a compilation for each shape. Once the input is validated, append columns of zeros,
     which change no distance, and fit to the first rows only."""
 
-    def reshaped(*arguments, **options):
-        result = validate_data(*arguments, **options)
-        if isinstance(result, tuple):
-            return widen(result[0][:ROWS]), result[1][:ROWS]
-        return widen(result)
+    def reshaped(*arguments, validated=TableMixin._validated, **options):
+        x, groups, *y = validated(*arguments, **options)
+        return (widen(x)[:ROWS], groups, y[0][:ROWS]) if y else (widen(x), groups)
 
-    for module in "_tables", "_classifiers":
-        monkeypatch.setattr(f"jaxchol.sklearn.{module}.validate_data", reshaped)
+    monkeypatch.setattr(TableMixin, "_validated", reshaped)
 
 
 def widen(x):
-    return np.pad(x, [(0, 0), (0, max(WIDTH - x.shape[1], 0))])
+    return np.pad(np.asarray(x), [(0, 0), (0, max(WIDTH - x.shape[1], 0))])
 
 
-# A k below the checks' smallest data sets lets them share compilations. They make some 100 fits,
-# so the classifier's are left to the slow tests.
+# A k below the checks' smallest data sets lets them share compilations.
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -49,7 +46,7 @@ def widen(x):
     ids=["regressor", "classifier", "neighbours"],
 )
 @pytest.mark.thorough
-def test_estimator_checks(estimator):
+def test_estimator_checks(estimator, one_shape):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     failures = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
     assert failures == {}
@@ -144,7 +141,7 @@ def test_repeats_of_the_second_nearest_point_do_not_outvote_the_rest():
 
 
 @pytest.mark.parametrize("form", [lambda t: t[:, None], lambda t: pd.DataFrame({"t": t})])
-def test_dates_may_come_in_another_unit(form):
+def test_dates_may_come_in_another_unit(form, one_shape):
     days = np.datetime64("2020-01-01") + np.arange(40)
     y = np.sin(np.arange(40) / 4)
     regressor = VecchiaRegressor(k=4, k_predict=8).fit(form(days), y)
@@ -159,7 +156,7 @@ def test_dates_may_come_in_another_unit(form):
 def numbers_read(fitted, new):
     """What a classifier that was fitted to one table makes of another."""
     classifier = ConditionalNeighborsClassifier().fit(fitted, np.arange(len(fitted)))
-    return np.asarray(classifier._like_fitted(new), float)
+    return np.asarray(classifier._validated(new)[0], float)
 
 
 DAYS = np.array(["1970-01-02", "1970-01-04"], "M8[D]")
@@ -226,7 +223,7 @@ def test_a_column_of_labels_gives_group_effects():
     y = np.sin(4 * x[:, 0]) + (lab == "a") + 0.1 * rng.normal(size=60)
     table = pd.DataFrame({"east": x[:, 0], "lab": lab, "north": x[:, 1]})
     expected = jc.fit(jc.Matern(), x, y, groups=lab).predict(x[:5], groups=lab[:5]).mean
-    for data, column in (table, "lab"), (table.to_numpy(), [-2]):
+    for data, column in (table, "lab"), (table.to_numpy(), [-2]), (table, table.columns == "lab"):
         regressor = pickle.loads(pickle.dumps(VecchiaRegressor(group_columns=column).fit(data, y)))
         assert_allclose(regressor.predict(data[:5]), expected, rtol=1e-6)
         assert regressor.n_features_in_ == 3
@@ -235,3 +232,22 @@ def test_a_column_of_labels_gives_group_effects():
     assert (of_a > of_b).all()
     with pytest.raises(ValueError, match="group_columns has 'vessel'"):
         VecchiaRegressor(group_columns="vessel").fit(table, y)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_the_model_has_the_names_and_the_labels_of_the_table(frame):
+    x, days = oracles.points(60), np.datetime64("2021-05-01") + np.arange(60) % 4
+    y = np.sin(4 * x[:, 0]) + np.arange(60) % 4 + 0.1 * np.cos(np.arange(60))
+    old, new = (
+        frame({"east": x[:, 0], "day": days.astype(f"M8[{unit}]"), "north": x[:, 1]})
+        for unit in ("ns", "us")
+    )
+    regressor = VecchiaRegressor(group_columns=[False, True, False]).fit(old, y)
+    assert regressor.feature_names_in_.tolist() == ["east", "day", "north"]
+    assert "day" in regressor.model_.summary()
+    by_name = regressor.model_.predict(new[["north", "east"]], groups=days).mean
+    assert_allclose([regressor.predict(new), regressor.predict(old)], [by_name] * 2)
+    with pytest.raises(ValueError, match="same order"):
+        regressor.predict(new[["north", "day", "east"]])
+    with pytest.raises(ValueError, match="a mask of 2, but X has 3"):
+        VecchiaRegressor(group_columns=[False, True]).fit(old, y)

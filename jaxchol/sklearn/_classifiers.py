@@ -1,20 +1,20 @@
 """Classification by a latent field, and by a vote among selected points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 import jaxchol as jc
 from jaxchol._src.inputs.arrays import ArrayLike, unmasked
-from jaxchol.sklearn._tables import GroupsMixin, TableMixin
+from jaxchol.sklearn._tables import Columns, TableMixin
 
 
-class VecchiaClassifier(ClassifierMixin, GroupsMixin, BaseEstimator):
+class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     """Gaussian-process classification by `jaxchol.fit`, with probabilities.
 
     With more than two classes, each is fitted against the rest.
@@ -26,8 +26,8 @@ class VecchiaClassifier(ClassifierMixin, GroupsMixin, BaseEstimator):
         k_predict: Conditioning points for each target; likewise.
         fixed: Values to hold, as in `fit`.
         start: Where the search starts, as in `fit`.
-        group_columns: The names or positions of columns of X that label groups. Each level gets a
-            random intercept, and the kernel reads the other columns.
+        group_columns: The names, positions or mask of the columns of X that label groups. Each
+            level gets a random intercept, and the kernel reads the other columns.
 
     Attributes:
         classes_: The labels, sorted.
@@ -48,7 +48,7 @@ class VecchiaClassifier(ClassifierMixin, GroupsMixin, BaseEstimator):
         k_predict: int | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         start: str = "data",
-        group_columns: int | str | Sequence[int | str] | None = None,
+        group_columns: Columns = None,
     ) -> None:
         self.kernel = kernel
         self.link = link
@@ -127,8 +127,8 @@ class ConditionalNeighborsClassifier(ClassifierMixin, TableMixin, BaseEstimator)
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keep the points (N, D) and their labels (N,)."""
-        X, y = self._fit_columns(X), unmasked(y)
-        self._points, y = validate_data(self, X, y, dtype=np.float64, copy=True)
+        X, _, y = self._validated(X, unmasked(y))
+        self._points = np.asarray(X)
         check_classification_targets(y)
         self.classes_, self._codes = np.unique(y, return_inverse=True)
         spread = np.sqrt(self._points.var(axis=0).sum()) or 1.0
@@ -138,7 +138,7 @@ class ConditionalNeighborsClassifier(ClassifierMixin, TableMixin, BaseEstimator)
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The labels, shape (M,)."""
         check_is_fitted(self)
-        X = validate_data(self, self._like_fitted(X), dtype=np.float64, reset=False)
+        X, _ = self._validated(X)
         arguments = self.kernel_, self._points, self._codes, X, self.k, self.noise
         with jax.enable_x64(True):
             return self.classes_[jc.classify(*arguments, candidates=self.candidates)]

@@ -21,7 +21,7 @@ from jaxchol._src.models.specification.specification import Approximation, speci
 
 def constant_model(
     kernel: jc.Kernel,
-    x: np.ndarray,
+    x: ArrayLike,
     y: np.ndarray,
     k: int | None,
     fixed: Mapping[str, ArrayLike] | None,
@@ -33,14 +33,14 @@ def constant_model(
     variance = (np.finfo(float).eps * (abs(y[0]) or 1.0)) ** 2
     with jax.enable_x64(True):
         data, family = Observations.checked(x, y, None, None), jc.families.Gaussian()
-        approximation = Approximation(k) if k else Approximation(len(x) - 1, is_dense=True)
+        approximation = Approximation(k) if k else Approximation(len(y) - 1, is_dense=True)
         model = specify(
             kernel, family, data, fixed.pop("mean", None), approximation, reml, latent=False
         )
         kernel = model.kernel
         # Lengths matter only beside a held variance, and stay where a search would start.
         if start != "kernel" or not any(name.endswith("variance") for name in fixed):
-            kernel = kernel._started(x, guess.length, variance)
+            kernel = kernel._started(data.x, guess.length, variance)
         space = ParameterSpace(kernel, model.family._started(guess.noise_share * variance), fixed)
         kernel, noise = space.unpack(space.origin)
         model = dataclasses.replace(model, kernel=kernel, family=noise)

@@ -1,6 +1,6 @@
 """Regression, with the methods of scikit-learn's `GaussianProcessRegressor`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -13,10 +13,10 @@ import jaxchol as jc
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol.sklearn._constant import constant_model
-from jaxchol.sklearn._tables import GroupsMixin, numeric_targets
+from jaxchol.sklearn._tables import Columns, TableMixin, numeric_targets
 
 
-class VecchiaRegressor(RegressorMixin, GroupsMixin, BaseEstimator):
+class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
     """Gaussian-process regression by `jaxchol.fit`, which estimates a constant mean and the noise.
 
     Each of several targets is fitted by itself, so they may differ in units and in range. A
@@ -29,8 +29,8 @@ class VecchiaRegressor(RegressorMixin, GroupsMixin, BaseEstimator):
         fixed: Values to hold, as in `jaxchol.fit`.
         reml: Whether to maximise the restricted likelihood.
         start: Where the search starts, as in `jaxchol.fit`.
-        group_columns: The names or positions of columns of X that label groups. Each level gets a
-            random intercept, and the kernel reads the other columns.
+        group_columns: The names, positions or mask of the columns of X that label groups. Each
+            level gets a random intercept, and the kernel reads the other columns.
 
     Attributes:
         model_: The fitted `jaxchol.Model`, or for several targets a list of them.
@@ -50,7 +50,7 @@ class VecchiaRegressor(RegressorMixin, GroupsMixin, BaseEstimator):
         fixed: Mapping[str, ArrayLike] | None = None,
         reml: bool = False,
         start: str = "data",
-        group_columns: int | str | Sequence[int | str] | None = None,
+        group_columns: Columns = None,
     ) -> None:
         self.kernel = kernel
         self.k = k
@@ -121,7 +121,7 @@ class VecchiaRegressor(RegressorMixin, GroupsMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _fitted(self, X: np.ndarray, y: np.ndarray, groups: np.ndarray | None) -> jc.Model:
+    def _fitted(self, X: ArrayLike, y: np.ndarray, groups: ArrayLike | None) -> jc.Model:
         kernel = jc.Matern() if self.kernel is None else self.kernel
         options: dict[str, Any] = {"fixed": self.fixed, "reml": self.reml, "start": self.start}
         try:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.covariates import Coding
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -102,7 +103,8 @@ def test_numerals_stay_numbers_with_a_warning(form):
     [
         (["1.5", "2.5", "n.d."], "both numbers and text, such as 'n.d.'"),
         ([1.5, "<1", "<2"], "both numbers and text"),
-        ([f"well {i}" for i in range(200)], "200 different texts"),
+        ([f"well {i}" for i in range(200)], "200 levels in the 200 rows"),
+        (pd.Categorical(np.arange(30_000) % 1000), "1,000 levels .* pass it as groups"),
         (["a", np.nan, "b"], "missing label in column 0: row 1"),
         (np.array(["a", np.nan]), "missing label"),
         (np.ma.masked_equal(["a", "?"], "?"), "missing label"),
@@ -148,3 +150,41 @@ def test_traced_covariates():
     assert_array_equal(slopes, [[1, 0, 0, 0]])
     with pytest.raises(ValueError, match="traced, but the levels of column 'soil' are text"):
         jax.jit(lambda table: CODING.encode(table, 1))(np.ones((1, 3)))
+
+
+def test_new_levels_extend_a_coding():
+    more = TABLE.assign(soil=["loam", "Clay", "bog", "sand"])
+    coding, places = CODING.extended(more)
+    assert coding.levels == (None, ("clay", "peat", "sand", "bog", "loam"), None)
+    assert_array_equal(np.insert(DESIGN, places, 0, axis=1), coding.encode(TABLE, 4))
+    assert coding.encode(more, 4)[:, 1:5].tolist() == np.eye(5)[[4, 0, 3, 2], 1:].tolist()
+    for same, table in (CODING, TABLE), (Coding(), None):
+        assert same.extended(table)[0] == same and not same.extended(table)[1].size
+
+
+def check_as_a_fit_does(columns):
+    columns = np.asarray(columns, float)
+    design = np.column_stack([np.ones(len(columns)), columns - columns.mean(axis=0)])
+    checks.independent_columns("covariates", design, True)
+
+
+def test_powers_of_grid_metres_are_refused_once_their_digits_are_lost():
+    def powers(x, degree):
+        pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)][1:]
+        return np.column_stack([x[:, 0] ** i * x[:, 1] ** j for i, j in pairs])
+
+    local, origin = 3000 * np.random.default_rng(0).random((300, 2)), [612_000, 5_757_000]
+    check_as_a_fit_does(powers(local + origin, 2))
+    check_as_a_fit_does(powers(local, 5))
+    check_as_a_fit_does(np.vander(np.arange(1990.0, 2021), 4)[:, :3])
+    with pytest.raises(ValueError, match="centre its factors"):
+        check_as_a_fit_does(powers(local + origin, 3))
+
+
+@pytest.mark.parametrize("weights", [[2, 2, 2], [30, 30, 0.1], [1] * 9])
+@pytest.mark.parametrize("whole", [1, 100])
+def test_shares_that_sum_to_a_whole_in_float32_are_collinear(weights, whole):
+    shares = np.float32(whole * np.random.default_rng(0).dirichlet(weights, 300))
+    check_as_a_fit_does(shares[:, 1:])
+    with pytest.raises(ValueError, match=f"collinear: column {len(weights) - 1} "):
+        check_as_a_fit_does(shares)

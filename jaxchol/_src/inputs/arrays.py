@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import dataclasses
 import datetime
 from itertools import chain
 from typing import Any
@@ -15,6 +16,24 @@ ArrayLike = Any
 
 TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _NESTED = (list, tuple)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Named columns, each of its own type, taken from another library's table."""
+
+    column_names: tuple[str, ...]
+    columns: list[ArrayLike]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.columns[0]), len(self.columns)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(np.column_stack([as_array(column) for column in self.columns]), dtype)
 
 
 def holds(cells: ArrayLike, types: type | tuple[type, ...]) -> bool:
@@ -90,7 +109,8 @@ def columns_of(table: ArrayLike) -> list[ArrayLike]:
     if hasattr(table, "columns") and len(getattr(table, "shape", ())) == 2:
         if hasattr(table, "iloc"):
             return [table.iloc[:, i] for i in range(table.shape[1])]
-        return [table[name] for name in getattr(table, "column_names", table.columns)]
+        # Arrow's `columns` are the columns, and polars' are their names.
+        return [table[c] if isinstance(c, str) else c for c in table.columns]
     if isinstance(table, _NESTED):
         are_rows = all(isinstance(row, _NESTED) or getattr(row, "ndim", 0) == 1 for row in table)
         if not are_rows or len(set(map(len, table))) != 1:

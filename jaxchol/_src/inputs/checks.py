@@ -18,6 +18,8 @@ from jax.typing import DTypeLike
 from jaxchol._src.inputs.arrays import ArrayLike as ArrayLike
 from jaxchol._src.inputs.arrays import as_array, as_numbers
 
+_LEAST_APART = 1e-6  # of a fit's covariates, beside their spread
+
 
 def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -199,20 +201,31 @@ def indices(name: str, value: ArrayLike, n: int) -> ArrayLike:
 
 
 def independent_columns(
-    name: str, design: ArrayLike, after_constant: bool = False, labels: tuple[str, ...] = ()
+    name: str, design: ArrayLike, after_constant: bool | None = None, labels: tuple[str, ...] = ()
 ) -> None:
-    """Refuse a column that the ones before it explain, the first being a constant if so marked."""
+    """Refuse a column that the ones before it explain.
+
+    A fit says whether the first is a constant. It reports the coefficients with their covariance,
+    which squares the design's condition number, so its columns must lie further apart. That also
+    refuses those that only rounding to float32 has set apart.
+    """
     if is_traced(design):
         return
     host = np.asarray(design).reshape(len(design), -1)
-    left = np.zeros(host.shape[1])
-    left[: len(host)] = np.abs(np.diag(np.linalg.qr(host, mode="r")))
-    explained = left <= 1e3 * np.finfo(host.dtype).eps * np.linalg.norm(host, axis=0)
+    least = 1e3 * np.finfo(host.dtype).eps if after_constant is None else _LEAST_APART
+    root = np.zeros((host.shape[1],) * 2)
+    root[: len(host)] = np.linalg.qr(host, mode="r")
+    root /= np.maximum(np.linalg.norm(root, axis=0), np.finfo(float).tiny)
+    root += np.diag(least / 2 * (root.diagonal() == 0))
+    # Column j of the inverse is the combination that leaves a unit of column j, so its length
+    # tells how much the rounding of all that take part is magnified.
+    explained = ~(least * np.linalg.norm(np.linalg.inv(root), axis=0) < 1)
     if explained.any():
-        column = int(explained.argmax()) - after_constant
+        column = int(explained.argmax()) - bool(after_constant)
         raise ValueError(
             f"{name} is collinear: column {labels[column] if labels else column} is a combination "
-            f"of {'a constant and ' * after_constant}the columns before it. Drop it."
+            f"of {'a constant and ' * bool(after_constant)}the columns before it, to within "
+            "rounding. Drop it. If it is a power or a product, centre its factors first."
         )
 
 

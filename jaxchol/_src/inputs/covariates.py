@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,15 +13,18 @@ from jaxchol._src.inputs.arrays import ArrayLike, as_array, holds
 from jaxchol._src.inputs.labels import (
     Label,
     Levels,
-    as_label,
     column_title,
+    is_categorical,
     labels_of,
+    places_of,
     table_columns,
+    with_new_levels,
 )
 from jaxchol._src.inputs.names import Names, aligned, are_default, names_of
 
 _MOST_LISTED = 10  # levels in a message
-_FEW_LEVELS = 100  # more, on fewer than two rows each, are not classes
+_FEW_LEVELS = 100  # more need two rows each, and indicators that fit in _MOST_CELLS
+_MOST_CELLS = 10**7
 _MAKE_CATEGORICAL = "If they are labels of classes, make the column a pandas.Categorical."
 
 
@@ -73,21 +75,8 @@ class Coding:
 
     def encode(self, table: ArrayLike | None, n: int) -> ArrayLike:
         """The design's columns (n, q) at n rows. A traced label that is no level gives NaN."""
-        count = len(self.levels)
-        if table is None:
-            if count:
-                raise ValueError(
-                    f"covariates are missing: the model was fitted with {count}. "
-                    "Pass their values at the new points."
-                )
-            return np.zeros((n, 0))
-        columns = table_columns("covariates", aligned("covariates", table, self.names), n)
-        if len(columns) != count:
-            raise ValueError(
-                f"covariates has {len(columns)} columns, but the model was fitted with {count}. "
-                "Pass the same covariates, measured at the new points."
-            )
-        parts = []
+        columns = self._columns(table, n)
+        parts = [np.zeros((n, 0))]
         for i, (column, levels) in enumerate(zip(columns, self.levels, strict=True)):
             title = column_title(self.names, i)
             parts.append(
@@ -95,14 +84,45 @@ class Coding:
             )
         return (jnp if checks.is_traced(parts) else np).hstack(parts)
 
+    def extended(self, table: ArrayLike | None) -> tuple[Self, np.ndarray]:
+        """With the table's new levels after each column's old ones, and where those add columns.
+
+        `numpy.insert(design, places, 0, axis=1)` recodes the design of the earlier rows.
+
+        >>> coding, places = Coding.of([["a", 1], ["b", 2]]).extended([["c", 3]])
+        >>> coding.levels, places.tolist()
+        ((('a', 'b', 'c'), None), [1])
+        """
+        levels, places, end = [], [], 0
+        for i, (column, old) in enumerate(zip(self._columns(table), self.levels, strict=True)):
+            levels.append(old and _classes(column_title(self.names, i), old, column))
+            end += len(old) - 1 if old else 1
+            places += [end] * (len(levels[i] or ()) - len(old or ()))
+        return dataclasses.replace(self, levels=tuple(levels)), np.array(places, int)
+
+    def _columns(self, table: ArrayLike | None, n: int | None = None) -> list[ArrayLike]:
+        count = len(self.levels)
+        if table is None:
+            if count:
+                raise ValueError(
+                    f"covariates are missing: the model was fitted with {count}. "
+                    "Pass their values at the new points."
+                )
+            return []
+        columns = table_columns("covariates", aligned("covariates", table, self.names), n)
+        if len(columns) != count:
+            raise ValueError(
+                f"covariates has {len(columns)} columns, but the model was fitted with {count}. "
+                "Pass the same covariates, measured at the new points."
+            )
+        return columns
+
 
 def _levels(title: str, column: ArrayLike) -> Levels | None:
     if checks.is_traced(column):
         return None
-    if getattr(getattr(column, "dtype", None), "name", None) == "category":
-        occurring = set(labels_of("covariates", title, column))
-        order = map(as_label, as_array(column.dtype.categories))
-        return tuple(dict.fromkeys(level for level in order if level in occurring))
+    if is_categorical(column):
+        return _classes(title, (), column)
     cells = as_array(column)
     if cells.dtype.kind not in "OUST" or not holds(cells, (str, bytes)):
         return None
@@ -120,12 +140,18 @@ def _levels(title: str, column: ArrayLike) -> Levels | None:
             f"covariates has both numbers and text, such as {words[0]!r}, in {title}. If they are "
             f"measurements, drop or fill in the text. {_MAKE_CATEGORICAL}"
         )
-    if len(distinct) > max(_FEW_LEVELS, len(cells) // 2):
+    return _classes(title, (), cells)
+
+
+def _classes(title: str, old: Levels, column: ArrayLike) -> Levels:
+    levels, n = with_new_levels("covariates", title, old, column), len(column)
+    if len(levels) - len(old) > max(_FEW_LEVELS, min(n // 2, _MOST_CELLS // max(n, 1))):
         raise ValueError(
-            f"covariates has {len(distinct)} different texts in the {len(cells)} rows of {title}, "
-            f"such as {words[0]!r}. Drop it, or convert it to numbers. {_MAKE_CATEGORICAL}"
+            f"covariates has {len(levels):,} levels in the {n:,} rows of {title}, such as "
+            f"{levels[-1]!r}: too many for a coefficient each. Drop it if it is an identifier, "
+            "convert it if it holds numbers or dates, or else pass it as groups."
         )
-    return tuple(sorted(distinct))
+    return levels
 
 
 def _is_numeral(label: Label) -> bool:
@@ -147,30 +173,16 @@ def _numbers(title: str, column: ArrayLike) -> ArrayLike:
 
 
 def _indicators(title: str, column: ArrayLike, levels: Levels) -> ArrayLike:
-    if checks.is_traced(column):
-        return _traced_indicators(title, column, levels)
-    labels, places = (
-        labels_of("covariates", title, column),
-        {level: i for i, level in enumerate(levels)},
-    )
-    codes = np.array([places.get(label, -1) for label in labels], int)
+    codes = places_of("covariates", title, levels, column)[:, None]
+    indicators = (codes == np.arange(1, len(levels), dtype=np.int32)[None]).astype(float)
+    if checks.is_traced(codes):
+        return jnp.where(codes < 0, jnp.nan, indicators)
     if (codes < 0).any():
-        row = int(np.argmax(codes < 0))
+        row, labels = int(np.argmax(codes < 0)), labels_of("covariates", title, column)
         listed = ", ".join(map(repr, levels[:_MOST_LISTED]))
         raise ValueError(
             f"covariates has the level {labels[row]!r} in {title}, row {row}, which did not occur "
             f"in the fit. Its levels are {listed}{' and more' * (len(levels) > _MOST_LISTED)}. "
             "Relabel or drop such rows, or fit with some of them."
         )
-    return (codes[:, None] == np.arange(1, len(levels))).astype(float)
-
-
-def _traced_indicators(title: str, column: ArrayLike, levels: Levels) -> jax.Array:
-    if holds(levels, str):
-        raise ValueError(
-            f"covariates is traced, but the levels of {title} are text, such as {levels[0]!r}. "
-            "Keep the table out of the traced arguments, or fit with numbers for its labels."
-        )
-    values = checks.floats("covariates", column, np.float64)
-    matches = values[:, None] == np.array([levels], float)
-    return jnp.where(matches.any(axis=1, keepdims=True), matches[:, 1:], jnp.nan).astype(float)
+    return indicators

@@ -3,13 +3,12 @@
 import dataclasses
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchol._src.inputs import checks
-from jaxchol._src.inputs.arrays import ArrayLike, holds
-from jaxchol._src.inputs.labels import Label, Levels, column_title, labels_of, table_columns
+from jaxchol._src.inputs import checks, labels
+from jaxchol._src.inputs.arrays import ArrayLike
+from jaxchol._src.inputs.labels import Levels, column_title, table_columns
 from jaxchol._src.inputs.names import Names, aligned, are_default, names_of
 
 MOST_LEVELS = 5000  # in all: their dense matrix then takes 200 MB, and seconds to factor
@@ -42,8 +41,7 @@ class Grouping:
             return cls()
         if isinstance(table, Encoded):
             return table.grouping
-        count, name = len(table_columns("groups", table)), getattr(table, "name", None)
-        names = names_of(table) or ((name,) if isinstance(name, str) else ())
+        count, names = len(table_columns("groups", table)), names_of(table)
         return cls(names if len(names) == count else (), ((),) * count).extended(table)
 
     @property
@@ -60,11 +58,11 @@ class Grouping:
         return tuple(map(str, range(len(self.levels)))) if are_default(self.names) else self.names
 
     def extended(self, table: ArrayLike) -> Self:
-        """With the table's new levels, sorted, after each factor's old ones."""
-        levels = []
-        for i, (old, column) in enumerate(zip(self.levels, self._columns(table), strict=True)):
-            new = set(self._labels(i, column)).difference(old)
-            levels.append((*old, *sorted(new, key=lambda label: (isinstance(label, str), label))))
+        """With the table's new levels after each factor's old ones."""
+        levels = [
+            labels.with_new_levels("groups", column_title(self.names, i), self.levels[i], column)
+            for i, column in enumerate(self._columns(table))
+        ]
         if (count := sum(map(len, levels))) > MOST_LEVELS:
             raise ValueError(
                 f"groups has {count:,} levels in all, and the limit is {MOST_LEVELS:,}. Merge rare "
@@ -93,7 +91,7 @@ class Grouping:
         return (jnp if checks.is_traced(codes) else np).stack(codes, axis=1)
 
     def _columns(self, table: ArrayLike, n: int | None = None) -> list[ArrayLike]:
-        is_table = np.ndim(table) > 1 if hasattr(table, "ndim") else False
+        is_table = len(getattr(table, "shape", ())) > 1
         columns = table_columns("groups", aligned("groups", table, self.names * is_table), n)
         if len(columns) != len(self.levels):
             raise ValueError(
@@ -102,32 +100,6 @@ class Grouping:
             )
         return columns
 
-    def _labels(self, i: int, column: ArrayLike) -> list[Label]:
-        labels, title = labels_of("groups", column_title(self.names, i), column), self.titles[i]
-        if self.levels[i] and holds(labels, str) != holds(self.levels[i], str):
-            known = set(self.levels[i])
-            if known.isdisjoint(labels) and not set(map(str, known)).isdisjoint(map(str, labels)):
-                raise ValueError(
-                    f"groups has labels such as {labels[0]!r} for factor {title}, but the fit had "
-                    f"{self.levels[i][0]!r}. Convert them, or no level will be recognised."
-                )
-        return labels
-
     def _codes(self, i: int, column: ArrayLike, start: int) -> ArrayLike:
-        if checks.is_traced(column):
-            return self._traced_codes(i, column, start)
-        labels = self._labels(i, column)
-        codes = {level: start + place for place, level in enumerate(self.levels[i])}
-        new = [label for label in dict.fromkeys(labels) if label not in codes]
-        codes |= {label: ~place for place, label in enumerate(new)}
-        return np.array([codes[label] for label in labels], np.int32)
-
-    def _traced_codes(self, i: int, column: ArrayLike, start: int) -> jax.Array:
-        if holds(self.levels[i], str):
-            raise ValueError(
-                f"groups is traced, but its levels are text, such as {self.levels[i][0]!r}. Keep "
-                "it out of the traced arguments, or fit with numbers for its labels."
-            )
-        levels = np.array([self.levels[i]], float)
-        matches = checks.floats("groups", column, np.float64)[:, None] == levels
-        return jnp.where(matches.any(axis=1), start + matches.argmax(axis=1), -1).astype(np.int32)
+        places = labels.places_of("groups", column_title(self.names, i), self.levels[i], column)
+        return places + np.int32(start) * (places >= 0)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from jaxchol._src.inputs.arrays import ArrayLike
+from jaxchol._src.inputs.arrays import ArrayLike, Table, columns_of
 
 Names = tuple[str, ...]  # empty where columns have no names
 
@@ -14,6 +14,8 @@ def names_of(table: ArrayLike) -> Names:
     """The labels of a table's columns, or the name of a series, as text, if they are distinct."""
     if hasattr(table, "indexes") and hasattr(table, "dims") and getattr(table, "ndim", 0) == 2:
         return _as_names(table.indexes.get(table.dims[1], ()))  # of an xarray DataArray
+    if hasattr(table, "column_names") and not hasattr(table, "iloc"):  # Arrow's
+        return _as_names(table.column_names)
     return _as_names(getattr(table, "columns", [getattr(table, "name", None)]))
 
 
@@ -22,7 +24,7 @@ def _as_names(labels: Iterable[object]) -> Names:
     if not all(label is not None and isinstance(label, Hashable) for label in labels):
         return ()
     names = tuple(map(_as_text, labels))
-    return names if len(set(names)) == len(names) else ()
+    return names if len(set(names)) == len(names) and any(names) else ()
 
 
 def _as_text(label: object) -> str:
@@ -47,8 +49,8 @@ def aligned(argument: str, table: ArrayLike, names: Names) -> ArrayLike:
     if not names or not labels or labels == names or (are_default(names) and are_default(labels)):
         return table
     if set(names) <= set(labels):
-        by_position = table.iloc if hasattr(table, "iloc") else table
-        return by_position[:, [labels.index(name) for name in names]]
+        columns = dict(zip(labels, columns_of(table), strict=True))
+        return Table(names, [columns[name] for name in names])
     problem = f"{argument} has the columns {list(labels)}, but the data have {list(names)}."
     is_misplaced = any(name in names and names.index(name) != i for i, name in enumerate(labels))
     are_chosen = not (are_default(names) or are_default(labels))

@@ -1,7 +1,6 @@
-"""Parse and check the command line and a TOML file. Only the standard library loads here."""
+"""Parse and check the command line and a TOML file. No heavy library loads here."""
 
 import argparse
-import codecs
 import contextlib
 import importlib.metadata
 import math
@@ -13,6 +12,7 @@ from typing import Any, NoReturn
 
 from jaxchol._cli import limits
 from jaxchol._cli import options as declared
+from jaxchol._cli.tables import decoding, unpacking
 
 _LOG_LINKS = ("poisson", "negative-binomial", "gamma", "tweedie")
 _RASTER_SUFFIXES = (".tif", ".tiff", ".nc")
@@ -74,23 +74,14 @@ def _check_predict(options: argparse.Namespace) -> None:
             "say where to predict: name a table of sites right after the model, or --grid N, or "
             "--cell-size LENGTH. Give only one of these."
         )
-    if options.sites and is_raster(options.output):
+    if options.sites and (is_raster(options.output) or options.mask):
         raise UsageError(
-            f"{options.output} needs --grid N or --cell-size. For a table of sites, write .csv."
+            "a raster or a --mask needs --grid N or --cell-size in place of the sites."
         )
     if options.output and options.output.suffix.lower() in _NOT_WRITTEN + _IMAGE_SUFFIXES:
         raise UsageError(
             f"-o writes CSV, but the name {options.output} suggests another format. End the name "
             "in .csv, or for a grid also in .tif or .nc."
-        )
-    if options.sites and options.mask:
-        raise UsageError(
-            "--mask limits a grid. Give --grid N or --cell-size in place of the sites."
-        )
-    if options.crs is not None and not (is_raster(options.output) or options.mask):
-        raise UsageError(
-            "--crs has no effect here. It is used only with --mask, or with an output whose name "
-            f"ends in {', '.join(_RASTER_SUFFIXES)}."
         )
 
 
@@ -109,12 +100,8 @@ def _check_fit(options: argparse.Namespace) -> None:
         raise UsageError(
             "with several --value columns, leave out --family, --error-sd, --offset and --latent."
         )
-    if options.log and options.family not in ("gaussian", "censored"):
-        raise UsageError(f"--log does not go with --family {options.family}. Give one of the two.")
-    if options.log and options.error_sd:
-        raise UsageError(
-            "--log does not go with --error-sd. Fit a column of logarithms, with their errors."
-        )
+    if options.log and (options.family not in ("gaussian", "censored") or options.error_sd):
+        raise UsageError("--log does not go with --error-sd, or with any --family but censored.")
     if options.plot and (options.family != "gaussian" or len(options.value) > 1):
         raise UsageError(
             "--plot needs a single --value column and --family gaussian (--log is fine). "
@@ -122,10 +109,8 @@ def _check_fit(options: argparse.Namespace) -> None:
         )
     if options.lonlat and len(options.coords) not in (0, 2):
         raise UsageError("--lonlat needs two --coords: longitude, then latitude.")
-    if options.anisotropic and options.separate_lengths:
-        raise UsageError(
-            "--anisotropic includes what --separate-lengths does. Give one of the two."
-        )
+    if options.anisotropic + options.separate_lengths + options.one_length > 1:
+        raise UsageError("give only one of --anisotropic, --separate-lengths and --one-length.")
     if options.anisotropic and len(options.coords) == 1:
         raise UsageError("--anisotropic needs at least two --coords.")
     if options.lonlat and (options.anisotropic or options.separate_lengths):
@@ -153,15 +138,11 @@ def _check_fit(options: argparse.Namespace) -> None:
 
 def _config_arguments(parser: argparse.ArgumentParser, path: Path) -> list[str]:
     """A TOML file as command-line arguments, so that one parser checks both."""
-    with path.open("rb") as file:
-        data = file.read(limits.CONFIG_BYTES + 1)
-    if len(data) > limits.CONFIG_BYTES:
-        raise UsageError(f"{path} is over {limits.CONFIG_BYTES:,} bytes: is it a file of options?")
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = decoding.decoded(path, b"".join(unpacking.unpacked(path).files.values()), None)
     try:
-        settings = tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+        settings = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise UsageError(f"{path} is not TOML in UTF-8: {error}.") from None
+        raise UsageError(f"{path} is not TOML: {error}.") from None
 
     defaults = vars(parser.parse_args(["fit", "table"]))
     known = [name.replace("_", "-") for name in defaults.keys() - _NOT_IN_A_FILE]
@@ -193,27 +174,20 @@ def _as_words(name: str, value: object, default: object) -> list[str]:
     return [f"--{name}={item}" for item in items]
 
 
-def _whole_number(least: int, most: int) -> Callable[[str], int]:
-    def convert(text: str) -> int:
-        if not (re.fullmatch(r"\d{1,20}", text) and least <= int(text) <= most):
-            raise argparse.ArgumentTypeError(
-                f"must be a whole number from {least} to the limit of {most:,}, not {text!r}"
-            )
-        return int(text)
+def _number(kind: type, above: float, below: float, rule: str) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if above < kind(text) < below:
+                return kind(text)
+        raise argparse.ArgumentTypeError(f"must be {rule}, not {text!r}")
 
     return convert
 
 
-def _fraction(text: str) -> float:
-    if not (re.fullmatch(r"\d*\.?\d+(e-\d+)?", text) and 0 < float(text) < 1):
-        raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.5, not {text!r}")
-    return float(text)
-
-
-def _length(text: str) -> float:
-    if not (re.fullmatch(r"\d*\.?\d+(e[-+]?\d\d?)?", text) and 0 < float(text) < float("inf")):
-        raise argparse.ArgumentTypeError(f"must be a positive number without a unit, not {text!r}")
-    return float(text)
+def _whole_number(least: int, most: int) -> Callable[[str], float]:
+    return _number(
+        int, least - 1, most + 1, f"a whole number from {least} to the limit of {most:,}"
+    )
 
 
 def _encoding(name: str) -> str:
@@ -253,13 +227,14 @@ _KINDS: dict[str, dict[str, Any]] = {
     "IMAGE": {"type": _image},
     "COLUMN...": {"nargs": "+", "default": [], "metavar": "COLUMN"},
     "CODE": {"action": "append", "default": []},
+    "SUSPECT": {"action": "append", "default": [], "metavar": "COLUMN"},
     "COLUMN=VALUE": {"type": _assignment, "action": "append", "default": []},
     "NAME=VALUE": {"type": _held_value, "action": "append", "default": []},
     "FAMILY": {"choices": declared.FAMILIES, "default": "gaussian"},
     "KERNEL": {"choices": declared.KERNELS, "default": "matern32"},
     "ENCODING": {"type": _encoding},
-    "FRACTION": {"type": _fraction},
-    "LENGTH": {"type": _length},
+    "FRACTION": {"type": _number(float, 0, 1, "between 0 and 1, such as 0.5")},
+    "LENGTH": {"type": _number(float, 1e-100, 1e100, "a positive number without a unit")},
     "K": {"type": _whole_number(1, limits.K)},
     "N": {"type": _whole_number(2, limits.GRID_POINTS)},
     "POINTS": {"type": _whole_number(0, limits.SHARED)},

@@ -1,12 +1,21 @@
 """Everything that is not a result goes to standard error."""
 
+import re
 import sys
 from collections.abc import Iterable
 from itertools import islice
 
+# What a terminal obeys rather than shows: control characters, and changes of direction.
+_CONTROLS = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Files supply labels and names, which must reach the terminal as text."""
+    return _CONTROLS.sub(lambda control: ascii(control[0])[1:-1], text)
+
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:

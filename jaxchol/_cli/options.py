@@ -17,6 +17,7 @@ _K = (
 )
 _READING = {
     "--missing CODE": "a code for a missing value, such as -999; may be repeated",
+    "--as-is SUSPECT": "a column to use although it looks like a mistake; may be repeated",
     "--decimal {point,comma}": "the decimal mark, if a number such as 1,234 is ambiguous",
     "--date-order {dmy,mdy}": "day or month first, if a date such as 03/04/2020 is ambiguous",
     "--encoding ENCODING": "the text's encoding, such as cp1250 (default: detected)",
@@ -70,6 +71,7 @@ FIT = {
         "--anisotropic": "let the length scale depend on direction, and estimate the directions",
         "--separate-lengths": "estimate a length scale for each coordinate, such as depth and "
         "easting",
+        "--one-length": "keep one length scale, even if a length for each coordinate fits better",
         "--fix NAME=VALUE": "hold a parameter at a known value, such as noise=0 (no nugget) or "
         "lengthscale=300; may be repeated",
         "--reml": "estimate by restricted maximum likelihood",
@@ -109,8 +111,7 @@ PREDICT = {
         "covariates",
         "-o --output FILE": "where to write: CSV, or for a grid also GeoTIFF (.tif) or NetCDF "
         "(.nc) (default: print CSV)",
-        "--crs CRS": "the coordinate reference system, such as EPSG:28992, if the model has none; "
-        "used for .tif, .nc and --mask",
+        "--crs CRS": "the coordinate reference system, such as EPSG:28992, if the model has none",
         "--plot IMAGE": "also draw a map: .png, .pdf or .svg",
         "--value COLUMN": "which variable to plot, if the model has several (default: the first)",
     },

@@ -231,9 +231,11 @@ def test_missing_values_leave_a_fit_but_keep_their_row(run, model, fit_calls):
     np.testing.assert_allclose(predicted.table()["mean"].dropna(), model.predict(X).mean)
 
 
-def test_an_undeclared_code_is_pointed_out(run, fit_calls):
-    result = run("fit", write("t", text(rows=[*ROWS, ["c", 1, 2, -999, "", ""]])), *FIT)
-    assert "--missing -999" in result.err
+def test_an_undeclared_code_stops_the_fit_unless_it_is_meant(run, fit_calls):
+    write("t", text(rows=[*ROWS, ["c", *X[0], -999, "", ""]]))
+    assert_refused(run("fit", "t", *FIT), "line 42", "--missing -999.", "--as-is depth")
+    assert not fit_calls
+    assert "warning" not in run("fit", "t", *FIT, "--as-is", "Depth").err
     assert fit_calls[0]["y"][-1] == -999
 
 
@@ -349,17 +351,18 @@ def test_carried_text_cannot_become_a_formula(run, model):
         ("fit wells.csv FIT --family censored", "needs cells such as <0.5"),
         ("fit wells.csv FIT --family gamma --reml", "for --family gaussian alone"),
         ("fit wells.csv FIT --anisotropic --lonlat", "need flat coordinates"),
-        ("fit wells.csv FIT --anisotropic --separate-lengths", "one of the two"),
+        ("fit wells.csv FIT --anisotropic --separate-lengths", "only one of"),
         ("fit wells.csv FIT --block-size 100", "needs --holdout"),
         ("fit wells.csv FIT --holdout 0.2 --block-size 5km", "without a unit"),
         ("fit wells.csv FIT --holdout 0.2 --block-size 5000", "smaller --block-size"),
         ("predict model.npz wells.csv -o out.tif", "needs --grid"),
-        ("predict model.npz --grid 5 --crs EPSG:25832", "ends in .tif"),
+        ("predict model.npz --grid 5 --crs EPSG:4326", "outside the area of use"),
+        ("predict model.npz wells.csv -o model.npz", "writes CSV"),
         ("predict model.npz --grid 5 -o out.nc --crs Mars", "not a coordinate reference system"),
         ("predict model.npz --grid 5 -o out.nc --at east=1", "the grid spans 1"),
         ("predict model.npz", "or --grid"),
         ("predict wells.csv model.npz", "wells.csv"),
-        ("predict model.npz wells.csv -o model.npz", "also an input"),
+        ("predict model.npz wells.csv -o wells.csv", "also an input"),
         ("predict model.npz wells.csv -o out.xlsx", "writes CSV"),
         ("predict model.npz wells.csv --plot map.doc", ".png"),
         ("predict model.npz wells.csv --at east=1", "--at cannot set it"),
@@ -390,14 +393,13 @@ def test_a_model_saved_from_python_has_no_column_names(run, model):
 
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, 130), (OSError("disk"), 1)])
 def test_a_broken_off_run_leaves_earlier_output_whole(run, model, monkeypatch, error, status):
-    def write_half(path, names, columns):
-        path.write_text("east,nor")
+    def fail(column):  # the header is written by then
         raise error
 
     write("out.csv", "earlier")
     write("map.png", "earlier")
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    monkeypatch.setattr(writing, "write_csv", write_half)
+    monkeypatch.setattr(writing, "_spelled", fail)
     result = run("predict", "model.npz", "wells.csv", "-o", "out.csv", "--plot", "map.png")
     assert result.status == status
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
@@ -469,12 +471,22 @@ def test_wild_values_are_reported_with_their_lines(run, fit_calls):
     rows[3][3], rows[8][3], rows[20][3] = 88888, 88888, -450.5
     rows[5][1], rows[6][4] = 40_100, date(2002, 3, 1)
     result = run("fit", write("t", text(rows=rows)), *FIT, "--time", "date")
-    east, depth, day = sorted(result.err.splitlines()[:3], key=lambda line: "east" not in line)
-    assert "line 7, column 'east': '40100' is far from the other values" in east
-    assert "line 5, column 'depth': '88888' is far from the other values" in depth
+    east, day, depth = result.err.splitlines()
+    assert "warning: t, line 7, column 'east': '40100' is far from the other values" in east
+    assert "warning: t, line 8, column 'date': '2002-03-01' is far" in day
+    assert "error: t, line 5, column 'depth': '88888' is far from the other values" in depth
     assert "'88888' (line 10), '-450.5' (line 22)" in depth
-    assert "line 8, column 'date': '2002-03-01' is far" in day
-    assert fit_calls[1]["y"][3] == 88888
+    for option in "--as-is=depth", "--family=student-t":
+        assert run("fit", "t", *FIT, "--one-length", option).status == 0
+        assert fit_calls[-1]["y"][3] == 88888
+
+
+def test_the_tail_of_skewed_values_is_no_mistake(run, fit_calls):
+    skewed = np.exp(np.random.default_rng(0).normal(0, 1.5, 40))
+    for largest, status in (10 * skewed.max(), 0), (1e12, 1):
+        write("t", text(names=NAMES[1:4], rows=np.column_stack([X, [largest, *skewed[1:]]])))
+        result = run("fit", "t", *FIT)
+        assert "line 2, column 'depth'" in result.err and result.status == status
 
 
 def test_all_problems_are_reported_in_one_run(run):
@@ -485,11 +497,10 @@ def test_all_problems_are_reported_in_one_run(run):
     options = "--time", "date", "--error-sd", "sigma"
     result = run("fit", write("t", text(rows=rows)), *FIT, *options)
     assert (result.status, result.out) == (1, "")
-    warning, *errors = result.err.splitlines()
-    assert "line 6, column 'depth': '88888'" in warning
+    errors = result.err.splitlines()
     assert all(error.startswith("jaxchol: error: t, line ") for error in errors)
     lines = re.findall(r"line (\d+)", "".join(errors))
-    assert sorted(map(int, lines)) == [3, 4, 5, 7, 8, 9, 10, 11, 12, 13, 42]
+    assert sorted(map(int, lines)) == [3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 42]
 
 
 CENSORED = [[*row[:3], row[3] if row[3] > -1 else "< -1", *row[4:]] for row in ROWS]
@@ -521,10 +532,14 @@ def test_each_censored_cell_has_its_own_limit(run, fit_calls):
         assert limit[::2].tolist() == [6, 0.5]
 
 
-def test_censored_values_that_would_be_negative_get_a_warning(run, fit_calls):
-    for cells, is_skewed in (["<1", 2, 9, 80], True), (["<20", 21, 22, 24], False):
+def test_censored_values_that_would_be_negative_stop_the_fit(run, fit_calls):
+    for cells, is_skewed in (["<20", 21, 22, 24], False), (["<1", 2, 9, 20], True):
         write("t", text(names=NAMES[1:4], rows=[[i, i % 2, cell] for i, cell in enumerate(cells)]))
-        assert ("logarithms" in run("fit", "t", *FIT).err) == is_skewed
+        result = run("fit", "t", *FIT)
+        assert (result.status, "Pass --log" in result.err) == (is_skewed, is_skewed)
+    for option, y in ("--log", np.log([1, 2, 9, 20])), ("--as-is=depth", [1, 2, 9, 20]):
+        assert run("fit", "t", *FIT, option).status == 0
+        np.testing.assert_allclose(fit_calls[-1]["y"], y)
 
 
 def test_censoring_that_cannot_be_fitted_names_the_cause(run, fit_calls):
@@ -533,7 +548,9 @@ def test_censoring_that_cannot_be_fitted_names_the_cause(run, fit_calls):
         result = run("fit", "low.csv", *FIT, option)
         assert_refused(result, "detection limit", "--family censored", option.partition("=")[0])
         assert "--missing" not in result.err
-    assert "biases the fit upwards" in run("fit", "low.csv", *FIT, "--missing", "< -1").err
+    assert_refused(run("fit", "low.csv", *FIT, "--missing", "< -1"), "biases the fit upwards")
+    assert run("fit", "low.csv", *FIT, "--missing", "< -1", "--as-is=depth").status == 0
+    np.testing.assert_array_equal(fit_calls[0]["y"], Y[Y > -1])
 
 
 def held_out(fit_calls):
@@ -586,7 +603,7 @@ def test_blocks_on_the_sphere_are_in_km(run, fit_calls, unscored):
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 def test_no_separator_cuts_a_formula_out_of_text(tmp_path, separator):
     notes = ["a\r=1+1", "a;=1+1;", "a\t@b", "a\n+b", 'a; "=1+1"', "a,=1+1", "a;b", "a\rb", "1;-2"]
-    cells = pd.DataFrame({0: [1.5] * 9, 1: pd.Series(notes, dtype=object), 2: np.nan})
+    cells = [np.full(9, 1.5), np.array(notes, object), np.full(9, np.nan)]
     writing.write_csv(tmp_path / "t", ["x", "n;=1", "y"], cells)
     with (tmp_path / "t").open(newline="") as file:
         rows = list(csv.reader(file, delimiter=separator))
@@ -600,7 +617,7 @@ def test_no_separator_cuts_a_formula_out_of_text(tmp_path, separator):
 @pytest.mark.parametrize("suffix", ["gz", "bz2", "xz"])
 def test_output_is_packed_as_its_name_says(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(writing, "_ROWS_PER_WRITE", 7)
-    writing.write_csv(path := tmp_path / f"t.csv.{suffix}", ["x", "y"], pd.DataFrame(X / 3))
+    writing.write_csv(path := tmp_path / f"t.csv.{suffix}", ["x", "y"], list(X.T / 3))
     np.testing.assert_array_equal(np.loadtxt(path, delimiter=",", skiprows=1), X / 3)
 
 

@@ -190,19 +190,19 @@ def test_declared_codes_match_by_value_or_by_text(column, capsys):
 @pytest.mark.parametrize(
     ("cells", "advice"),
     [
-        ([3, -999, 5000], "(line 3), read as a number. If it marks a missing value, pass"),
+        ([3, -999, 5000], "line 3, column 'v': '-999' looks like a code"),
         ([3, 9999, 5], "--missing 9999."),
         ([3, "-1e30", 5], "--missing -1e+30."),
         ([-2000, -999, -999, -999, -999, 5], "--missing -999."),
+        ([3, float(np.float32(-99.9)), 5], "--missing -99.9."),
         ([-2000, -999, 5], None),
         ([0, 500, 998, 999], None),
     ],
 )
-def test_likely_codes_are_pointed_out(column, capsys, cells, advice):
+def test_likely_codes_are_problems(column, cells, advice):
     table = column(*cells)
-    suspects.warn_of_codes(table, "v", values(table))
-    warning = capsys.readouterr().err
-    assert advice in warning if advice else warning == ""
+    suspects.flag_codes(table, "v", values(table))
+    assert advice in table.problems[0] if advice else not table.problems
 
 
 @pytest.mark.parametrize(
@@ -309,6 +309,7 @@ def test_one_column_of_decimal_commas(table):
         (b"PK\x03\x04 cut short", "damaged"),
         (zipped({"[Content_Types].xml": "", "xl/workbook.xml": "<"}), "not a whole .xlsx"),
         (b"\xd0\xcf\x11\xe0", "old or locked workbook"),
+        pytest.param("a note\n" * 1001 + "x,v\n1,2\n", "at most 1,000 lines above", id="deep"),
         (bytes(range(256)), "not a text table"),
     ],
     ids=lambda value: value if isinstance(value, str) else "bytes",
@@ -462,12 +463,11 @@ NO_VALUE = r"<v ?/>|<v></v>"
 
 
 @pytest.mark.parametrize("stored", ["<v/>", "", "<v>0</v>"])  # the last is XlsxWriter's
-def test_a_formula_without_a_value_is_never_empty_or_zero(table, workbook, capsys, stored):
+def test_a_formula_without_a_value_is_never_empty_or_zero(table, workbook, stored):
     content = edited(workbook(data=FORMULAS), {NO_VALUE: stored})
     with pytest.raises(ValueError, match=r"line 2, column 'v': '=A2\*2' is a formula with no"):
         table(content)
     assert table(content, wanted=["x"]).column("w").tolist() == [0, "=A3&B3"]
-    assert "column 'w' has formulas with no stored value (line 3)" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("result", [0, 2])

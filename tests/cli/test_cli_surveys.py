@@ -20,8 +20,7 @@ from scipy import integrate, stats
 
 import jaxchol as jc
 from jaxchol._cli import main
-from jaxchol._cli.commands import lognormal
-from jaxchol._cli.commands.mask import Mask
+from jaxchol._cli.commands import fit, lognormal
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.uniform(0, 1000, (40, 2)) + np.array([400_000, 5_757_000])
@@ -72,7 +71,7 @@ def run(fitted, tmp_path, monkeypatch, capsys):
 
     call.calls, call.result = [], lambda kernel: fitted[1]
     monkeypatch.setattr(jc, "fit", record)
-    monkeypatch.setattr(jc.Model, "summary", lambda self, names: "")
+    monkeypatch.setattr(jc.Model, "summary", lambda self: "")
     return call
 
 
@@ -161,6 +160,7 @@ def test_the_log_score_of_censored_values_is_in_their_unit(run, monkeypatch):
         ("lat_gis long_gis", True),
         ("decimalLatitude decimalLongitude", True),
         ("LATDD LNGDD", True),
+        ("Northing Easting", True),
         ("relative_lon relative_lat", False),
         ("latlon_x latlon_y", False),
     ],
@@ -169,20 +169,86 @@ def test_longitude_is_put_first(run, names, is_swapped):
     columns = dict(zip(names.split(), DEGREES.T[:: -1 if is_swapped else 1], strict=True))
     said = run(f"fit t.csv --value zinc --lonlat --coords {names}", **columns)
     assert_allclose(run.calls[0].x, DEGREES)
-    assert ("Longitude comes first" in said.err) == is_swapped
+    assert ("East comes first" in said.err) == is_swapped
 
 
-@pytest.mark.parametrize(("depth", "aic", "warns"), [(9, 0, True), (9, 95, False), (500, 0, False)])
-def test_separate_lengths_are_suggested_if_they_fit_far_better(run, depth, aic, warns):
+@pytest.mark.parametrize(("depth", "aic", "wins"), [(9, 0, True), (9, 95, False), (500, 0, False)])
+def test_separate_lengths_are_used_if_they_fit_far_better(run, depth, aic, wins):
     def result(kernel):
         lengths = jc.Matern(lengthscale=np.array([600.0, 600.0, depth]))
         score = aic if np.ndim(kernel.lengthscale) else 100
-        return SimpleNamespace(kernel=lengths, aic=score, summary=lambda names: "")
+        return SimpleNamespace(kernel=lengths, aic=score, summary=lambda: f"AIC {score}")
 
     run.result = result
     said = run("fit t.csv --value zinc --coords x y z", z=np.arange(40))
     assert [np.shape(call.kernel.lengthscale) for call in run.calls] == [(), (3,)]
-    assert ("9 along z" in said.err and "--separate-lengths" in said.err) == warns
+    assert ("9 along z" in said.out) == ("--one-length" in said.err) == wins
+    assert f"AIC {aic if wins else 100}" in said.out
+    assert "AIC 100" in run("fit t.csv --value zinc --coords x y z --one-length", z=range(40)).out
+
+
+def test_lengths_are_tried_on_a_part_and_used_for_all(run, monkeypatch):
+    monkeypatch.setattr(fit, "_MOST_TRIAL_ROWS", 20)
+    lengths = jc.Matern(lengthscale=np.array([600.0, 600.0, 9.0]))
+    run.result = lambda kernel: SimpleNamespace(
+        kernel=lengths, aic=-100 * np.ndim(kernel.lengthscale), summary=str
+    )
+    run("fit t.csv --value zinc --coords x y z", z=np.arange(40))
+    fits = [(len(call.y), np.size(call.kernel.lengthscale)) for call in run.calls]
+    assert fits == [(20, 1), (20, 3), (40, 3)]
+
+
+def test_the_librarys_rows_become_lines_of_the_file(run):
+    note = "No estimate for soil[east row 1] or 'row 1', the first being row 1."
+    worded = note.replace("being row 1", "being line 8")
+    zinc = np.r_[[np.nan] * 5, LOG[5:]]
+    run.result = lambda kernel: SimpleNamespace(summary=lambda: f"row 0\nNote: {note}")
+    assert run(FIT, zinc=zinc).out == f"row 0\nNote: {worded}\n"
+
+    def refuse(kernel):
+        raise ValueError(note)
+
+    run.result = refuse
+    assert worded in run(FIT, 1, zinc=zinc).err
+
+
+def test_labels_reach_the_terminal_as_text(run, monkeypatch):
+    soil = np.resize(["sandy\nloam", "\x1b[31mpeat", "\u202eclay"], 40)
+    run.result = lambda kernel: SimpleNamespace(
+        summary=lambda: "|".join(run.calls[0].covariates["soil"][:3])
+    )
+    said = run(f"{FIT} --covariates soil", soil=soil)
+    assert said.out == "sandy loam|\\x1b[31mpeat|\\u202eclay\n"
+    assert "\x1b" in run("predict m.npz t.csv", note="\x1b[2J").out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert "\\x1b[2J" in run("predict m.npz t.csv", note="\x1b[2J").out
+
+
+@pytest.mark.parametrize("role", ["covariates", "groups"])
+def test_spellings_of_a_label_are_one_level_unless_in_doubt(run, role):
+    run(f"{FIT} --{role} lab", lab=["North\xa0Lab", "SOUTH LAB", "north lab", "South  Lab"] * 10)
+    assert getattr(run.calls[0], role)["lab"].tolist() == ["North Lab", "SOUTH LAB"] * 20
+    codes = ["AH", "Ah", "B", "B"] * 10
+    assert "line 3, column 'lab': 'Ah' differs" in run(f"{FIT} --{role} lab", 1, lab=codes).err
+    run(f"{FIT} --{role} lab --as-is lab", lab=codes)
+    assert getattr(run.calls[1], role)["lab"].tolist() == codes
+
+
+def test_sites_may_spell_a_level_in_another_way(run):
+    respelled = table(run("predict m.npz t.csv", soil=np.char.upper(SOIL)))
+    assert_array_equal(respelled["mean"], table(run("predict m.npz t.csv"))["mean"])
+
+
+def test_sites_far_from_the_data_are_refused_unless_they_are_meant(run):
+    for sites in {"x": X[:, 1], "y": X[:, 0]}, {"x": X[:, 0] / 1000, "y": X[:, 1] / 1000}:
+        assert "far from the data" in run("predict m.npz t.csv", 1, **sites).err
+        assert table(run("predict m.npz t.csv --as-is x", **sites))["mean"].notna().all()
+
+
+def test_a_map_does_not_overlay_times(run):
+    run(f"{FIT} --time day -o m.npz", day=np.arange(40))
+    visits = {"x": X[np.arange(40) // 2, 0], "y": X[np.arange(40) // 2, 1], "day": range(40)}
+    assert "overlay" in run("predict m.npz t.csv --plot p.png", 1, **visits).err
 
 
 def test_classes_come_from_text_or_the_option(run):
@@ -191,7 +257,6 @@ def test_classes_come_from_text_or_the_option(run):
     assert covariates["soil"].tolist() == SOIL.tolist()
     assert covariates["zone"].tolist() == np.resize(["1", "2", "2"], 40).tolist()
     assert "warning: in column" not in said.err
-    assert "'Clay', 'clay'" in run(f"{FIT} --covariates soil", soil=["Clay", *SOIL[1:]]).err
     for cells in ["?", *range(39)], [0, 1, "?", "-"] * 10, ["3 m", "4 m"] * 20:
         assert "is not a number" in run(f"{FIT} --covariates soil", 1, soil=cells).err
 
@@ -241,7 +306,7 @@ def test_a_level_that_the_fit_never_saw_is_named(run):
 
 def test_held_values_reach_the_fit(run):
     Path("f.toml").write_text('fix = ["noise=1", "lengthscale=30,40"]')
-    run.result = lambda kernel: SimpleNamespace(kernel=kernel, summary=lambda names: "")
+    run.result = lambda kernel: SimpleNamespace(kernel=kernel, summary=str)
     run(f"{FIT} --separate-lengths --config f.toml --fix noise=0")
     held = {name: value.tolist() for name, value in run.calls[0].fixed.items()}
     assert held == {"noise": 0, "lengthscale": [30, 40]}
@@ -254,7 +319,7 @@ def test_held_values_reach_the_fit(run):
         (f"{FIT} --fix noise=0,5", 2, "decimal point"),
         (f"{FIT} --fix noise=nan", 2, "NAME=NUMBER"),
         (f"{FIT} --log --family gamma", 2, "does not go with"),
-        (f"{FIT} --log --offset x", 1, "give its logarithm"),
+        (f"{FIT} --log --offset x", 1, "Give its logarithm"),
         (f"{FIT} --classes x", 1, "given twice"),
         (f"{FIT} --plot t.csv", 2, "must end in one of .png"),
         (f"{FIT} -o p.png --plot p.png", 1, "also another output"),
@@ -264,7 +329,7 @@ def test_held_values_reach_the_fit(run):
         (f"{GRID} --grid 9 -o m.tif --crs EPSG:28992", 1, "does not convert"),
         (f"{GRID} --grid 9 --mask t.csv", 1, "GeoPackage"),
         (f"{GRID} --grid 9 --mask none.shp", 1, "No such file"),
-        ("predict m.npz t.csv --mask a.shp", 2, "limits a grid"),
+        ("predict m.npz t.csv --mask a.shp", 2, "in place of the sites"),
     ],
 )
 def test_mistakes(run, line, status, phrase):
@@ -333,17 +398,6 @@ def test_a_mask_in_another_system_limits_square_cells(run, fitted):
     assert_allclose(cells["median"], np.exp(log))
 
 
-def test_a_mask_may_cross_the_date_line_but_not_a_pole(tmp_path):
-    options = SimpleNamespace(mask=tmp_path / "a.shp", layer=None, encoding=None)
-    write_layer(options.mask, [shapely.box(5e5, 57e5, 9e5, 59e5)], "EPSG:32660")
-    mask = Mask(options, pyproj.CRS(4326), lonlat=True)
-    places = np.array([[178, 52], [-179, 52], [181, 52], [0, 52], [170, 52]])
-    assert mask.covers(places).tolist() == [True, True, True, False, False]
-    write_layer(options.mask, [shapely.box(-1e6, -1e6, 1e6, 1e6)], "EPSG:3031")
-    with pytest.raises(ValueError, match="round a pole"):
-        Mask(options, pyproj.CRS(4326), lonlat=True)
-
-
 def test_a_shapefile_is_neither_overwritten_nor_read_in_part(run):
     write_layer("t.shp", shapely.points(X))
     assert "also an input" in run("fit t.shp --value zinc -o t.dbf", 1).err
@@ -355,11 +409,11 @@ def test_unsuitable_layers_are_explained(run, monkeypatch):
     for layer in "a", "b":
         write_layer("t.gpkg", shapely.points(X), layer=layer)
     write_layer("t.gpkg", [shapely.box(0, 0, 9, 9)], layer="far")
-    fit = "fit t.gpkg --value zinc"
-    assert "'a' (Point), 'b' (Point), 'far' (Polygon)" in run(fit, 1).err
-    assert "UTM zone 32N" in run(f"{fit} --layer b").err
-    assert "layer 'far' has polygons" in run(f"{fit} --layer far", 1).err
-    assert "not in degrees" in run(f"{fit} --layer a --lonlat", 1).err
+    line = "fit t.gpkg --value zinc"
+    assert "'a' (Point), 'b' (Point), 'far' (Polygon)" in run(line, 1).err
+    assert "UTM zone 32N" in run(f"{line} --layer b").err
+    assert "layer 'far' has polygons" in run(f"{line} --layer far", 1).err
+    assert "not in degrees" in run(f"{line} --layer a --lonlat", 1).err
     assert "far from the data" in run(f"{GRID} --grid 5 --mask t.gpkg", 1).err
     monkeypatch.setitem(sys.modules, "pyogrio", None)
-    assert "gis extra" in run(fit, 1).err
+    assert "gis extra" in run(line, 1).err

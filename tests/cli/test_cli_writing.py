@@ -6,10 +6,10 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyproj
 import pytest
 import rasterio
+import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxchol._cli.tables import rasters, writing
@@ -30,15 +30,13 @@ def write(name, level=0, crs="EPSG:28992"):
     path = Path(name)
     if path.suffix in (".tif", ".nc"):
         ticks = {"x": np.arange(32.0), "y": np.arange(32.0)}
-        with rasters.replacing(path) as draft:
-            rasters.write_raster(draft, ticks, {"mean": VALUES + level}, pyproj.CRS(crs), {})
-        return
-    with files.replacing(path) as draft:
-        if ".csv" in name:
-            writing.write_csv(draft, ["mean"], pd.DataFrame(VALUES + level))
-        else:
-            figure = Figure(figsize=(1, 1))
-            figure.figimage(VALUES.reshape(32, 32))
+        rasters.write_raster(path, ticks, {"mean": VALUES + level}, pyproj.CRS(crs), {})
+    elif ".csv" in name:
+        writing.write_csv(path, ["mean"], [VALUES + level])
+    else:
+        figure = Figure(figsize=(1, 1))
+        figure.figimage(VALUES.reshape(32, 32))
+        with files.replacing(path) as draft:
             figure.savefig(draft)
 
 
@@ -97,3 +95,22 @@ def test_a_system_that_geotiff_cannot_hold_is_kept_beside_it(crs, capfd, caplog)
             np.testing.assert_allclose(position(raster.crs.to_wkt()), position(system))
     assert os.listdir() == ["map.tif"]
     assert capfd.readouterr().err == caplog.text == ""
+
+
+@pytest.mark.parametrize("crs", [None, "EPSG:28992", "EPSG:2263", "+proj=utm +zone=32 +units=km"])
+def test_netcdf_eastings_are_not_taken_for_longitudes(crs):
+    ticks = {"lon": 400 + np.arange(32.0), "lat": np.arange(32.0)}
+    rasters.write_raster(Path("map.nc"), ticks, {"mean": VALUES}, crs and pyproj.CRS(crs), {})
+    with rasterio.open("NETCDF:map.nc:mean") as raster:
+        assert raster.xy(0, 0) == (400, 31)
+        assert bool(raster.crs) == bool(crs)
+
+
+@pytest.mark.parametrize(
+    ("crs", "name", "unit"),
+    [(ROTATED_POLE, "grid_longitude", "degree"), ("EPSG:4326", "longitude", "degrees_east")],
+)
+def test_netcdf_axes_follow_the_cf_conventions(crs, name, unit):
+    write("map.nc", crs=crs)
+    with xr.open_dataset("map.nc") as grid:
+        assert grid.x.standard_name == name and grid.x.units.startswith(unit)

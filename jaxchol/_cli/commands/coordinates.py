@@ -14,13 +14,13 @@ from jaxchol._cli.tables.table import Header, Table
 from jaxchol._cli.tables.unpacking import Source, unpacked
 
 _WORD = re.compile(r"[A-Z]?[a-zä]+|[A-ZÄ]+(?![a-zä])")
-_LATITUDE = re.compile(r"lat(?!er)|breite")
-_LONGITUDE = re.compile(r"longitude|(?<!a)lon|lng|l(ä|ae)nge")
+_NORTH = re.compile(r"lat(?!er)|breite|north|hoch")
+_EAST = re.compile(r"longitude|(?<!a)lon|lng|l(ä|ae)nge|east|rechts")
 
 
-def open_table(options: argparse.Namespace, others: list[str]) -> tuple[Table, str | None]:
-    """The table that has these columns too, and its system as WKT. Sets `coords` and `lonlat`."""
-    _put_longitude_first(options)
+def open_table(options: argparse.Namespace, others: list[str]) -> tuple[Table, Any]:
+    """The table that has these columns too, and its system. Sets `coords` and `lonlat`."""
+    _put_east_first(options)
     crs = systems.reference_system(options.crs, options.lonlat) if options.crs else None
     source = unpacked(options.table)
     if layers.is_layer(source):
@@ -35,32 +35,32 @@ def open_table(options: argparse.Namespace, others: list[str]) -> tuple[Table, s
             "--coords is required unless the table is a GIS file, as in "
             "`jaxchol fit wells.csv --coords east north --value depth -o model.npz`."
         )
-    if crs is None:
+    if crs is None or len(options.coords) < 2:
         return table, None
-    in_degrees = crs.is_geographic and crs.axis_info[0].unit_name.lower().startswith("degree")
+    in_degrees = systems.in_degrees(crs)
     if options.lonlat and not in_degrees:
         raise ValueError(f"{options.table} is in {crs.name}, not in degrees. Leave out --lonlat.")
     is_flat = options.anisotropic or options.separate_lengths or len(options.coords) != 2
     options.lonlat = in_degrees and not is_flat
     messages.note(f"The coordinates are in {crs.name}{', on the sphere' * options.lonlat}.")
-    return table, crs.to_wkt()
+    return table, crs
 
 
-def _put_longitude_first(options: argparse.Namespace) -> None:
+def _put_east_first(options: argparse.Namespace) -> None:
     if len(options.coords) < 2:
         return
     first, second = options.coords[:2]
     a, b = ({word.lower() for word in _WORD.findall(name)} for name in (first, second))
     # Only the words that differ can tell, as in latlon_x and latlon_y.
-    if not (any(map(_LATITUDE.search, a - b)) and any(map(_LONGITUDE.search, b - a))):
+    if not (any(map(_NORTH.search, a - b)) and any(map(_EAST.search, b - a))):
         return
     if any(len(numbers) > 1 for _, numbers in options.fix):  # their order would be in doubt
         raise UsageError(
-            f"give longitude first: write --coords {second} {first}, and list the numbers of "
+            f"give east first: write --coords {second} {first}, and list the numbers of "
             "--fix in that order."
         )
     options.coords = [second, first, *options.coords[2:]]
-    messages.note(f"Longitude comes first, so the order is taken as --coords {second} {first}.")
+    messages.note(f"East comes first, so the order is taken as --coords {second} {first}.")
 
 
 def _points(source: Source, options: argparse.Namespace) -> tuple[Table, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.commands import lognormal
+from jaxchol._cli.tables import suspects
 from jaxchol._cli.tables.numbers import Numbers
 from jaxchol._cli.tables.table import Table
 from jaxchol._src.families.names import family_of
@@ -33,10 +34,12 @@ class Distribution(NamedTuple):
 
 def chosen(table: Table, found: dict[str, Numbers], options: argparse.Namespace) -> Distribution:
     """That of --family, except that cells such as <0.5 make a Gaussian one censored."""
-    if dropped := [code for code in options.missing if code.strip().startswith("<")]:
-        messages.warn(
+    dropped = [code for code in options.missing if code.strip().startswith("<")]
+    if dropped and not suspects.is_meant(options.value[0], options):
+        raise ValueError(
             f"--missing {messages.quoted(dropped[0])} leaves out the lowest values, which biases "
-            "the fit upwards. Without it, they are fitted as censored."
+            "the fit upwards. Without it, they are fitted as censored. To leave them out all the "
+            f"same, pass --as-is {options.value[0]}."
         )
     obstacle = _obstacle_to_censoring(options)
     for name, numbers in found.items():
@@ -71,7 +74,7 @@ def _obstacle_to_censoring(options: argparse.Namespace) -> str | None:
 def check_censoring(
     distribution: Distribution, y: np.ndarray, used: np.ndarray, options: argparse.Namespace
 ) -> None:
-    """Say how many of the rows that the mask `used` marks are censored, and if that fits badly."""
+    """Say how many of the rows that the mask `used` marks are censored, and stop at a bad fit."""
     limit, name = distribution.known["limit"][used], options.value[0]
     is_below, y = y[used] <= limit, np.maximum(y[used], limit)
     count = is_below.sum()
@@ -87,13 +90,15 @@ def check_censoring(
         f"In column {name!r}, {count:,} of {messages.counted(used.sum(), 'row')} "
         "are below a detection limit: fitting them as censored (--family censored)."
     )
-    if count and not options.log and y.min() > 0 and np.median(y[is_below]) < y.std():
-        messages.warn(
-            f"{name!r} is positive and its limits are near zero. A Gaussian model then puts the "
-            "censored values below zero, so the map is too low there. Pass --log to fit logarithms."
+    if options.log or suspects.is_meant(name, options):
+        return
+    if count and y.min() > 0 and np.median(y[is_below]) < y.std():
+        raise ValueError(
+            f"{name!r} is positive and its limits are near zero. A Gaussian model would put the "
+            "censored values below zero, and the map would be too low there. Pass --log to fit "
+            f"logarithms, or --as-is {name} if the quantity can be negative."
         )
-    elif not options.log:
-        lognormal.suggest(name, y)
+    lognormal.suggest(name, y)
 
 
 def flag_range(
@@ -113,13 +118,10 @@ def flag_range(
         advice = f" {advice}" * (options.family == "beta")  # other advice is for Python's callers
         table.flag(options.value[0], rows, f"{rule} for --family {options.family}.{advice}")
     if options.offset and (options.log or not family._is_additive):
+        complaint = (
+            "is too large for an offset, which is on the link scale. Give its logarithm, or for "
+            "the effort or area behind a count, use --exposure."
+        )
         table.flag(
-            options.offset,
-            used & (np.abs(values[options.offset]) > _MOST_OFFSET),
-            "is too large for an offset, which is on the link scale. "
-            + (
-                "With --log, give its logarithm."
-                if options.log
-                else "For effort or area, use --exposure."
-            ),
+            options.offset, used & (np.abs(values[options.offset]) > _MOST_OFFSET), complaint
         )

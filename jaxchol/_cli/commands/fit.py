@@ -1,19 +1,21 @@
 """`jaxchol fit`: from a table of measurements to a model."""
 
 import argparse
-import warnings
+import contextlib
 
 import numpy as np
 
 import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.commands import holdout, kernel, measurements
+from jaxchol._cli.commands.measurements import Measurements
 from jaxchol._cli.tables import writing
+from jaxchol._cli.tables.columns import stacked
 from jaxchol._src.inputs import files
 
 _MOST_TRIAL_ROWS = 2_000
 _MOST_ELONGATION = 10  # beyond it, two coordinates are unlikely to share a unit
-_LEAST_GAIN, _LEAST_RATIO = 20, 3  # in AIC and between lengths, for them to be worth a warning
+_LEAST_GAIN, _LEAST_RATIO = 20, 3  # in AIC and between lengths, for each to get its own
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,14 +31,14 @@ def run(options: argparse.Namespace) -> None:
     jc.setup()
 
     messages.note(f"Fitting {messages.counted(len(data.rows), 'row')}.")
-    model = _fitted(data, data.rows, options)
-    report = [model.summary(names=columns.covariates or None), *kernel.lengths(model, options)]
+    model = _with_suitable_lengths(data, options)
+    estimates, *notes = model.summary().split("\nNote: ")
+    report = [estimates, *(f"Note: {data.with_lines(note, data.rows)}" for note in notes)]
+    report += kernel.lengths(model, options)
     if columns.further_values:
         report.append(f"Outputs: {', '.join(f'{i} is {n}' for i, n in enumerate(columns.values))}.")
     if columns.is_log:
-        report.append(
-            "Estimates are on the natural log scale. Scores and predictions are in the data's unit."
-        )
+        report.append("Estimates are on the natural log scale. Scores and predictions are not.")
     if columns.lonlat:
         report.append("Lengths are in km.")
     if columns.time_is_dates:
@@ -49,16 +51,13 @@ def run(options: argparse.Namespace) -> None:
         with files.replacing(options.output) as draft:
             model.save(draft, metadata=data.columns_of(data.rows).to_metadata())
     show = messages.note if writing.is_standard_output(options.output) else print
-    show("\n".join(report))
+    show(messages.printable("\n".join(report)))
     messages.note(f"Wrote {options.output}." if options.output else "To keep the model, pass -o.")
     if options.plot:
         _draw_checks(model, data, options)
-    _suggest_separate_lengths(model, data, options)
 
 
-def _draw_checks(
-    model: jc.Model, data: measurements.Measurements, options: argparse.Namespace
-) -> None:
+def _draw_checks(model: jc.Model, data: Measurements, options: argparse.Namespace) -> None:
     from jaxchol import plot
 
     value = f"log({data.columns.value})" if options.log else data.columns.value
@@ -68,55 +67,51 @@ def _draw_checks(
     messages.note(f"Wrote {options.plot}.")
 
 
-def _suggest_separate_lengths(
-    model: jc.Model, data: measurements.Measurements, options: argparse.Namespace
-) -> None:
-    """Where the coordinates may be unlike, as depth is to easting, try a length for each."""
-    x = np.column_stack([data.values[name][data.rows] for name in options.coords])
+def _with_suitable_lengths(data: Measurements, options: argparse.Namespace) -> jc.Model:
+    """Where the coordinates may be unlike, as depth is to easting, try a length for each.
+
+    If that fits far better, it sets `options.separate_lengths`.
+    """
+    x = stacked(data.values, options.coords, data.rows)
     extents = np.ptp(np.quantile(x, [0.05, 0.95], axis=0), axis=0)  # without any wild row
     is_settled = options.lonlat or options.anisotropic or options.separate_lengths
+    is_settled = is_settled or options.one_length or "lengthscale" in dict(options.fix)
     is_plane = len(extents) < 3 and extents.max() <= _MOST_ELONGATION * extents.min()
-    if is_settled or is_plane or (extents > 0).sum() < 2 or "lengthscale" in dict(options.fix):
-        return
+    if is_settled or is_plane or (extents > 0).sum() < 2:
+        return _fitted(data, data.rows, options)
     messages.note("Checking whether one length suits every coordinate.")
     # A part of the region, unlike a random sample, keeps the spacing of the rows.
     scaled = (x - np.median(x, axis=0)) / np.where(extents > 0, extents, 1)
-    rows = data.rows[np.sort(np.argsort(np.linalg.norm(scaled, axis=1))[:_MOST_TRIAL_ROWS])]
+    part = data.rows[np.sort(np.argsort(np.linalg.norm(scaled, axis=1))[:_MOST_TRIAL_ROWS])]
     separate = argparse.Namespace(**vars(options) | {"separate_lengths": True})
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            shared = model if len(rows) == len(data.rows) else _fitted(data, rows, options)
-            trial = _fitted(data, rows, separate)
-    except ValueError:  # as when a covariate is constant in that part
-        messages.note(
-            "The check failed. Fit again with --separate-lengths, and see if the AIC is lower."
-        )
-        return
-    lengths, gain = kernel.separate_lengths(trial)[extents > 0], shared.aic - trial.aic
-    if gain > _LEAST_GAIN and lengths.max() > _LEAST_RATIO * lengths.min():
-        messages.warn(
-            f"a length for each coordinate fits far better: it lowers the AIC of {len(rows):,} "
-            f"rows by {gain:.0f}. {kernel.lengths(trial, separate)[0]} This model has one length, "
-            "so its map may be flat. Fit again with --separate-lengths."
-        )
+    for rows in part, data.rows:
+        with contextlib.suppress(ValueError):  # as when a covariate is constant in that part
+            one, each = _fitted(data, rows, options), _fitted(data, rows, separate)
+            lengths, gain = kernel.spatial(each).lengthscale[extents > 0], one.aic - each.aic
+            if gain > _LEAST_GAIN and lengths.max() > _LEAST_RATIO * lengths.min():
+                options.separate_lengths = True
+                messages.note(
+                    f"Each coordinate gets its own length, which lowers the AIC of {len(rows):,} "
+                    f"rows by {gain:.0f}. To keep one length, pass --one-length."
+                )
+            if len(rows) == len(data.rows):
+                return each if options.separate_lengths else one
+            break
+    return _fitted(data, data.rows, options)
 
 
-def _fitted(
-    data: measurements.Measurements, rows: np.ndarray, options: argparse.Namespace
-) -> jc.Model:
+def _fitted(data: Measurements, chosen: np.ndarray, options: argparse.Namespace) -> jc.Model:
     columns, values = data.columns, data.values
-    cells = np.column_stack([values[name][rows] for name in columns.values])
-    places, outputs = np.nonzero(~np.isnan(cells))
-    rows = rows[places]
+    rows, outputs, y = data.observed(chosen)
+    x, terms = columns.arguments(values, rows, outputs)
     family = data.distribution.family(rows)
     try:
         return jc.fit(
             kernel.chosen(options),
-            columns.points(values, rows, outputs),
-            cells[places, outputs],
+            x,
+            y,
             k=options.k,
-            covariates=columns.covariates_at(values, rows),
-            groups=columns.groups_at(values, rows),
+            **terms,
             shared=options.shared,
             family=family,
             offset=columns.offsets(values, rows),
@@ -129,4 +124,4 @@ def _fitted(
     except ValueError as error:  # the library knows its arguments, not the columns
         roles = {"x": columns.axes, "y": columns.values, "covariates": columns.covariates}
         key = "; ".join(f"{role}: {', '.join(names)}" for role, names in roles.items() if names)
-        raise ValueError(f"{error} ({key})") from None
+        raise ValueError(f"{data.with_lines(str(error), chosen)} ({key})") from None

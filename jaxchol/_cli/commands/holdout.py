@@ -9,6 +9,7 @@ import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.commands import lognormal
 from jaxchol._cli.commands.measurements import FEWEST_ROWS, Measurements
+from jaxchol._cli.tables.columns import stacked
 from jaxchol._src.models.cross_validation import shuffled
 
 _KM_PER_DEGREE = 111.195
@@ -55,7 +56,7 @@ def split(data: Measurements, options: argparse.Namespace) -> Split:
 def _groups(data: Measurements, block_size: float | None) -> tuple[np.ndarray, str]:
     """For each row, numbers that it shares with the rows of its group; and what a group is."""
     columns = data.columns
-    places = np.column_stack([data.values[name][data.rows] for name in columns.coords])
+    places = stacked(data.values, columns.coords, data.rows)
     if columns.lonlat:  # one place has several longitudes, and a pole has them all
         places[:, 0] = np.round(places[:, 0] % 360, 9) % 360 * (np.abs(places[:, 1]) < 90)
     if block_size and columns.lonlat:
@@ -100,8 +101,8 @@ def _scores(
     model: jc.Model, data: Measurements, rows: np.ndarray, output: int, options: argparse.Namespace
 ) -> dict[str, float]:
     columns, values = data.columns, data.values
-    points, covariates = columns.points(values, rows, output), columns.covariates_at(values, rows)
-    prediction = model.predict(points, covariates, columns.groups_at(values, rows))
+    x, terms = columns.arguments(values, rows, output)
+    prediction = model.predict(x, **terms)
     y, offset = values[columns.values[output]][rows], columns.offsets(values, rows)
     if data.distribution.name != "gaussian":
         known = data.distribution.known_at(rows)

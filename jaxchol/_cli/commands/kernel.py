@@ -58,23 +58,22 @@ def fixed(options: argparse.Namespace, family: jc.families.Family | str) -> dict
     return held
 
 
-def separate_lengths(model: jc.Model) -> np.ndarray:
+def spatial(model: jc.Model) -> Any:
+    """The part of the kernel that sees the coordinates, without its wrappers."""
     kernel: Any = model.kernel
-    while hasattr(kernel, "kernel"):
+    while hasattr(kernel, "kernel") and not isinstance(kernel, jc.Anisotropic):
         kernel = kernel.kernel
-    return np.asarray(kernel.lengthscale)
+    return kernel
 
 
 def lengths(model: jc.Model, options: argparse.Namespace) -> list[str]:
     """Lines for the report, where the length depends on the direction."""
     if options.separate_lengths:
-        pairs = zip(separate_lengths(model), options.coords, strict=True)
+        pairs = zip(spatial(model).lengthscale, options.coords, strict=True)
         return [f"Lengths: {', '.join(f'{length:.4g} along {name}' for length, name in pairs)}."]
     if not options.anisotropic:
         return []
-    kernel: Any = model.kernel
-    while hasattr(kernel, "kernel") and not isinstance(kernel, jc.Anisotropic):
-        kernel = kernel.kernel
+    kernel = spatial(model)
     lines = [f"Lengths along the principal directions, given as ({', '.join(options.coords)})"]
     for axis in np.asarray(kernel.axes):
         size = np.linalg.norm(axis)

@@ -1,6 +1,7 @@
 """The rows to fit: read from a table, and checked against the options."""
 
 import argparse
+import re
 from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,11 +10,12 @@ import numpy as np
 
 from jaxchol._cli import messages
 from jaxchol._cli.commands import coordinates, family, lognormal
-from jaxchol._cli.tables import classes, dates
-from jaxchol._cli.tables.columns import Columns, complete_rows
+from jaxchol._cli.tables import classes, dates, systems
+from jaxchol._cli.tables.columns import Columns, complete_rows, stacked, usable_rows
 from jaxchol._cli.tables.table import Table
 
 FEWEST_ROWS = 3
+_ROW = re.compile(r"\[.*?\]|(?<!\w)'.*?'|\brow (\d+)")  # but not within a label
 _NUMERIC_ROLES = ("coords", "time", "value", "error_sd", "offset", "exposure", "trials", "limit")
 _ROLES = (*_NUMERIC_ROLES, "covariates", "classes", "groups")
 # The earlier roles that a column may have beside a later one: a coordinate can be a covariate too.
@@ -27,6 +29,8 @@ class Measurements(NamedTuple):
     values: dict[str, np.ndarray]  # by name, for every row of the table
     rows: np.ndarray  # those that have what a fit needs
     distribution: family.Distribution
+    lines: np.ndarray  # of every row, in the file
+    noun: str  # what those count
 
     def columns_of(self, rows: np.ndarray) -> Columns:
         """What a model of these rows is saved with: it knows only the levels that occur in them."""
@@ -35,6 +39,17 @@ class Measurements(NamedTuple):
             for name, labels in self.columns.levels.items()
         }
         return replace(self.columns, levels=levels)
+
+    def observed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values in these rows, in the order of a fit: each one's row, output and number."""
+        cells = stacked(self.values, self.columns.values, rows)
+        places, outputs = np.nonzero(~np.isnan(cells))
+        return rows[places], outputs, cells[places, outputs]
+
+    def with_lines(self, message: str, rows: np.ndarray) -> str:
+        """What the library says of a fit to these rows, with the file's lines for its rows."""
+        lines = self.lines[self.observed(rows)[0]]
+        return _ROW.sub(lambda m: f"{self.noun} {lines[int(m[1])]}" if m[1] else m[0], message)
 
 
 def read(options: argparse.Namespace) -> Measurements:
@@ -58,7 +73,8 @@ def read(options: argparse.Namespace) -> Measurements:
         is_exposure=bool(options.exposure),
         is_log=options.log,
         levels={name: classes.levels_of(table, name, codes) for name in levelled},
-        crs=crs,
+        crs=crs and crs.to_wkt(),
+        in_degrees=systems.in_degrees(crs),
         groups=options.groups,
     )
     found = columns.read(table, names, options)
@@ -69,11 +85,8 @@ def read(options: argparse.Namespace) -> Measurements:
         complaint = "is negative, but --error-sd takes standard deviations."
         table.flag(options.error_sd, values[options.error_sd] < 0, complaint)
     for name in options.value:
-        table.flag(
-            name,
-            table.merged(name) & ~np.isnan(values[name]),
-            "is merged with the cell above, so it could be one measurement or several. Unmerge it.",
-        )
+        complaint = "is merged with the cell above: is it one measurement or several? Unmerge it."
+        table.flag(name, table.merged(name) & ~np.isnan(values[name]), complaint)
     distribution = family.chosen(table, found, options)
     needed = _needed(values, options.value)
     if options.limit and options.limit not in columns.inputs:  # <0.5 needs no limit beside it
@@ -85,13 +98,23 @@ def read(options: argparse.Namespace) -> Measurements:
     for name in options.value[len(options.value) == 1 :]:
         if np.isnan(values[name]).all():
             raise ValueError(f"{table.header.source}: column {name!r} has no values.")
-    data = Measurements(columns, values, _usable_rows(table, needed), distribution)
-    for name, levels in data.columns_of(data.rows).levels.items():
+    rows, east = usable_rows(table, needed, "left out"), options.coords[0]
+    if len(rows) < FEWEST_ROWS:
+        raise ValueError(
+            f"{table.header.source} has {messages.counted(len(rows), 'complete row')}, but a fit "
+            f"needs at least {FEWEST_ROWS}."
+        )
+    if crs:
+        systems.check_area(crs, stacked(values, options.coords[:2], rows), east, options)
+    if columns.in_degrees and not columns.lonlat:  # on a flat map, the seam would cut the region
+        values[east][rows] = systems.unwrapped(values[east][rows])
+    data = Measurements(columns, values, rows, distribution, table.lines, table.row_noun)
+    for name, levels in data.columns_of(rows).levels.items():
         if name not in options.groups:
-            classes.check_levels(name, levels, len(data.rows))
+            classes.check_levels(name, levels, len(rows))
     if distribution.name == "gaussian" and not options.log:
         for name in options.value:
-            lognormal.suggest(name, values[name][data.rows])
+            lognormal.suggest(name, values[name][rows])
     return data
 
 
@@ -119,19 +142,3 @@ def _needed(values: dict[str, np.ndarray], measured: list[str]) -> dict[str, np.
     """The columns that a row must have. Of several measured ones, one is enough."""
     either = np.fmax.reduce([values[name] for name in measured])
     return {name: either if name in measured else column for name, column in values.items()}
-
-
-def _usable_rows(table: Table, needed: dict[str, np.ndarray]) -> np.ndarray:
-    complete = complete_rows(needed)
-    if not complete.all():
-        gappy = ", ".join(repr(name) for name, column in needed.items() if np.isnan(column).any())
-        messages.warn(
-            f"left out {(~complete).sum():,} of {messages.counted(len(complete), 'row')} for a "
-            f"missing value in {gappy}: {table.lines_of(~complete)}."
-        )
-    if complete.sum() < FEWEST_ROWS:
-        raise ValueError(
-            f"{table.header.source} has {messages.counted(complete.sum(), 'complete row')}, "
-            f"but a fit needs at least {FEWEST_ROWS}."
-        )
-    return np.flatnonzero(complete)

@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import importlib.util
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from jaxchol._cli import messages
 from jaxchol._cli.arguments import is_raster
 from jaxchol._cli.commands import lognormal, sites
 from jaxchol._cli.tables import rasters, systems, writing
-from jaxchol._cli.tables.columns import Columns, complete_rows, stacked
+from jaxchol._cli.tables.columns import Columns
 from jaxchol._cli.tables.table import Header, count_found
 from jaxchol._src.families.predictive import moments, quantiles
 from jaxchol._src.inputs import files
@@ -32,49 +34,46 @@ def run(options: argparse.Namespace) -> None:
     jc.setup()
     model = jc.load(options.model)
     columns = Columns.from_metadata(options.model, model.metadata)
-    crs = None
-    if is_raster(options.output) or options.mask:
+    crs = None  # a table of sites needs none, and so no library of the gis extra
+    if options.crs or importlib.util.find_spec("pyproj"):
         crs = systems.reference_system(options.crs, columns.lonlat, columns.crs)
-    if options.sites:
-        targets = sites.from_table(columns, options)
-    else:
-        targets = sites.on_grid(columns, np.asarray(model.x), crs, options)
-    rows = np.flatnonzero(complete_rows(targets.values) & targets.inside)
+    x, east = np.asarray(model.x), columns.coords[0]
+    if options.crs and not columns.crs and len(columns.coords) > 1:
+        columns = replace(columns, in_degrees=systems.in_degrees(crs))
+        systems.check_area(crs, x[:, :2], east, options)
+    targets = sites.chosen(columns, x, crs, options)
     for name in columns.groups:
         if name not in targets.values:
             messages.note(
                 f"The sites have no {name!r}, so they are predicted for a new level of it. That "
                 f"widens the intervals. For a known level, pass --at '{name}=LABEL'."
             )
-    map_axes = _map_axes(columns, targets, rows) if options.plot else []
+    places = _map_places(columns, targets) if options.plot else None
     plotted = Header("--value: the model", columns.values).position(options.value or columns.value)
     if is_raster(options.output):
-        ticks = _raster_ticks(targets, options)
+        _check_ticks(targets.ticks, options)
         if crs is None:
-            messages.note(
-                "Without --crs, the raster has no coordinate system, so a GIS cannot place it. "
-                "Pass one, as in --crs EPSG:28992."
-            )
+            messages.note("Without --crs, as in --crs EPSG:28992, a GIS cannot place the raster.")
+        elif list(targets.ticks) != columns.coords[:2]:
+            messages.note("The grid is a section and not a map, so it has no coordinate system.")
+            crs = None
 
     outputs = range(len(columns.values))
-    results = [_predictions(model, columns, targets, rows, i, options) for i in outputs]
+    results = [_predictions(model, columns, targets, i, options) for i in outputs]
     prefixes = [f"{name}_" for name in columns.values] if columns.further_values else [""]
     added = [prefix + result for prefix in prefixes for result in _result_names(columns)]
-    # Both drafts are finished before either replaces an earlier output.
+    table = np.hstack(results).T
+    # The picture replaces an earlier one only once the other output has.
     with contextlib.ExitStack() as drafts:
         if options.plot:
-            points = stacked(targets.values, map_axes, rows)
-            figure = _map(model, columns, plotted, map_axes, points, results[plotted][rows])
+            figure = _map(model, columns, plotted, places, results[plotted][targets.rows])
             figure.savefig(drafts.enter_context(files.replacing(options.plot)))
         if is_raster(options.output):
-            layers = dict(zip(added, np.hstack(results).T, strict=True))
-            draft = drafts.enter_context(rasters.replacing(options.output))
-            rasters.write_raster(draft, ticks, layers, crs, _raster_notes(columns, options))
+            layers, notes = dict(zip(added, table, strict=True)), _raster_notes(columns, options)
+            rasters.write_raster(options.output, targets.ticks, layers, crs, notes)
         else:
-            table = pd.concat([targets.cells, *map(pd.DataFrame, results)], axis=1)
-            table = table.iloc[rows] if options.mask else table
-            draft = options.output and drafts.enter_context(files.replacing(options.output))
-            writing.write_csv(draft, targets.names + _unused(added, targets.names), table)
+            cells = [c[targets.rows] if options.mask else c for c in (*targets.cells, *table)]
+            writing.write_csv(options.output, targets.names + _unused(added, targets.names), cells)
     for path in filter(None, [options.output, options.plot]):
         messages.note(f"Wrote {path}.")
 
@@ -87,33 +86,26 @@ def _predictions(
     model: jc.Model,
     columns: Columns,
     targets: sites.Sites,
-    rows: np.ndarray,
     output: int,
     options: argparse.Namespace,
 ) -> np.ndarray:
-    """A row of results for each site; NaN outside `rows`."""
-    results = np.full((len(targets.cells), len(_result_names(columns))), np.nan)
+    """A row of results for each site; NaN for those that are not predicted."""
+    rows = targets.rows
+    results = np.full((len(targets.cells[0]), len(_result_names(columns))), np.nan)
     messages.note(f"Predicting at {messages.counted(len(rows), 'site')}.")
-    with tqdm(
-        total=len(rows), unit=" sites", leave=False, disable=not messages.is_watched()
-    ) as bar:
-        for start in range(0, len(rows), _SITES_PER_STEP):
-            part = rows[start : start + _SITES_PER_STEP]
-            prediction = model.predict(
-                columns.points(targets.values, part, output),
-                covariates=columns.covariates_at(targets.values, part),
-                groups=columns.groups_at(targets.values, part),
-                k=options.k,
-            )
-            if (offset := columns.offsets(targets.values, part)) is not None:
-                prediction = prediction._replace(mean=prediction.mean + offset)
-            if columns.is_log:
-                noise = np.ravel(model.noise)[output]
-                summaries = lognormal.results(prediction, noise, options.interval, options.level)
-            else:
-                summaries = _of_response(model, prediction, output, options)
-            results[part] = np.column_stack(summaries)
-            bar.update(len(part))
+    starts = range(0, len(rows), _SITES_PER_STEP)
+    for start in tqdm(starts, unit=" steps", leave=False, disable=not messages.is_watched()):
+        part = rows[start : start + _SITES_PER_STEP]
+        x, terms = columns.arguments(targets.values, part, output)
+        link = model.predict(x, **terms, k=options.k)
+        if (offset := columns.offsets(targets.values, part)) is not None:
+            link = link._replace(mean=link.mean + offset)
+        if columns.is_log:
+            noise = np.ravel(model.noise)[output]
+            summaries = lognormal.results(link, noise, options.interval, options.level)
+        else:
+            summaries = _of_response(model, link, output, options)
+        results[part] = np.column_stack(summaries)
     return results
 
 
@@ -128,11 +120,8 @@ def _of_response(
     mean, between, within = moments(model.family, one, *link)
     if options.interval == "observation":
         tails = (1 - options.level) / 2, (1 + options.level) / 2
-        return [
-            mean,
-            np.sqrt(between + within),
-            *quantiles(model.family, one, link.mean, link.variance, tails),
-        ]
+        ends = quantiles(model.family, one, link.mean, link.variance, tails)
+        return [mean, np.sqrt(between + within), *ends]
     bounds = (moments(model.family, one, end, none)[0] for end in link.interval(options.level))
     return [mean, np.sqrt(between), *bounds]
 
@@ -147,8 +136,7 @@ def _unused(names: list[str], taken: list[str]) -> list[str]:
     return _unused([f"predicted_{name}" for name in names], taken)
 
 
-def _raster_ticks(targets: sites.Sites, options: argparse.Namespace) -> dict[str, np.ndarray]:
-    ticks = targets.ticks or {}
+def _check_ticks(ticks: dict[str, np.ndarray], options: argparse.Namespace) -> None:
     if len(ticks) != 2:
         raise ValueError(
             f"{options.output} holds a map of two coordinates, but the grid spans {len(ticks)}. "
@@ -157,7 +145,6 @@ def _raster_ticks(targets: sites.Sites, options: argparse.Namespace) -> dict[str
     for name, along in ticks.items():
         if along[0] == along[-1]:
             raise ValueError(f"{name!r} is constant in the data, so the cells would have no size.")
-    return ticks
 
 
 def _raster_notes(columns: Columns, options: argparse.Namespace) -> dict[str, str]:
@@ -166,37 +153,31 @@ def _raster_notes(columns: Columns, options: argparse.Namespace) -> dict[str, st
     return notes | ({"at": ", ".join(map("=".join, options.at))} if options.at else {})
 
 
-def _map_axes(columns: Columns, targets: sites.Sites, rows: np.ndarray) -> list[str]:
-    if len(rows) == 0:
+def _map_places(columns: Columns, targets: sites.Sites) -> pd.DataFrame:
+    """The two coordinates to draw."""
+    if len(rows := targets.rows) == 0:
         raise ValueError("--plot has nothing to draw: every row lacks a value.")
-    varying = [name for name in columns.coords if np.ptp(targets.values[name][rows]) > 0]
-    axes = columns.coords if len(columns.coords) == 2 else varying
+    places = pd.DataFrame({name: targets.values[name][rows] for name in columns.axes})
+    axes = [c for c in columns.coords if len(columns.coords) == 2 or places[c].nunique() > 1]
     if len(axes) != 2:
         raise ValueError(
             f"--plot draws a map of two coordinates, but these sites vary in {len(axes)}. "
             "Leave out --plot, or fix further coordinates with --at."
         )
-    if columns.time and np.ptp(targets.values[columns.time][rows]) > 0:
-        messages.warn(f"the sites differ in {columns.time!r}, so the map overlays several times.")
-    return axes
+    if columns.time and places.drop_duplicates().duplicated(axes).any():
+        raise ValueError(f"--plot would overlay a site's several times. Give one {columns.time!r}.")
+    return places[axes]
 
 
-def _map(
-    model: jc.Model,
-    columns: Columns,
-    output: int,
-    axes: list[str],
-    points: Any,
-    results: np.ndarray,
-) -> Any:
+def _map(model: jc.Model, columns: Columns, output: int, places: Any, results: np.ndarray) -> Any:
     from jaxchol import plot
 
+    axes, points = list(places), places.to_numpy(copy=True)
     own = model.x[model.x[:, -1] == output] if columns.further_values else model.x
     data = own[:, [columns.coords.index(name) for name in axes]]
-    if columns.lonlat:  # mark the data in the longitude convention of the map
+    if columns.has_longitude and axes[0] == columns.coords[0]:  # keep the seam off the map
         points[:, 0] = systems.unwrapped(points[:, 0])
-        west = (points[:, 0].min() + points[:, 0].max()) / 2 - 180
-        data[:, 0] = (data[:, 0] - west) % 360 + west
+        data[:, 0] = systems.near(data[:, 0], points[:, 0])
     title, *labels = map(messages.literal, [columns.values[output], *axes])
     prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
     marked = data if len(data) <= _MOST_MARKED_POINTS else None

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxchol._cli import limits, messages
 from jaxchol._cli.commands.mask import Mask
-from jaxchol._cli.tables import layers, systems
-from jaxchol._cli.tables.columns import Columns, complete_rows
+from jaxchol._cli.tables import layers, suspects, systems
+from jaxchol._cli.tables.columns import Columns, stacked, usable_rows
 from jaxchol._cli.tables.numbers import Numbers, with_decimal_points
 from jaxchol._cli.tables.reading import read_table
 from jaxchol._cli.tables.table import Header, Table
@@ -19,50 +19,84 @@ from jaxchol._cli.tables.unpacking import Source, unpacked
 
 class Sites(NamedTuple):
     names: list[str]
-    cells: pd.DataFrame  # what goes into the output, with columns labelled by position
+    cells: list[np.ndarray]  # the columns that go into the output
     values: dict[str, np.ndarray]  # the model's inputs by name, NaN where missing
-    ticks: dict[str, np.ndarray] | None = None  # of a grid, along each coordinate that it spans
-    inside: np.ndarray | np.bool_ = np.True_  # which sites lie in the mask
+    ticks: dict[str, np.ndarray]  # of a grid, along each coordinate that it spans
+    rows: np.ndarray  # those to predict
 
 
-def from_table(columns: Columns, options: argparse.Namespace) -> Sites:
+def chosen(columns: Columns, x: np.ndarray, crs: Any, options: argparse.Namespace) -> Sites:
+    """Those of the options, for a model of the points `x`."""
     fixed = _fixed(columns, options)
-    wanted = [name for name in columns.inputs if name not in fixed.values]
+    wanted = [name for name in columns.inputs if name not in fixed]
     if not wanted:
-        raise ValueError("--at fixes every column, which leaves nothing to read from the table.")
+        raise ValueError("--at fixes every column, which leaves none for the sites or the grid.")
+    if options.sites:
+        sites = _from_table(columns, wanted, crs, options)
+    else:
+        sites = _on_grid(columns, wanted, x, crs, options)
+    for name, numbers in fixed.items():
+        sites.names.append(name)
+        sites.cells.append(np.broadcast_to(numbers.plain, len(sites.cells[0])))
+        sites.values[name] = np.broadcast_to(numbers.values, len(sites.cells[0]))
+    east, plane = columns.coords[0], columns.coords[:2]
+    if columns.has_longitude:  # a flat model, or a trend, knows a place by one of its longitudes
+        sites.values[east] = systems.near(sites.values[east], x[:, 0])
+    if options.sites and len(plane) == 2 and len(sites.rows):
+        _check_near(stacked(sites.values, plane, sites.rows), x, columns, options)
+    return sites
+
+
+def _check_near(
+    points: np.ndarray, x: np.ndarray, columns: Columns, options: argparse.Namespace
+) -> None:
+    """If all sites lie far from the data, the map would be flat: the systems must differ."""
+    points, data = points.copy(), x[:, :2].copy()
+    if columns.has_longitude:
+        points[:, 0], data[:, 0] = systems.unwrapped(points[:, 0]), systems.unwrapped(data[:, 0])
+        data[:, 0] += systems.near(data[:, 0].mean(), points[:, 0]) - data[:, 0].mean()
+    gap = np.maximum(points.min(axis=0) - data, data - points.max(axis=0)).max(axis=1).min()
+    if gap > np.ptp(data, axis=0).max() and not suspects.is_meant(columns.coords[0], options):
+        raise ValueError(
+            f"{options.sites or options.mask} lies far from the data: it has ({points[0, 0]:g}, "
+            f"{points[0, 1]:g}), and the data ({data[0, 0]:g}, {data[0, 1]:g}). Check the order "
+            "and the unit of the coordinates, and name the data's system with `fit --crs`. To "
+            f"predict there all the same, pass --as-is {columns.coords[0]}."
+        )
+
+
+def _from_table(
+    columns: Columns, wanted: list[str], crs: Any, options: argparse.Namespace
+) -> Sites:
     source = unpacked(options.sites)
     if layers.is_layer(source):
-        table = _points(source, columns, wanted, options)
+        table = _points(source, columns.coords, wanted, crs, options)
         table.header.require(wanted)
     else:
         codes = columns.codes(options)
         table = read_table(source, wanted, options.encoding, options.sheet, codes)
-    for name in fixed.names:
+    for name, _ in options.at:
         if table.header.matches(name):
             raise ValueError(f"{options.sites} has a column {name!r}, so --at cannot set it.")
     found = columns.read(table, [*wanted, *filter(table.header.matches, columns.groups)], options)
     table.stop_at_problems()
     values = {name: numbers.values for name, numbers in found.items()}
-    if (incomplete := ~complete_rows(values)).any():
-        messages.warn(
-            f"no prediction for {incomplete.sum():,} of {messages.counted(len(incomplete), 'row')} "
-            f"with a missing value: {table.lines_of(incomplete)}."
-        )
-    return _joined(Sites(table.header.names, _carried(table, found), values), fixed)
+    rows = usable_rows(table, values, "no prediction for")
+    return Sites(table.header.names, _carried(table, found), values, {}, rows)
 
 
 def _points(
-    source: Source, columns: Columns, wanted: list[str], options: argparse.Namespace
+    source: Source, coords: list[str], wanted: list[str], crs: Any, options: argparse.Namespace
 ) -> Table:
     """A layer whose geometry gives the model's coordinates, unless only its attributes can."""
     layer = layers.read_layer(source, "Point", options.layer, options.encoding)
-    crs = systems.reference_system(None, columns.lonlat, columns.crs)
-    attributes, plane = layer.table({}), columns.coords[:2]
+    attributes, plane = layer.table({}), coords[:2]
     if len(plane) < 2 or (crs is None and all(map(attributes.header.matches, plane))):
         return attributes
-    points = layers.in_system(layer, crs).coordinates()
+    shapes = systems.reprojected(layer.shapes, layer.crs(), crs, layer.source)
+    points = layer._replace(shapes=shapes).coordinates()
     coordinates = dict(zip(plane, points.T, strict=False))
-    for height in columns.coords[2:3]:
+    for height in coords[2:3]:
         has_heights = not np.isnan(points[:, 2]).all()
         if has_heights and height in wanted and not attributes.header.matches(height):
             messages.note(f"The points' heights are taken as {height!r}.")
@@ -70,7 +104,7 @@ def _points(
     return layer.table(coordinates)
 
 
-def _carried(table: Table, found: dict[str, Numbers]) -> pd.DataFrame:
+def _carried(table: Table, found: dict[str, Numbers]) -> list[np.ndarray]:
     """The table's cells for the output, which has decimal points throughout."""
     cells = [column.to_numpy(dtype=object) for _, column in table.cells.items()]
     commas_are_decimal = any(numbers.mark == "comma" for numbers in found.values())
@@ -78,67 +112,58 @@ def _carried(table: Table, found: dict[str, Numbers]) -> pd.DataFrame:
         cells[table.header.position(name)] = numbers.plain
     if commas_are_decimal or table.separator == ";":
         cells = [with_decimal_points(column, commas_are_decimal) for column in cells]
-    return pd.DataFrame(dict(enumerate(cells)), dtype=object)
+    return cells
 
 
-def on_grid(columns: Columns, x: np.ndarray, crs: Any, options: argparse.Namespace) -> Sites:
+def _on_grid(
+    columns: Columns, wanted: list[str], x: np.ndarray, crs: Any, options: argparse.Namespace
+) -> Sites:
     """A grid over the mask or the fitted points `x`; the first coordinate varies fastest."""
-    fixed = _fixed(columns, options)
-    for name in columns.inputs:
-        if name not in columns.coords and name not in fixed.values:
+    for name in wanted:
+        if name not in columns.coords:
             raise ValueError(
                 f"the model needs {name!r}, which a grid lacks. Fix it with --at "
                 f"'{name}=VALUE', or predict at a table of sites that has it."
             )
-    names = [name for name in columns.coords if name not in fixed.values]
-    if not names:
-        raise ValueError("--at fixes every coordinate, which leaves nothing for --grid to span.")
     spans = dict(zip(columns.coords, x.T, strict=False))
     if options.mask:
-        if len(names) < 2 or names[:2] != columns.coords[:2]:
+        if len(wanted) < 2 or wanted[:2] != columns.coords[:2]:
             raise ValueError("--mask needs a grid that spans the model's first two coordinates.")
-        mask = Mask(options, crs, columns.lonlat)
-        mask.check_near(x[:, :2])
-        spans |= zip(names, mask.corners.T, strict=False)
-    if columns.lonlat:
+        mask = Mask(options, crs, x)
+        _check_near(mask.corners, x, columns, options)
+        spans |= zip(wanted, mask.corners.T, strict=False)
+    if columns.has_longitude:
         spans[columns.coords[0]] = systems.unwrapped(spans[columns.coords[0]])
-    low, high = np.array([(spans[name].min(), spans[name].max()) for name in names]).T
-    ticks = (
-        _spaced(low, high, options.grid) if options.grid else _cells(low, high, options.cell_size)
-    )
+    ticks = _ticks([spans[name] for name in wanted], options)
     points = [axis.ravel(order="F") for axis in np.meshgrid(*ticks, indexing="ij")]
-    grid = Sites(
-        names, pd.DataFrame(dict(enumerate(points))), dict(zip(names, points, strict=True))
-    )
-    inside = mask.covers(np.column_stack(points[:2])) if options.mask else np.True_
-    return _joined(grid, fixed)._replace(ticks=dict(zip(names, ticks, strict=True)), inside=inside)
+    rows = np.arange(len(points[0]))
+    if options.mask:
+        rows = rows[mask.covers(np.column_stack(points[:2]))]
+    values = dict(zip(wanted, points, strict=True))
+    return Sites(wanted, points, values, dict(zip(wanted, ticks, strict=True)), rows)
 
 
-def _spaced(low: np.ndarray, high: np.ndarray, count: int) -> list[np.ndarray]:
-    if count ** len(low) > limits.GRID_POINTS:
-        raise ValueError(
-            f"--grid {count} along {len(low)} coordinates is over the limit of "
-            f"{limits.GRID_POINTS:,} points. Use at most "
-            f"{int(limits.GRID_POINTS ** (1 / len(low)))}."
-        )
-    return [np.linspace(*ends, count) for ends in zip(low, high, strict=True)]
-
-
-def _cells(low: np.ndarray, high: np.ndarray, size: float) -> list[np.ndarray]:
-    """Centres of cells whose edges are multiples of `size`, so that different maps line up."""
-    first, last = np.floor(np.round(low / size, 6)), np.ceil(np.round(high / size, 6))
-    counts = last - first
+def _ticks(spans: list[np.ndarray], options: argparse.Namespace) -> list[np.ndarray]:
+    """The edges of cells are multiples of their size, so that different maps line up."""
+    low, high = np.array([(span.min(), span.max()) for span in spans]).T
+    counts, size = np.full(len(low), options.grid or 0.0), options.cell_size
+    if size:
+        first, last = np.floor(np.round(low / size, 6)), np.ceil(np.round(high / size, 6))
+        counts = last - first
     if counts.min() < 2 or math.prod(counts.tolist()) > limits.GRID_POINTS:
         raise ValueError(
-            f"--cell-size {size:g} gives {' by '.join(f'{n:,.0f}' for n in counts)} cells, but a "
-            f"grid needs 2 each way and at most {limits.GRID_POINTS:,} in all. The size is in the "
+            f"the grid would have {' by '.join(f'{n:,.0f}' for n in counts)} points, but it needs "
+            f"2 each way and at most {limits.GRID_POINTS:,} in all. Use at most "
+            f"{int(limits.GRID_POINTS ** (1 / len(low)))} for --grid, or a --cell-size in the "
             f"coordinates' unit, in which the map is {' by '.join(f'{n:g}' for n in high - low)}."
         )
-    return [(np.arange(*ends) + 0.5) * size for ends in zip(first, last, strict=True)]
+    if size:
+        return [(np.arange(*ends) + 0.5) * size for ends in zip(first, last, strict=True)]
+    return [np.linspace(*ends, options.grid) for ends in zip(low, high, strict=True)]
 
 
-def _fixed(columns: Columns, options: argparse.Namespace) -> Sites:
-    """The values given with --at, as a table of one row."""
+def _fixed(columns: Columns, options: argparse.Namespace) -> dict[str, Numbers]:
+    """The values given with --at, read as a table of one row."""
     inputs = Header("--at: the model", [*columns.inputs, *columns.groups])
     given = {inputs.names[inputs.position(name)]: text for name, text in options.at}
     names = list(given)
@@ -149,15 +174,4 @@ def _fixed(columns: Columns, options: argparse.Namespace) -> Sites:
     for name in names:
         if np.isnan(found[name].values[0]):
             raise ValueError(f"{table.cell(name, 0)} is a missing value.")
-    cells = pd.DataFrame([[found[name].plain[0] for name in names]], dtype=object)
-    return Sites(names, cells, {name: found[name].values for name in names})
-
-
-def _joined(sites: Sites, fixed: Sites) -> Sites:
-    rows = np.zeros(len(sites.cells), dtype=int)
-    repeated = fixed.cells.iloc[rows].reset_index(drop=True)
-    return Sites(
-        sites.names + fixed.names,
-        pd.concat([sites.cells, repeated], axis=1, ignore_index=True),
-        sites.values | {name: value[rows] for name, value in fixed.values.items()},
-    )
+    return {name: found[name] for name in names}

@@ -58,8 +58,8 @@ def of_shapefile(path: Path, layer: str, encoding: str | None) -> pd.DataFrame:
     table[types] = table[types].translate(bytes.maketrans(b"NF", b"CC"))
     path.with_suffix(".dbf").write_bytes(table)
     # GDAL lacks many of Python's names for encodings. Latin-1 keeps the bytes for Python to decode.
-    about, _, _, fields = pyogrio.raw.read(
-        path, encoding=encoding and "ISO-8859-1", read_geometry=False, datetime_as_string=True
+    about, rows, _, fields = pyogrio.raw.read(
+        path, encoding=encoding and "ISO-8859-1", return_fids=True, datetime_as_string=True
     )
 
     def cell(text: Any, is_number: bool = False) -> Any:
@@ -70,7 +70,7 @@ def of_shapefile(path: Path, layer: str, encoding: str | None) -> pd.DataFrame:
         return text.encode("latin-1").decode(encoding) if encoding and type(text) is str else text
 
     columns = [[cell(c, n) for c in f.tolist()] for f, n in zip(fields, is_numeric, strict=True)]
-    return pd.DataFrame(columns, index=list(map(cell, about["fields"])), dtype=object).T
+    return pd.DataFrame(columns, list(map(cell, about["fields"])), rows, dtype=object).T
 
 
 READERS = {".gpkg": of_geopackage, ".geojson": of_geojson, ".shp": of_shapefile}

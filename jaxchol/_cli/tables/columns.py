@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxchol._cli import messages
 from jaxchol._cli.tables import classes, dates, suspects
 from jaxchol._cli.tables.numbers import Numbers, read_numbers
 from jaxchol._cli.tables.table import Table
@@ -17,6 +18,7 @@ from jaxchol._cli.tables.table import Table
 _METADATA_KEY = "command_line_v1"
 # Far-off rows are wild up to this share. More places or times than that are a second survey.
 _WILD_AXIS_SHARE, _WILD_SHARE = 0.1, 0.5
+_NEW_LEVEL = "\ufdd0"  # Unicode keeps it out of documents, so no cell holds it
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,11 @@ class Columns:
     levels: dict[str, list[str]] = field(default_factory=dict)
     crs: str | None = None  # of the first two coordinates, as WKT
     groups: Sequence[str] = ()
+    in_degrees: bool = False  # the first two coordinates are longitude and latitude, even if flat
+
+    @property
+    def has_longitude(self) -> bool:
+        return self.lonlat or self.in_degrees
 
     @property
     def values(self) -> list[str]:
@@ -49,33 +56,28 @@ class Columns:
     @property
     def inputs(self) -> list[str]:
         """The columns that a prediction needs. A coordinate may be a covariate too."""
-        return list(
-            dict.fromkeys(self.axes + self.covariates + ([self.offset] if self.offset else []))
-        )
+        return list(dict.fromkeys(filter(None, [*self.axes, *self.covariates, self.offset])))
 
-    def points(
+    def arguments(
         self, values: dict[str, np.ndarray], rows: np.ndarray, output: int | np.ndarray
-    ) -> np.ndarray:
-        """The model's x. With several values, its last column is `output`: one, or one a row."""
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """The x of these rows, and their covariates and groups, for `fit` and `Model.predict`.
+
+        With several values, the last column of x is `output`: one, or one a row.
+        """
+
+        def column(name: str) -> Any:
+            cells = values[name][rows] if name in values else np.full(len(rows), -1)
+            if name not in self.levels:
+                return cells
+            labels = np.array([*self.levels[name], _NEW_LEVEL], object)[cells.astype(int)]
+            return pd.Categorical(labels)
+
+        terms = {}
+        for role, names in ("covariates", self.covariates), ("groups", self.groups):
+            terms[role] = pd.DataFrame({name: column(name) for name in names}) if names else None
         numbers = [np.broadcast_to(output, len(rows))] if self.further_values else []
-        return np.column_stack([*(values[name][rows] for name in self.axes), *numbers])
-
-    def covariates_at(self, values: dict[str, np.ndarray], rows: np.ndarray) -> Any:
-        """As `jaxchol.fit` and `Model.predict` take them."""
-        if not (levelled := [name for name in self.covariates if name in self.levels]):
-            return stacked(values, self.covariates, rows)
-        frame = pd.DataFrame({name: values[name][rows] for name in self.covariates})
-        for name in levelled:
-            frame[name] = pd.Categorical.from_codes(frame[name].astype(int), self.levels[name])
-        return frame
-
-    def groups_at(self, values: dict[str, np.ndarray], rows: np.ndarray) -> pd.DataFrame | None:
-        """Likewise. A row whose level is not known gets a label that no cell can hold."""
-        labels = {}
-        for name in self.groups:
-            places = values[name][rows].astype(int) if name in values else np.full(len(rows), -1)
-            labels[name] = np.array([*self.levels[name], " new"], object)[places]
-        return pd.DataFrame(labels) if labels else None
+        return np.column_stack([*map(column, self.axes), *numbers]), terms
 
     def offsets(self, values: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
         if self.offset is None:
@@ -103,38 +105,40 @@ class Columns:
         self, table: Table, names: list[str], options: argparse.Namespace
     ) -> dict[str, Numbers]:
         """The named columns of a table, as numbers. What is wrong joins the table's problems."""
-        codes = self.codes(options)
+        codes, is_fit = self.codes(options), options.command == "fit"
+        # A far place or time tells little of the others, and Student's t expects outliers.
+        swaying = self.covariates + self.values * (options.family != "student-t") if is_fit else []
         dated = [name for name in names if name == self.time and self.time_is_dates]
         undated = [name for name in names if name not in dated and name not in self.levels]
-        if self.time in undated:
-            dates.refuse_dates(table, self.time, codes)
         found = read_numbers(table, undated, codes, options.decimal)
         for name in dated:
             days = dates.read_days(table, name, codes, options.date_order)
             found[name] = Numbers(days, table.column(name))
         for name, numbers in found.items():
             values = self._in_range(table, name, numbers)
+            if suspects.is_meant(name, options):
+                continue
             if name not in dated:
-                values = np.where(suspects.warn_of_codes(table, name, values), np.nan, values)
+                values = suspects.flag_codes(table, name, values)
             share = _WILD_AXIS_SHARE if name in self.axes else _WILD_SHARE
-            suspects.warn_of_wild(table, name, values, share)
+            suspects.report_wild(table, name, values, share, name in swaying)
         for name in filter(self.levels.__contains__, names):
-            is_optional = name in self.groups and options.command == "predict"
+            is_optional = name in self.groups and not is_fit
             found[name] = classes.read_levels(table, name, codes, self.levels[name], is_optional)
+            if is_fit and not suspects.is_meant(name, options):
+                classes.flag_twins(table, name, found[name].values, self.levels[name])
         return found
 
     def _in_range(self, table: Table, name: str, numbers: Numbers) -> np.ndarray:
         """The values, without those that it flags for not suiting the column's role."""
         values, rules = numbers.values, {}
         if name in self.inputs:
-            rules["is a limit, but only the --value column can be censored. Write a number."] = (
-                numbers.below
-            )
+            rules["is a limit, but only --value can be censored. Write a number."] = numbers.below
         if self.is_exposure and name == self.offset:
             rules["is not positive, as an exposure must be."] = values <= 0
-        if self.lonlat and name in self.coords:
+        if self.has_longitude and name in self.coords[:2]:
             most = (360, 90)[self.coords.index(name)]
-            advice = "--lonlat takes longitude, then latitude, in degrees."
+            advice = "The coordinates are taken as longitude, then latitude, in degrees."
             rules[f"lies beyond {most} degrees. {advice}"] = np.abs(values) > most
         for complaint, rows in rules.items():
             table.flag(name, rows, complaint)
@@ -142,10 +146,21 @@ class Columns:
         return values
 
 
-def stacked(values: dict[str, np.ndarray], names: list[str], rows: np.ndarray) -> np.ndarray | None:
-    """A matrix of the named columns at `rows`, or None if there are no names."""
-    return np.column_stack([values[name][rows] for name in names]) if names else None
+def stacked(values: dict[str, np.ndarray], names: list[str], rows: np.ndarray) -> np.ndarray:
+    """A matrix of the named columns at `rows`."""
+    return np.column_stack([values[name][rows] for name in names])
 
 
 def complete_rows(values: dict[str, np.ndarray]) -> np.ndarray:
     return ~np.any([np.isnan(column) for column in values.values()], axis=0)
+
+
+def usable_rows(table: Table, values: dict[str, np.ndarray], fate: str) -> np.ndarray:
+    """The places of the complete rows. A warning tells the `fate` of the others."""
+    if (gaps := ~complete_rows(values)).any():
+        gappy = ", ".join(repr(name) for name, column in values.items() if np.isnan(column).any())
+        messages.warn(
+            f"{fate} {gaps.sum():,} of {messages.counted(len(gaps), 'row')} for a missing value "
+            f"in {gappy}: {table.lines_of(gaps)}."
+        )
+    return np.flatnonzero(~gaps)

@@ -31,24 +31,14 @@ def holds_dates(table: Table, name: str, codes: Sequence[str] = ()) -> bool:
     return is_compact or 2 * sum(bool(_LIKE_A_DATE.match(cell)) for cell in sample) >= len(sample)
 
 
-def refuse_dates(table: Table, name: str, codes: Sequence[str]) -> None:
-    """For a model whose times were numbers. A cell such as 20200304 may be one of those."""
-    cells = missing.stripped(table.column(name), codes)
-    if holds_dates(table, name, codes) and any(like := list(map(_LIKE_A_DATE.match, cells))):
-        raise ValueError(
-            f"{table.cell(name, int(np.argmax(np.array(like, bool))))} is a date, but the model "
-            "was fitted to times given as numbers, and does not know their unit or origin. Give "
-            "numbers on that scale, or fit again with dates."
-        )
-
-
 def read_days(
     table: Table, name: str, codes: Sequence[str] = (), order: str | None = None
 ) -> np.ndarray:
     """NaN where missing or flagged. `order` is "dmy", "mdy", or None to go by days above 12."""
     which, distinct = pd.factorize(missing.stripped(table.column(name), codes))
     year_last = {i: match for i, text in enumerate(distinct) if (match := _YEAR_LAST.match(text))}
-    order = order or _evident_order(list(year_last.values()))
+    shown = (m for m in year_last.values() if max(int(m[1]), int(m[2])) > 12)
+    order = order or next(("dmy" if int(m[1]) > 12 else "mdy" for m in shown), None)
     two_ways = next((i for i, match in year_last.items() if int(match[1]) != int(match[2])), None)
     if order is None and two_ways is not None:
         table.flag(
@@ -70,13 +60,6 @@ def read_days(
         complaint = "has no time zone, but other rows do. Add one, such as Z."
         table.flag(name, (is_read & ~zoned)[which], complaint)
     return counted(times.tz_localize(None).to_numpy(), "D")[which]
-
-
-def _evident_order(dates: list[re.Match[str]]) -> str | None:
-    for date in dates:
-        if max(int(date[1]), int(date[2])) > 12:
-            return "dmy" if int(date[1]) > 12 else "mdy"
-    return None
 
 
 def _as_iso(text: str, order: str | None) -> str:

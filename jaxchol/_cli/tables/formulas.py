@@ -4,8 +4,6 @@ import io
 import re
 import zipfile
 
-UNCOMPUTED = "\ufdd0"  # starts the text of such a formula; Unicode keeps it out of documents
-
 _FORMULA_CELL = re.compile(
     rb"""<(?P<ns>(?:\w+:)?)c(?P<attributes>\s[^<>]*|)>\s*
     <(?P=ns)f\b[^<>]*?(?:/>|>(?P<formula>[^<]*)</(?P=ns)f>)\s*
@@ -18,7 +16,7 @@ _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 def marked(parts: dict[str, bytes]) -> io.BytesIO:
-    """The workbook of these parts, with text in place of each such formula."""
+    """The workbook of these parts, with the text of each such formula as its value."""
     is_fresh = bool(_AWAITS_CALCULATION.search(parts.get("xl/workbook.xml", b"")))
     with zipfile.ZipFile(book := io.BytesIO(), "w") as archive:
         for name, part in parts.items():
@@ -36,7 +34,7 @@ def _marked_part(xml: bytes, is_fresh: bool) -> bytes:
         is_empty_text = cell["stored"] and _TYPE.findall(cell["attributes"]) == [b"str"]
         if is_empty_text or (cell["value"] and not zeros_are_fillers):
             return cell[0]
-        text = UNCOMPUTED.encode() + b"=" + (cell["formula"] or b"...")
+        text = b"=" + (cell["formula"] or b"...")
         return b'<c%b t="str"><v>%b</v></c>' % (_TYPE.sub(b"", cell["attributes"]), text)
 
     return _FORMULA_CELL.sub(as_text, xml)

@@ -2,10 +2,12 @@
 
 import json
 import os
+import posixpath
 import re
 import tempfile
+import zlib
 from collections.abc import Mapping
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +16,9 @@ import pandas as pd
 from jaxchol._cli import messages
 from jaxchol._cli.tables import attributes, systems
 from jaxchol._cli.tables.table import Header, Table, folded, refuse_shape
-from jaxchol._cli.tables.unpacking import SHAPEFILE_PARTS, Source
+from jaxchol._cli.tables.unpacking import Source
 
 _SIGNATURES = {".gpkg": rb"SQLite format 3\0", ".geojson": rb'(\xef\xbb\xbf)?\s*\{\s*"'}
-_COMPANIONS = (*SHAPEFILE_PARTS[1:], ".gpkg-wal")
-_SEGMENTS = 1000
 
 
 class Layer(NamedTuple):
@@ -66,7 +66,7 @@ class Layer(NamedTuple):
 
 
 def is_layer(source: Source) -> bool:
-    return bool(_layer_files(source))
+    return any(name.suffix in attributes.READERS for name in _by_format(source))
 
 
 def read_layer(source: Source, kind: str, name: str | None, encoding: str | None = None) -> Layer:
@@ -80,11 +80,17 @@ def read_layer(source: Source, kind: str, name: str | None, encoding: str | None
     import pyogrio
     import shapely
 
+    folder = (scratch := tempfile.TemporaryDirectory()).name
     try:
-        with tempfile.TemporaryDirectory() as folder:
+        with scratch:
+            copies = {Path(folder, name): data for name, data in _by_format(source).items()}
+            for copy, data in copies.items():
+                copy.parent.mkdir(exist_ok=True)
+                copy.write_bytes(data)
             layers = [
                 (title, str(shape), copy)
-                for copy in _copies(source, folder)
+                for copy in copies
+                if copy.suffix in attributes.READERS
                 for title, shape in pyogrio.list_layers(copy)
                 if shape is not None
             ]
@@ -92,13 +98,15 @@ def read_layer(source: Source, kind: str, name: str | None, encoding: str | None
             fields = attributes.READERS[copy.suffix](copy, title, encoding)
             about, _, wkb, _ = pyogrio.raw.read(copy, layer=title, columns=[])
         shapes = shapely.from_wkb(wkb, on_invalid="fix")
-        if fields.shape != (0, 0) and len(fields) != len(shapes):
-            raise EOFError(f"{len(shapes):,} of its {len(fields):,} features can be read")
+        if len(fields) != len(shapes):
+            raise EOFError(
+                f'only {len(shapes):,} of its {len(fields):,} features say "type": "Feature"'
+            )
     except UnicodeError:
         raise ValueError(f"{path} has text in an unknown encoding. Pass --encoding.") from None
     # pyogrio's errors are RuntimeErrors.
     except (RuntimeError, shapely.errors.ShapelyError, *attributes.DAMAGE) as error:
-        cause = re.sub(r"[^\s']*" + Path(folder).name + r".\d+.", "", str(error).partition(";")[0])
+        cause = re.sub(re.escape(folder) + r".\d+.", "", str(error).partition(";")[0])
         raise ValueError(
             f"{path} is not a whole GeoPackage, GeoJSON file, or shapefile with its .shx and "
             f".dbf: {cause.rstrip('.')}. Export it again."
@@ -115,72 +123,17 @@ def read_layer(source: Source, kind: str, name: str | None, encoding: str | None
     return Layer(str(path), shapes, about["crs"], columns)
 
 
-def in_system(layer: Layer, crs: Any) -> Layer:
-    """The layer in the model's system. Heights stay as they are."""
-    import pyproj
-    import shapely
-
-    own = layer.crs()
-    if own is None or crs is None:
-        lacking = "the model" if crs is None else layer.source
-        messages.warn(
-            f"{lacking} has no coordinate system, so x and y in {layer.source} are taken to be the "
-            f"model's first two coordinates.{' If they are not, fit with --crs.' * (crs is None)}"
-        )
-        return layer
-    if crs.equals(own, ignore_axis_order=True):
-        return layer
-    messages.note(f"Reprojecting {layer.source} from {own.name} to {crs.name}.")
-    step = np.ptp(shapely.get_coordinates(layer.shapes), axis=0).max() / _SEGMENTS
-    shapes = shapely.segmentize(layer.shapes, step) if step else layer.shapes.copy()
-    points = shapely.get_coordinates(shapes, include_z=True)
-    try:
-        transformer = pyproj.Transformer.from_crs(own, crs, always_xy=True)
-        points[:, 0], points[:, 1] = transformer.transform(
-            points[:, 0], points[:, 1], errcheck=True
-        )
-    except pyproj.exceptions.ProjError as error:
-        raise ValueError(
-            f"{layer.source} cannot be reprojected to {crs.name} ({error}). Check its coordinate "
-            "system, and clip it to the region of the data."
-        ) from None
-    if crs.is_geographic and not own.is_geographic:
-        points[:, 0] = systems.unwrapped(points[:, 0])
-    shapes = shapely.set_coordinates(shapes, points)
-    rings = shapely.get_rings(shapely.get_parts(shapes)) if crs.is_geographic else []
-    if any(np.abs(np.diff(shapely.get_coordinates(ring)[:, 0])).max() > 180 for ring in rings):
-        raise ValueError(
-            f"{layer.source} goes round a pole or half the globe. Reproject it to {crs.name} in "
-            "your GIS, split at 180 degrees."
-        )
-    return layer._replace(shapes=shapes)
-
-
-def _layer_files(source: Source) -> dict[str, str]:
-    """The format of each file that holds layers, by its content or else by its name."""
-    formats = {}
+def _by_format(source: Source) -> dict[Path, bytes]:
+    """The files, under names that GDAL can open and whose suffixes give their formats."""
+    files = {}
     for name, data in source.files.items():
-        suffix = PurePosixPath(name).suffix.lower()
-        # Beside other files, JSON is more often their description.
-        if len(source.files) == 1:
+        stem, suffix = posixpath.splitext(name)
+        if len(source.files) == 1:  # beside other files, JSON is more often their description
             suffix = next((s for s, start in _SIGNATURES.items() if re.match(start, data)), suffix)
-        formats[name] = suffix
-    return {name: suffix for name, suffix in formats.items() if suffix in attributes.READERS}
-
-
-def _copies(source: Source, folder: str) -> list[Path]:
-    """Those files with their parts, each in its own folder, and with a name that GDAL can open."""
-    copies: list[Path] = []
-    for name, suffix in _layer_files(source).items():
-        stem = re.sub(r'[!\\:?*"<>|]', "_", PurePosixPath(name).stem)
-        copies.append(copy := Path(folder, str(len(copies)), stem + suffix))
-        copy.parent.mkdir()
-        copy.write_bytes(source.files[name])
-        for other, data in source.files.items():
-            base, ending = os.path.splitext(other)
-            if base == os.path.splitext(name)[0] and ending.lower() in _COMPANIONS:
-                copy.with_suffix(ending.lower()).write_bytes(data)
-    return copies
+        # A folder for each stem keeps a shapefile's parts together, and all within the copy.
+        own = re.sub(r'[!\\:?*"<>|]', "_", posixpath.basename(stem) + suffix.lower())
+        files[Path(str(zlib.crc32(os.fsencode(stem))), own)] = data
+    return files
 
 
 def _chosen(
@@ -204,6 +157,6 @@ def _chosen(
 
 def _cells(field: np.ndarray) -> np.ndarray:
     """Numbers stay numbers, as in a workbook, so that no decimal mark is in doubt."""
-    spellings = {bool: int, bytes: bytes.hex, list: json.dumps, dict: json.dumps}
+    spellings: dict = {bool: int, bytes: bytes.hex, list: json.dumps, dict: json.dumps}
     cells = [spellings[type(c)](c) if type(c) in spellings else c for c in field.tolist()]
     return np.where(pd.isna(field), "", np.array(cells, dtype=object))

@@ -23,6 +23,8 @@ _COMPLAINTS = {
     f"fitted as censored. {_BIAS}",
     "nd": "is not a number. If it means not detected, write the limit, like <0.5, and it is "
     "fitted as censored; if it means no data, pass it to --missing.",
+    "date": "is not a number, but a date. Only --time takes dates, unless the model was fitted to "
+    "times given as numbers, whose unit and origin it does not know.",
     "text": "is not a number. Correct or delete it; if it marks a missing value, pass it to "
     "--missing.",
 }
@@ -42,6 +44,7 @@ _KINDS = {
     "comma": _grammar(",", "."),
     "above": r"[>\u2265\u2267\uff1e].+",
     "unlimited": r"(?i:< *[a-z].*|b\.?d\.?l\.?|lo[dq]|not detected|non-?detect)",
+    "date": r"\d+[-/.]\w+[-/.]\d.*|\d+ [A-Za-z]{3,} \d.*|\d{8}T.*",
     "nd": r"(?i:n\.?d\.?)",
 }
 _KIND = re.compile("|".join(f"(?P<{kind}>{pattern})" for kind, pattern in _KINDS.items()))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxchol._cli.tables import systems
 from jaxchol._src.inputs import files
 
 # GDAL keeps here what the format cannot hold, such as some coordinate systems, and trusts it over
@@ -31,7 +32,7 @@ def write_raster(
     import xarray as xr
 
     x, y = ticks.values()
-    if crs is not None and crs.is_geographic and x[0] >= 180:  # a GIS's world ends at 180
+    if systems.in_degrees(crs) and x[0] >= 180:  # a GIS's world ends at 180
         x = x - 360
     variables: dict[str, tuple] = {}
     for name, values in layers.items():
@@ -40,13 +41,15 @@ def write_raster(
     grid = xr.Dataset(variables, coords={"x": x, "y": y[::-1]}, attrs=dict(notes))
     if crs is not None:
         grid = grid.rio.write_crs(crs)
-    grid = grid.rio.write_coordinate_system()
+    described = {own.get("axis"): own for own in (crs.cs_to_cf() if crs else [])}
     for axis, name in zip("xy", ticks, strict=True):
-        grid[axis].attrs.setdefault("long_name", name)
-        grid[axis].attrs.setdefault("standard_name", f"projection_{axis}_coordinate")
+        plain = {"long_name": name, "standard_name": f"projection_{axis}_coordinate"}
+        grid[axis].attrs = plain | described.get(axis.upper(), {})
+        if not systems.in_degrees(crs):  # GDAL takes axis="X" for a longitude, and subtracts 360
+            grid[axis].attrs.pop("axis", None)
         grid[axis].encoding["_FillValue"] = None
     if path.suffix.lower() == ".nc":
-        grid.assign_attrs(Conventions="CF-1.8").to_netcdf(path, engine="scipy")
+        _replace(path, grid.assign_attrs(Conventions="CF-1.8").to_netcdf(engine="scipy"), b"")
     else:
         for name in variables:
             grid[name].rio.write_nodata(np.nan, inplace=True)
@@ -64,35 +67,24 @@ def _write_geotiff(path: Path, grid: Any) -> None:
         rasterio.MemoryFile(dirname=folder, filename="grid.tif" + _METADATA) as metadata,
     ):
         grid.rio.to_raster(image.name, driver="GTiff", compress="deflate")
-        path.write_bytes(image.getbuffer())
-        if len(metadata):
-            _beside(path, _METADATA).write_bytes(metadata.getbuffer())
+        _replace(path, image.getbuffer(), metadata.getbuffer() if len(metadata) else b"")
 
 
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """As `files.replacing`, and what a GIS keeps beside a raster is replaced or removed with it."""
-    names = dict.fromkeys([path])
-    if path.is_symlink() and not files.is_stream(path):  # GDAL looks beside the name that it opens
-        names[Path(os.path.realpath(path))] = None
-    with contextlib.ExitStack() as metadata_drafts, files.replacing(path) as draft:
-        yield draft
-        metadata = _beside(draft, _METADATA)
-        stale = [sidecar for name in names for sidecar in _sidecars(name)]
-        for name in names:
-            if metadata.exists():
-                copy = metadata_drafts.enter_context(files.replacing(_beside(name, _METADATA)))
-                copy.write_bytes(metadata.read_bytes())
-            else:
-                stale.append(_beside(name, _METADATA))
-    for sidecar in filter(os.path.exists, stale):
-        sidecar.unlink()
+def _replace(path: Path, raster: Any, metadata: Any) -> None:
+    """What a GIS keeps beside a raster is replaced or removed with it."""
+    # GDAL looks beside the name that it opens, which may be a link's.
+    names = [] if files.is_stream(path) else list({path.absolute(), path.resolve()})
+    new = {_beside(name, _METADATA): metadata for name in names if metadata} | {path: raster}
+    with contextlib.ExitStack() as drafts:
+        for name, content in new.items():
+            drafts.enter_context(files.replacing(name)).write_bytes(content)
+    for sidecar in {sidecar for name in names for sidecar in _sidecars(name)} - set(new):
+        sidecar.unlink(missing_ok=True)
 
 
 def _sidecars(path: Path) -> Iterator[Path]:
     """Where a GIS may have stored what it derived from the raster's values."""
-    for suffix in _DERIVED:
-        yield from (_beside(path, suffix), _beside(path, suffix.upper()))
+    yield from (_beside(path, s) for s in (_METADATA, *_DERIVED, *map(str.upper, _DERIVED)))
     # ERDAS overviews, whose name could also be that of LaTeX's file or of another raster's.
     for aux in filter(Path.is_file, [path.with_suffix(".aux"), _beside(path, ".aux")]):
         contents = aux.read_bytes()

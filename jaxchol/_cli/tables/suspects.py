@@ -1,10 +1,13 @@
-"""Warn of numbers that are unlikely to be measurements: undeclared codes, and wild values."""
+"""Numbers that are unlikely to be measurements: undeclared codes, and wild values."""
+
+import argparse
 
 import numpy as np
 import pandas as pd
 
 from jaxchol._cli import messages
-from jaxchol._cli.tables.table import Table
+from jaxchol._cli.tables import missing
+from jaxchol._cli.tables.table import Table, count_found
 
 _USUAL_CODES = (
     *(sign * (10.0**digits - 1) for sign in (-1, 1) for digits in range(2, 9)),
@@ -16,41 +19,52 @@ _GAP = 3  # times the range of the other values
 _FAR = 100  # times the distance from the median that holds 95% of the values
 
 
-def warn_of_codes(table: Table, name: str, values: np.ndarray) -> np.ndarray:
-    """Returns the rows that it warned of, as a mask."""
-    suspect = np.isin(values, _USUAL_CODES) | (np.abs(values) >= _HUGE)
-    others = values[~suspect & ~np.isnan(values)]
-    warned = np.zeros(len(values), bool)
-    if not suspect.any() or len(others) == 0:
-        return warned
-    low, high = others.min(), others.max()
-    if max(-low, high) > _HUGE / 1e3:  # a quantity that really is that large
-        return warned
-    most_repeats = pd.Series(others).value_counts().iloc[0]
-    for code in np.unique(values[suspect])[:5]:
-        rows = values == code
+def is_meant(name: str, options: argparse.Namespace) -> bool:
+    """Whether the user vouches for the column, with --as-is."""
+    return count_found([name], options.as_is) > 0
+
+
+def flag_codes(table: Table, name: str, values: np.ndarray) -> np.ndarray:
+    """Returns the values without the codes."""
+    suspect = np.abs(values) >= _HUGE
+    codes = [*np.unique(values[suspect])[:5], *_USUAL_CODES]
+    found = {code: rows for code in codes if (rows := missing.equals(values, code)).any()}
+    others = values[~np.any([suspect, np.isnan(values), *found.values()], axis=0)]
+    if not found or len(others) == 0 or np.abs(others).max() > _HUGE / 1e3:  # really that large
+        return values
+    low, high, most_repeats = others.min(), others.max(), pd.Series(others).value_counts().iloc[0]
+    for code, rows in found.items():
         margin = (high - low) * (0.1 if code <= -999 else 1.0)
         stands_apart = code < 0 <= low or not low - margin <= code <= high + margin
         if stands_apart or (abs(code) >= 999 and rows.sum() > 3 * most_repeats):
-            warned |= rows
-            messages.warn(
-                f"{table.header.source}, column {name!r} has {_spelled(code)} in "
-                f"{messages.counted(rows.sum(), 'row')} ({table.lines_of(rows)}), read as a "
-                f"number. If it marks a missing value, pass --missing {_spelled(code)}."
+            complaint = (
+                "looks like a code for a missing value. If it is, pass --missing "
+                f"{str(code).removesuffix('.0')}. If it is a number, pass --as-is {name}."
             )
-    return warned
+            table.flag(name, rows, complaint)
+            values = np.where(rows, np.nan, values)
+    return values
 
 
-def warn_of_wild(table: Table, name: str, values: np.ndarray, most_share: float) -> None:
-    """`values` are NaN where there is nothing to judge."""
-    rows = wild(values, most_share)
-    if rows.any():
-        others, cells = np.where(rows, np.nan, values), table.column(name)
-        low, high = (str(cells[end(others)]).strip() for end in (np.nanargmin, np.nanargmax))
-        complaint = (
-            f"is far from the other values, which run from {low} to {high}, and was used as it "
-            "is. If it is wrong, correct it or pass it to --missing."
-        )
+def report_wild(table: Table, name: str, values: np.ndarray, share: float, sways: bool) -> None:
+    """A problem if such a value `sways` the whole fit, and the tail of skewed data cannot hold it.
+
+    Otherwise the result is right for the cell as it stands, and a warning will do. `values` are NaN
+    where there is nothing to judge.
+    """
+    rows = wild(values, share)
+    if not rows.any():
+        return
+    others, cells = np.where(rows, np.nan, values), table.column(name)
+    low, high = (str(cells[end(others)]).strip() for end in (np.nanargmin, np.nanargmax))
+    complaint = (
+        f"is far from the other values, which run from {low} to {high}. If it is wrong, correct "
+        f"it or pass it to --missing. If it is right, pass --as-is {name}."
+    )
+    is_signed = (values < 0).any()
+    if sways and (is_signed or wild(np.log1p(values / np.median(values[values > 0])), share).any()):
+        table.flag(name, rows, complaint)
+    else:
         messages.warn(table.remark(name, rows, complaint))
 
 
@@ -79,7 +93,3 @@ def wild(values: np.ndarray, most_share: float) -> np.ndarray:
     if is_gap.any():
         reach = min(reach, distances[np.argmax(is_gap)])
     return np.abs(values - median) > reach
-
-
-def _spelled(code: float) -> str:
-    return repr(float(code)).removesuffix(".0")

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jaxchol._cli import limits
 
-SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+_SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
     rb"\x1f\x8b": lambda: zlib.decompressobj(wbits=31),
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.BZ2Decompressor,
@@ -35,8 +35,8 @@ class Source(NamedTuple):
 def parts(path: Path) -> list[Path]:
     """The files that hold its data. SQLite keeps a GeoPackage's latest edits in a log."""
     others = [Path(f"{path}-wal")]
-    if path.suffix.lower() in SHAPEFILE_PARTS:
-        others = [path.with_suffix(s) for part in SHAPEFILE_PARTS for s in (part, part.upper())]
+    if path.suffix.lower() in _SHAPEFILE_PARTS:
+        others = [path.with_suffix(s) for part in _SHAPEFILE_PARTS for s in (part, part.upper())]
     return [path, *filter(Path.is_file, others)]
 
 

@@ -12,8 +12,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
+from jaxchol._cli import messages
 from jaxchol._cli.tables import unpacking
 from jaxchol._src.inputs import files
 
@@ -59,7 +60,7 @@ def _same_file(a: Path, b: Path) -> bool:
     return os.path.realpath(a) == os.path.realpath(b)
 
 
-def write_csv(path: Path | None, names: Sequence[str], columns: pd.DataFrame) -> None:
+def write_csv(path: Path | None, names: Sequence[str], columns: Sequence[np.ndarray]) -> None:
     """UTF-8 with commas and decimal points, packed if `path` says so; printed without a path.
 
     The csv module, and so pandas, cannot be told to quote a semicolon or a carriage return.
@@ -68,16 +69,17 @@ def write_csv(path: Path | None, names: Sequence[str], columns: pd.DataFrame) ->
         file = sys.stdout
         if path:
             opened = _PACKERS.get(path.suffix.lower(), open)
-            file = stack.enter_context(opened(path, "wt", encoding="utf-8", newline=""))
-        file.write(",".join(map(_as_text, names)) + "\n")
-        for start in range(0, len(columns), _ROWS_PER_WRITE):
-            part = columns.iloc[start : start + _ROWS_PER_WRITE]
-            cells = [_spelled(column) for _, column in part.items()]
-            file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)))
+            draft = stack.enter_context(files.replacing(path))
+            file = stack.enter_context(opened(draft, "wt", encoding="utf-8", newline=""))
+        shown = messages.printable if file.isatty() else str
+        file.write(shown(",".join(map(_as_text, names))) + "\n")
+        for start in range(0, len(columns[0]), _ROWS_PER_WRITE):
+            cells = [_spelled(column[start : start + _ROWS_PER_WRITE]) for column in columns]
+            file.write(shown("".join(",".join(row) + "\n" for row in zip(*cells, strict=True))))
         sys.stdout.flush()
 
 
-def _spelled(column: pd.Series) -> list[str]:
+def _spelled(column: np.ndarray) -> list[str]:
     if column.dtype == float:
         return ["" if math.isnan(value) else repr(value) for value in column.tolist()]
     return list(map(_as_text, column.tolist()))

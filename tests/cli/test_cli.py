@@ -17,6 +17,7 @@ from importlib.metadata import entry_points, version
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
+from unittest.mock import Mock
 
 import numpy as np
 import openpyxl
@@ -190,9 +191,10 @@ def test_a_real_process_predicts_and_fills_the_cache(run, model, tmp_path, monke
     assert list((tmp_path / "home").rglob("jaxchol/*"))
 
 
-def test_fit_is_the_librarys_fit(run, model):
+def test_fit_is_the_librarys_fit(run, model, monkeypatch):
     expected = jc.fit(jc.Matern(nu=1.5), X, Y, k=5)
     assert model.log_likelihood == pytest.approx(expected.log_likelihood)
+    monkeypatch.setattr(jc, "fit", Mock(return_value=model))
     assert run("fit", "wells.csv", *FIT).out == expected.summary() + "\n"
 
 
@@ -405,21 +407,26 @@ def test_a_broken_off_run_leaves_earlier_output_whole(run, model, monkeypatch, e
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_counts_with_an_exposure(run):
+def test_counts_with_an_exposure(run, monkeypatch):
     hooks = np.arange(40) % 5 + 1.0
     counts = np.random.default_rng(0).poisson(hooks * np.exp(Y / 8))
     table = pd.DataFrame({"east": X[:, 0], "north": X[:, 1], "depth": counts, "hooks": hooks})
     table.to_csv("sets.csv", index=False)
-    options = "--family", "poisson", "--exposure", "hooks", "--holdout", "0.2", "-o", "model.npz"
-    assert "Log score" in run("fit", "sets.csv", *FIT, *options).out
-    model = jc.fit(jc.Matern(), X, counts, 5, family="poisson", offset=np.log(hooks))
+    options = "--family", "poisson", "--exposure", "hooks"
+    monkeypatch.setattr(jc, "fit", fit := Mock(wraps=jc.fit))
+    assert run("fit", "sets.csv", *FIT, *options, "-o", "model.npz").status == 0
+    np.testing.assert_array_equal(fit.call_args.args[2], counts)
+    np.testing.assert_allclose(fit.call_args.kwargs["offset"], np.log(hooks))
+    fit.return_value = model = jc.load("model.npz")  # fewer rows would only compile again
+    assert isinstance(model.family, jc.families.Poisson)
+    assert "Log score" in run("fit", "sets.csv", *FIT, *options, "--holdout", "0.2").out
     found = run("predict", "model.npz", "sets.csv", "--plot", "map.png").table()
     mean, variance = model.predict_response(X, offset=np.log(hooks))
     np.testing.assert_allclose(found[["mean", "sd"]].T, [mean, (variance - mean) ** 0.5], 1e-4)
     bounds = hooks * np.exp(model.predict(X).interval())
     np.testing.assert_allclose(found[["lower", "upper"]].T, bounds, 1e-4)
     new = run("predict", "model.npz", "sets.csv", "--interval", "observation").table()
-    counted = jc.load("model.npz").predict_response(X, offset=np.log(hooks)).interval()
+    counted = model.predict_response(X, offset=np.log(hooks)).interval()
     np.testing.assert_array_equal(new[["lower", "upper"]].T, counted)
     assert "--at 'hooks=VALUE'" in run("predict", "model.npz", "--grid", "3").err
 

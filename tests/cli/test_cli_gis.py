@@ -208,6 +208,21 @@ def test_coordinates_must_suit_their_system(corner, crs, is_right):
     assert_allclose(data.values["x"], UNIT[:, 0] + corner[0])
 
 
+def test_attributes_that_repeat_the_geometry_share_its_system():
+    lon, lat = (UNIT + np.array([5, 50])).T
+    write(
+        "t.gpkg", shapely.points(lon, lat), "EPSG:4326", v=V, lon=lon.round(5), lat=lat, e=X[:, 0]
+    )
+    assert read("t.gpkg --coords lat lon").columns.lonlat
+    assert read("t.gpkg --coords e lat").columns.crs is None
+
+
+def test_an_earlier_model_on_the_sphere_is_in_degrees():
+    saved = {"coords": ["x", "y"], "value": "v", "lonlat": True, "time": None}
+    saved |= {"time_is_dates": False, "covariates": [], "missing": []}
+    assert Columns.from_metadata(Path("m.npz"), {"command_line_v1": saved}).in_degrees
+
+
 def test_a_flat_model_in_degrees_has_one_range_of_longitude():
     points = np.column_stack([178 + 4 * UNIT[:, 0], UNIT[:, 1], V])
     wrapped = (points + 180) % 360 - 180
@@ -237,7 +252,9 @@ def test_a_vertical_section_has_no_system(monkeypatch):
 def cells(shapes, data, own="EPSG:4326", crs=WGS84, size=1):
     """The centres that a mask of these shapes keeps, for a model of the points `data`."""
     write("mask.gpkg", shapes, own)
-    columns = Columns(["x", "y"], "v", crs.is_geographic, None, False, [], [])
+    columns = Columns(
+        ["x", "y"], "v", crs.is_geographic, None, False, [], [], in_degrees=crs.is_geographic
+    )
     options = arguments.parse(f"predict m --mask mask.gpkg --cell-size {size}".split())
     grid = sites.chosen(columns, np.array(data, float), crs, options)
     return np.column_stack(grid.cells)[grid.rows]

@@ -5,12 +5,13 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxchol._cli import messages
 from jaxchol._cli.arguments import UsageError
 from jaxchol._cli.tables import layers, systems
 from jaxchol._cli.tables.reading import read_table
-from jaxchol._cli.tables.table import Header, Table
+from jaxchol._cli.tables.table import Table
 from jaxchol._cli.tables.unpacking import Source, unpacked
 
 _WORD = re.compile(r"[A-Z]?[a-zä]+|[A-ZÄ]+(?![a-zä])")
@@ -78,5 +79,8 @@ def _points(source: Source, options: argparse.Namespace) -> tuple[Table, Any]:
         messages.note(f"The points' coordinates are the columns {', '.join(names)}.")
         if len(names) == 3 and np.nanmin(points[:, 2]) < np.nanmax(points[:, 2]):
             messages.note(f"Heights are not used. To use them, pass --coords {' '.join(names)}.")
-    is_geometry = [Header("", names).matches(name) for name in options.coords[:2]] == [[0], [1]]
-    return layer.table(added), layer.crs() if is_geometry and not options.crs else None
+    table = layer.table(added)
+    # Attributes that repeat the geometry, as lon and lat often do, share its system.
+    chosen = [pd.to_numeric(table.column(name), "coerce") for name in options.coords[:2]]
+    is_geometry = np.allclose(chosen, points.T[:2], equal_nan=True)
+    return table, layer.crs() if is_geometry and not options.crs else None

@@ -14,14 +14,12 @@ from jaxchol._cli.tables.table import Table
 from jaxchol._src.families.names import family_of
 
 _MOST_OFFSET = 50
+_NO_LOGARITHM = "is too large for the link scale. Give its logarithm, or use --exposure."
 
 
 class Distribution(NamedTuple):
     name: str
     known: dict[str, np.ndarray]  # "trials" or "limit", for every row of the table
-
-    def known_at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: column[rows] for name, column in self.known.items()}
 
     def family(self, rows: np.ndarray) -> jc.families.Family | str:
         """As `jaxchol.fit` takes it."""
@@ -83,9 +81,7 @@ def check_censoring(
             f"--family censored needs cells such as <0.5 in column {name!r}, or --limit COLUMN."
         )
     if 0 < count == used.sum():
-        raise ValueError(
-            f"every value of {name!r} is below its limit, which leaves nothing to fit."
-        )
+        raise ValueError(f"every value of {name!r} is below its limit: there is nothing to fit.")
     messages.note(
         f"In column {name!r}, {count:,} of {messages.counted(used.sum(), 'row')} "
         "are below a detection limit: fitting them as censored (--family censored)."
@@ -118,10 +114,5 @@ def flag_range(
         advice = f" {advice}" * (options.family == "beta")  # other advice is for Python's callers
         table.flag(options.value[0], rows, f"{rule} for --family {options.family}.{advice}")
     if options.offset and (options.log or not family._is_additive):
-        complaint = (
-            "is too large for an offset, which is on the link scale. Give its logarithm, or for "
-            "the effort or area behind a count, use --exposure."
-        )
-        table.flag(
-            options.offset, used & (np.abs(values[options.offset]) > _MOST_OFFSET), complaint
-        )
+        is_large = np.abs(values[options.offset]) > _MOST_OFFSET
+        table.flag(options.offset, used & is_large, _NO_LOGARITHM)

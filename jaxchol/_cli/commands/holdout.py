@@ -105,7 +105,7 @@ def _scores(
     prediction = model.predict(x, **terms)
     y, offset = values[columns.values[output]][rows], columns.offsets(values, rows)
     if data.distribution.name != "gaussian":
-        known = data.distribution.known_at(rows)
+        known = {name: column[rows] for name, column in data.distribution.known.items()}
         scores = model.scores(prediction, y, offset, **known)
         if columns.is_log:  # a detected value's density is that of its logarithm, over the value
             scores["log_score"] -= np.mean(y * (y > known["limit"]))

@@ -22,8 +22,7 @@ def logarithms(
     for name in filter(None, [*options.value, options.limit]):
         values = found[name].values
         if options.limit:  # a laboratory may write 0 for what is below the limit
-            values = np.where(values <= 0, np.maximum(values, found[options.limit].values), values)
-            values = np.where(np.isnan(values), found[name].values, values)
+            values = np.where(values <= 0, np.fmax(values, found[options.limit].values), values)
         table.flag(
             name,
             values <= 0,

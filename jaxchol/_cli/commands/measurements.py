@@ -74,7 +74,7 @@ def read(options: argparse.Namespace) -> Measurements:
         is_log=options.log,
         levels={name: classes.levels_of(table, name, codes) for name in levelled},
         crs=crs and crs.to_wkt(),
-        in_degrees=systems.in_degrees(crs),
+        in_degrees=options.lonlat or systems.in_degrees(crs),
         groups=options.groups,
     )
     found = columns.read(table, names, options)

@@ -175,7 +175,7 @@ def _map(model: jc.Model, columns: Columns, output: int, places: Any, results: n
     axes, points = list(places), places.to_numpy(copy=True)
     own = model.x[model.x[:, -1] == output] if columns.further_values else model.x
     data = own[:, [columns.coords.index(name) for name in axes]]
-    if columns.has_longitude and axes[0] == columns.coords[0]:  # keep the seam off the map
+    if columns.in_degrees and axes[0] == columns.coords[0]:  # keep the seam off the map
         points[:, 0] = systems.unwrapped(points[:, 0])
         data[:, 0] = systems.near(data[:, 0], points[:, 0])
     title, *labels = map(messages.literal, [columns.values[output], *axes])

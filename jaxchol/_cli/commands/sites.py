@@ -40,7 +40,7 @@ def chosen(columns: Columns, x: np.ndarray, crs: Any, options: argparse.Namespac
         sites.cells.append(np.broadcast_to(numbers.plain, len(sites.cells[0])))
         sites.values[name] = np.broadcast_to(numbers.values, len(sites.cells[0]))
     east, plane = columns.coords[0], columns.coords[:2]
-    if columns.has_longitude:  # a flat model, or a trend, knows a place by one of its longitudes
+    if columns.in_degrees:  # a flat model, or a trend, knows a place by one of its longitudes
         sites.values[east] = systems.near(sites.values[east], x[:, 0])
     if options.sites and len(plane) == 2 and len(sites.rows):
         _check_near(stacked(sites.values, plane, sites.rows), x, columns, options)
@@ -52,7 +52,7 @@ def _check_near(
 ) -> None:
     """If all sites lie far from the data, the map would be flat: the systems must differ."""
     points, data = points.copy(), x[:, :2].copy()
-    if columns.has_longitude:
+    if columns.in_degrees:
         points[:, 0], data[:, 0] = systems.unwrapped(points[:, 0]), systems.unwrapped(data[:, 0])
         data[:, 0] += systems.near(data[:, 0].mean(), points[:, 0]) - data[:, 0].mean()
     gap = np.maximum(points.min(axis=0) - data, data - points.max(axis=0)).max(axis=1).min()
@@ -132,7 +132,7 @@ def _on_grid(
         mask = Mask(options, crs, x)
         _check_near(mask.corners, x, columns, options)
         spans |= zip(wanted, mask.corners.T, strict=False)
-    if columns.has_longitude:
+    if columns.in_degrees:
         spans[columns.coords[0]] = systems.unwrapped(spans[columns.coords[0]])
     ticks = _ticks([spans[name] for name in wanted], options)
     points = [axis.ravel(order="F") for axis in np.meshgrid(*ticks, indexing="ij")]

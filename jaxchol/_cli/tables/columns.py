@@ -38,11 +38,7 @@ class Columns:
     levels: dict[str, list[str]] = field(default_factory=dict)
     crs: str | None = None  # of the first two coordinates, as WKT
     groups: Sequence[str] = ()
-    in_degrees: bool = False  # the first two coordinates are longitude and latitude, even if flat
-
-    @property
-    def has_longitude(self) -> bool:
-        return self.lonlat or self.in_degrees
+    in_degrees: bool = False  # the first two coordinates are longitude and latitude, flat or not
 
     @property
     def values(self) -> list[str]:
@@ -90,7 +86,8 @@ class Columns:
     @classmethod
     def from_metadata(cls, path: Path, metadata: dict[str, Any] | None) -> Self:
         try:
-            return cls(**(metadata or {})[_METADATA_KEY])
+            saved = (metadata or {})[_METADATA_KEY]
+            return cls(**{"in_degrees": saved["lonlat"]} | saved)
         except (KeyError, TypeError):
             raise ValueError(
                 f"{path} does not name its columns: it was saved from Python, or by a newer "
@@ -136,7 +133,7 @@ class Columns:
             rules["is a limit, but only --value can be censored. Write a number."] = numbers.below
         if self.is_exposure and name == self.offset:
             rules["is not positive, as an exposure must be."] = values <= 0
-        if self.has_longitude and name in self.coords[:2]:
+        if self.in_degrees and name in self.coords[:2]:
             most = (360, 90)[self.coords.index(name)]
             advice = "The coordinates are taken as longitude, then latitude, in degrees."
             rules[f"lies beyond {most} degrees. {advice}"] = np.abs(values) > most

@@ -23,8 +23,6 @@ _CELLS_TO_JUDGE = 100
 def holds_dates(table: Table, name: str, codes: Sequence[str] = ()) -> bool:
     cells = missing.stripped(table.column(name), codes)
     cells = cells[cells != ""]
-    if len(cells) == 0:
-        return False
     sample = cells[:_CELLS_TO_JUDGE]
     # As numbers, 20200131 and 20200201 would lie 70 days apart.
     is_compact = all(map(_COMPACT.fullmatch, cells))

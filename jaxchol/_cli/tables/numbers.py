@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxchol._cli.tables import missing
 from jaxchol._cli.tables.table import Table
@@ -12,7 +13,7 @@ from jaxchol._cli.tables.table import Table
 _MARKS = {"point": ".", "comma": ","}
 _OTHER = {"point": "comma", "comma": "point"}
 _TO_PLAIN = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
-_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
+_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019\n", "-   '\ufffd")
 _TYPOGRAPHY |= {0xFEE0 + ord(symbol): ord(symbol) for symbol in "0123456789+-.,"}  # full width
 _BELOW = re.compile(r"(?:<=?|[\u2264\u2266\uff1c]) *(?=[-+]?[.,]?\d)")
 _BIAS = "Leaving such rows out would bias the fit."
@@ -46,6 +47,7 @@ _KINDS = {
     "unlimited": r"(?i:< *[a-z].*|b\.?d\.?l\.?|lo[dq]|not detected|non-?detect)",
     "date": r"\d+[-/.]\w+[-/.]\d.*|\d+ [A-Za-z]{3,} \d.*|\d{8}T.*",
     "nd": r"(?i:n\.?d\.?)",
+    "text": ".+",
 }
 _KIND = re.compile("|".join(f"(?P<{kind}>{pattern})" for kind, pattern in _KINDS.items()))
 
@@ -62,16 +64,20 @@ class _Column:
         self.texts = missing.stripped(cells, codes)
         self.below = np.zeros(len(cells), bool)
         for row, text in enumerate(self.texts):
-            if not text.isascii() or text.startswith("<"):
+            if not text.isascii() or "<" in text or "\n" in text:
                 text = text.translate(_TYPOGRAPHY)
                 if limit := _BELOW.match(text):
                     text, self.below[row] = text[limit.end() :], True
                 self.texts[row] = text
         # The numbers of a workbook or a GIS file have no decimal mark to doubt.
         self.is_text = np.array([isinstance(cell, str) for cell in cells], bool)
-        kinds = [match.lastgroup if match else "text" for match in map(_KIND.fullmatch, self.texts)]
-        self.kinds = np.where(self.is_text, np.array(kinds, object), "markless")
-        self.marks = {mark for mark in _MARKS if mark in self.kinds}  # that some cell must have
+        # Cells that differ only in their nonzero digits are of one kind, which saves most matching.
+        which, shapes = pd.factorize(self._translated(str.maketrans("23456789", "1" * 8)))
+        kinds = np.array([m and m.lastgroup for m in map(_KIND.fullmatch, shapes)], object)
+        self.kinds = pd.Categorical(np.where(self.is_text, kinds[which], "markless"), list(_KINDS))
+        self.marks = {
+            mark for mark in _MARKS if (self.kinds == mark).any()
+        }  # that some cell must have
 
     def decimal_mark(self, table: Table, name: str, marks_in_table: set[str]) -> str:
         """The mark that the column shows, or failing that the rest of the table."""
@@ -106,8 +112,11 @@ class _Column:
         self.texts[rows], self.kinds[rows] = "", "markless"
 
     def plain(self, mark: str) -> np.ndarray:
-        respelled = np.array([text.translate(_TO_PLAIN[mark]) for text in self.texts], object)
-        return np.where(self.is_text, respelled, self.texts)
+        return np.where(self.is_text, self._translated(_TO_PLAIN[mark]), self.texts)
+
+    def _translated(self, table: dict) -> np.ndarray:
+        """As one string, which is many times faster than cell by cell."""
+        return np.array("\n".join(self.texts).translate(table).split("\n"), object)
 
 
 def read_numbers(
@@ -136,7 +145,7 @@ def read_numbers(
 def with_decimal_points(cells: np.ndarray, commas_are_decimal: bool) -> np.ndarray:
     """A column that is only copied, respelled if it is all numbers with a decimal comma."""
     column = _Column(cells, ())
-    is_numeric = not column.below.any() and set(column.kinds).isdisjoint(["point", *_COMPLAINTS])
+    is_numeric = not (column.below | column.kinds.isin(["point", *_COMPLAINTS])).any()
     if is_numeric and "," in "".join(column.texts) and (commas_are_decimal or column.marks):
         return np.where(column.texts == "", cells, column.plain("comma"))
     return cells

@@ -148,21 +148,17 @@ def positive(name: str, value: ArrayLike, or_zero: bool = False) -> ArrayLike:
 
 def noise(value: ArrayLike, x: ArrayLike, name: str = "noise") -> ArrayLike:
     """A variance of shape () or (N,)."""
-    array = floats(name, value, x.dtype)
-    if array.shape not in ((), (len(x),)):
-        raise ValueError(
-            f"{name} must be one variance or have shape ({len(x)},), but has shape {array.shape}. "
-            "Pass a number, or one for each point."
-        )
-    return positive(name, array, or_zero=True)
+    return positive(name, each_or_all(name, value, len(x), x.dtype, "variance"), or_zero=True)
 
 
-def each_or_all(name: str, value: ArrayLike, n: int, dtype: DTypeLike) -> ArrayLike:
+def each_or_all(
+    name: str, value: ArrayLike, n: int, dtype: DTypeLike, noun: str = "number"
+) -> ArrayLike:
     """Numbers of shape () or (n,)."""
     array = floats(name, value, dtype)
     if array.shape not in ((), (n,)):
         raise ValueError(
-            f"{name} must be one number or have shape ({n},), but has shape {array.shape}. "
+            f"{name} must be one {noun} or have shape ({n},), but has shape {array.shape}. "
             "Pass a number, or one for each point."
         )
     return array

@@ -14,13 +14,14 @@ from jaxchol._src.inputs.labels import (
     Label,
     Levels,
     column_title,
+    fitted_columns,
     is_categorical,
     labels_of,
     places_of,
     table_columns,
     with_new_levels,
 )
-from jaxchol._src.inputs.names import Names, aligned, are_default, names_of
+from jaxchol._src.inputs.names import Names, are_default, names_of
 
 _MOST_LISTED = 10  # levels in a message
 _FEW_LEVELS = 100  # more need two rows each, and indicators that fit in _MOST_CELLS
@@ -101,21 +102,14 @@ class Coding:
         return dataclasses.replace(self, levels=tuple(levels)), np.array(places, int)
 
     def _columns(self, table: ArrayLike | None, n: int | None = None) -> list[ArrayLike]:
-        count = len(self.levels)
-        if table is None:
-            if count:
-                raise ValueError(
-                    f"covariates are missing: the model was fitted with {count}. "
-                    "Pass their values at the new points."
-                )
-            return []
-        columns = table_columns("covariates", aligned("covariates", table, self.names), n)
-        if len(columns) != count:
+        if table is not None:
+            return fitted_columns("covariates", table, self.names, len(self.levels), n)
+        if self.levels:
             raise ValueError(
-                f"covariates has {len(columns)} columns, but the model was fitted with {count}. "
-                "Pass the same covariates, measured at the new points."
+                f"covariates are missing: the model was fitted with {len(self.levels)}. "
+                "Pass their values at the new points."
             )
-        return columns
+        return []
 
 
 def _levels(title: str, column: ArrayLike) -> Levels | None:

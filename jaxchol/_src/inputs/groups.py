@@ -9,7 +9,7 @@ import numpy as np
 from jaxchol._src.inputs import checks, labels
 from jaxchol._src.inputs.arrays import ArrayLike
 from jaxchol._src.inputs.labels import Levels, column_title, table_columns
-from jaxchol._src.inputs.names import Names, aligned, are_default, names_of
+from jaxchol._src.inputs.names import Names, are_default, names_of
 
 MOST_LEVELS = 5000  # in all: their dense matrix then takes 200 MB, and seconds to factor
 
@@ -92,13 +92,7 @@ class Grouping:
 
     def _columns(self, table: ArrayLike, n: int | None = None) -> list[ArrayLike]:
         is_table = len(getattr(table, "shape", ())) > 1
-        columns = table_columns("groups", aligned("groups", table, self.names * is_table), n)
-        if len(columns) != len(self.levels):
-            raise ValueError(
-                f"groups has {len(columns)} columns, but the model was fitted with "
-                f"{len(self.levels)}. Pass the same factors, or leave groups out."
-            )
-        return columns
+        return labels.fitted_columns("groups", table, self.names * is_table, len(self.levels), n)
 
     def _codes(self, i: int, column: ArrayLike, start: int) -> ArrayLike:
         places = labels.places_of("groups", column_title(self.names, i), self.levels[i], column)

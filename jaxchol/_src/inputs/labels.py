@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.arrays import ArrayLike, as_array, columns_of, holds, is_gap
-from jaxchol._src.inputs.names import Names, are_default
+from jaxchol._src.inputs.names import Names, aligned, are_default
 
 Label = str | int | float | bool
 Levels = tuple[Label, ...]
@@ -42,6 +42,19 @@ def table_columns(argument: str, table: ArrayLike, n: int | None = None) -> list
             raise ValueError(f"{argument} must be rectangular. Give its rows one length.") from None
         columns = [table]
     checks.one_row_a_point(argument, shape, (*shape, 1)[0] if n is None else n)
+    return columns
+
+
+def fitted_columns(
+    argument: str, table: ArrayLike, names: Names, count: int, n: int | None
+) -> list[ArrayLike]:
+    """Those that a fit had, in its order."""
+    columns = table_columns(argument, aligned(argument, table, names), n)
+    if len(columns) != count:
+        raise ValueError(
+            f"{argument} has {len(columns)} columns, but the model was fitted with {count}. "
+            "Pass the same columns, for the new rows."
+        )
     return columns
 
 
@@ -97,11 +110,8 @@ def _may_differ(a: Label, b: Label) -> bool:
 
 def is_categorical(column: ArrayLike) -> bool:
     """Whether its type in pandas, polars or Arrow says that it holds classes."""
-    return _type_of(column).startswith(("category", "Categorical", "Enum", "dictionary"))
-
-
-def _type_of(column: ArrayLike) -> str:
-    return str(getattr(column, "dtype", getattr(column, "type", "")))
+    kind = str(getattr(column, "dtype", getattr(column, "type", "")))
+    return kind.startswith(("category", "Categorical", "Enum", "dictionary"))
 
 
 def with_new_levels(argument: str, title: str, levels: Levels, column: ArrayLike) -> Levels:
@@ -122,7 +132,8 @@ def with_new_levels(argument: str, title: str, levels: Levels, column: ArrayLike
                     "one level, spell them alike. If not, make the column a pandas.Categorical."
                 )
             found[key, label] = label
-    order = as_array(column.dtype.categories) if _type_of(column) == "category" else ()
+    is_of_pandas = str(getattr(column, "dtype", "")) == "category"
+    order = as_array(column.dtype.categories) if is_of_pandas else ()
     ranks = {as_label(category): rank for rank, category in enumerate(order)}
     return *levels, *sorted(found.values(), key=lambda a: (ranks.get(a, 0), isinstance(a, str), a))
 

@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^(<!-- (?:not run|slow).*-->\n)?```python\n((?s:.*?))^```", re.MULTILINE)
+EXAMPLE = re.compile(
+    r"^(<!-- (?:not run|slow|small).*-->\n)?```python\n((?s:.*?))^```", re.MULTILINE
+)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -15,18 +17,25 @@ def examples(page):
     return [code for comment, code in found if "not run" not in comment]
 
 
-def case(page):
-    is_slow = "<!-- slow" in page.read_text("utf-8")
-    marks = [pytest.mark.slow, pytest.mark.timeout(1800)] if is_slow else []
-    return pytest.param(page, id=page.name, marks=marks)
+def cases(page):
+    """`<!-- small: 2000 = 200; ... -->` changes a page's sizes. `slow` also makes it thorough."""
+    marker = re.search(r"^<!-- (slow|small)(?:: (.*))? -->", page.read_text("utf-8"), re.MULTILINE)
+    kind, pairs = marker.groups() if marker else (None, None)
+    changes = [pair.split(" = ") for pair in pairs.split("; ")] if pairs else []
+    yield pytest.param(page, changes, id=page.name, marks=[pytest.mark.thorough] * (kind == "slow"))
+    if changes:
+        marks = pytest.mark.slow, pytest.mark.timeout(1800)
+        yield pytest.param(page, [], id=f"{page.name} in full", marks=marks)
 
 
-@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
-def test_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("page", "changes"), [c for p in PAGES if examples(p) for c in cases(p)])
+def test_examples_run(page, changes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for code in examples(page):
-        exec(compile(code, page.name, "exec"), namespace)
+    code = "\n".join(examples(page))
+    for old, new in changes:
+        assert old in code
+        code = code.replace(old, new)
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

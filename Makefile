@@ -1,26 +1,32 @@
 PYTHON ?= python3
 NEWEST ?= python3.13
 BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python .venv --compile-bytecode --editable
+WORKERS := -n 2 --dist worksteal
+# The workers fill the cores, where OpenBLAS's threads would only wait for each other. Without
+# bytecode, each process that a test starts would parse the library again.
+PYTEST_ENV := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
 .PHONY: demo test test-thorough test-newest test-examples lint docs
 
 demo: .venv/has-jaxchol
 	$(BIN)/jaxchol demo
 
-# The two workers fill the cores, where OpenBLAS's threads would only wait for each other.
 test: .venv/has-tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST_ENV) $(BIN)/python -m pytest $(WORKERS)
 
 test-thorough: .venv/has-tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m thorough
+	$(PYTEST_ENV) $(BIN)/python -m pytest $(WORKERS) -m thorough
 
 # The transformations again, on the newest JAX that the Python named by NEWEST can install.
-test-newest:
-	$(NEWEST) -m venv .venv-newest
-	.venv-newest/bin/python -m pip install --quiet --upgrade --editable ".[test]" jax jaxlib
-	.venv-newest/bin/python -m pytest -n 2 --dist loadfile -m "not slow" tests/transformations tests/backend
+# Only this environment has pyarrow, since pandas works differently where it finds that.
+test-newest: .venv/has-uv
+	$(BIN)/uv venv --quiet --allow-existing --python "$(NEWEST)" .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest --upgrade --editable ".[test]" pyarrow
+	$(PYTEST_ENV) .venv-newest/bin/python -m pytest $(WORKERS) -m "not slow" \
+		tests/transformations tests/backend tests/inputs/test_labels.py
 
-# Every page's examples, also those too slow for `make test`.
+# Every page's examples, also at the sizes that are too slow for CI.
 test-examples: .venv/has-tools
 	$(BIN)/python -m pytest -m "" tests/test_docs.py
 
@@ -35,15 +41,20 @@ lint: .venv/has-tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-.venv/has-jaxchol: pyproject.toml
+# uv installs several times faster than pip.
+.venv/has-uv:
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet uv
 	touch $@
 
-.venv/has-tools: .venv/has-jaxchol
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+.venv/has-jaxchol: pyproject.toml .venv/has-uv
+	$(INSTALL) .
 	touch $@
 
-.venv/has-docs: .venv/has-jaxchol
-	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+.venv/has-tools: pyproject.toml .venv/has-uv
+	$(INSTALL) ".[test,lint]"
+	touch $@
+
+.venv/has-docs: pyproject.toml .venv/has-uv
+	$(INSTALL) ".[docs]"
 	touch $@

@@ -1,8 +1,7 @@
-"""Settings shared by the tests and the docstring examples."""
+"""Settings shared by the tests, the docstring examples, and the processes that they start."""
 
 import gc
 import os
-import tempfile
 from pathlib import Path
 
 import jax
@@ -13,29 +12,30 @@ from hypothesis import settings
 
 import jaxchol as jc
 
-jc.setup(devices=2, cache=False)
-jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite's time is compilation, which these settings cut by two thirds. XLA aborts on a flag that
-# it does not know, hence the version. tests/test_processes.py runs with the default compiler.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):
+# Compiled programs are kept for the other worker, for subprocesses and for the next run. They are
+# known by the library's source and JAX's settings, but not by a constant that a test has patched.
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent / ".programs_cache")
+jc.setup(devices=2)
+
+# Compiling is half of the suite's time even without the optimiser, and tracing is the rest.
+# tests/processes.py has an environment without these.
+for name, value in {
+    "jax_numpy_rank_promotion": "raise",
+    "jax_disable_most_optimizations": True,
+    "jax_traceback_in_locations_limit": 0,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-# Most of the rest is tracing, which fills the heap that the collector would walk again and again.
 gc.set_threshold(100_000, 20, 100)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-
-
-def pytest_configure(config):
-    """Workers compile many of the same programs, so they share a cache for the run."""
-    if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["XDG_CACHE_HOME"] = folder.name
-    jc.setup(cache=Path(os.environ["XDG_CACHE_HOME"], "jaxchol"))
-
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest and Python walk all the traced programs several times on the way out
 
 
 @pytest.fixture(autouse=True)

@@ -4,13 +4,13 @@ import os
 import subprocess
 import sys
 
+QUICK = dict(os.environ)  # with the settings of conftest.py
 AS_USERS_HAVE_IT = {
-    name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "PJRT_NPROC")
+    name: value for name, value in QUICK.items() if not name.startswith(("JAX_", "XLA_", "PJRT_"))
 }
-QUICK = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
 
-def run(script, *argument_lists, environment=QUICK):
+def run(script, *argument_lists, environment=QUICK, seconds=240):
     processes = [
         subprocess.Popen(
             [sys.executable, "-c", script, *arguments],
@@ -22,7 +22,7 @@ def run(script, *argument_lists, environment=QUICK):
     ]
     try:
         for process in processes:
-            errors = process.communicate(timeout=240)[1]
+            errors = process.communicate(timeout=seconds)[1]
             assert process.returncode == 0, errors
     finally:
         for process in processes:

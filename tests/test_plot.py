@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 
 import numpy as np
 import oracles
@@ -98,12 +96,13 @@ def test_picks_are_numbered_in_order_without_padding():
     assert_array_equal([label.xy for label in labels], X[np.asarray(selection.indices)[:2]])
 
 
-@pytest.mark.parametrize(("pixels", "block"), [(30, 1), (10, 3)])
-def test_sparsity_counts_every_nonzero(pixels, block, monkeypatch):
-    monkeypatch.setattr(plot, "_MOST_PIXELS", pixels)
-    pattern = jc.knn_pattern(X, k=4)
+@pytest.mark.parametrize("block", [1, 2])
+def test_sparsity_counts_every_nonzero(block):
+    pixels = len(X) if block == 1 else plot._MOST_PIXELS
+    x = oracles.points(pixels * block)
+    pattern = jc.custom_pattern(rows := np.arange(len(x)), [rows[i + 1 : i + 9 : 2] for i in rows])
     expected = pattern.to_scipy().toarray().reshape(pixels, block, pixels, block).sum(axis=(1, 3))
-    for drawn in pattern, jc.factor(jc.Matern(), X, pattern):
+    for drawn in [pattern] if block > 1 else [pattern, jc.factor(jc.Matern(), x, pattern)]:
         assert_array_equal(plot.sparsity(drawn).axes[0].images[0].get_array().filled(0), expected)
 
 
@@ -122,14 +121,3 @@ def test_sparsity_counts_every_nonzero(pixels, block, monkeypatch):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-def test_libraries_load_only_when_asked_for():
-    code = """
-import sys
-from jaxchol import fit
-assert not {"matplotlib", "sklearn", "numpyro"} & set(sys.modules)
-import jaxchol.plot
-assert "matplotlib.pyplot" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -58,10 +58,10 @@ Y = np.column_stack([np.sin(4 * X[:, 0]), 500 + 100 * X[:, 1]])
 
 
 def test_regressor_is_fit_and_predict_for_each_target():
-    mean, std = VecchiaRegressor(k=2, k_predict=3).fit(X, Y).predict(X_NEW, return_std=True)
+    mean, std = VecchiaRegressor(k=4, k_predict=4).fit(X, Y).predict(X_NEW, return_std=True)
     assert mean.shape == std.shape == (3, 2)
     for i, y in enumerate(Y.T):
-        expected = jc.fit(jc.Matern(), X, y, k=2).predict(X_NEW, k=3)
+        expected = jc.fit(jc.Matern(), X, y, k=4).predict(X_NEW, k=4)
         assert_allclose([mean[:, i], std[:, i] ** 2], expected, rtol=1e-12)
 
 
@@ -76,7 +76,7 @@ def ordinary_kriging(y, noise):
 
 def test_covariance_and_draws_are_the_dense_ones_when_nothing_is_dropped():
     y = np.column_stack([Y[:, 0], np.full(12, 7.0)])  # a held variance leaves a constant uncertain
-    regressor = VecchiaRegressor(k=11, k_predict=14, fixed=HELD | {"noise": 0.1}).fit(X, y)
+    regressor = VecchiaRegressor(k=11, k_predict=40, fixed=HELD | {"noise": 0.1}).fit(X, y)
     mean, covariance = ordinary_kriging(y, 0.1)
     found = regressor.predict(X_NEW, return_cov=True)
     assert_allclose(found[0], mean, rtol=1e-9, strict=True)
@@ -99,7 +99,7 @@ def test_covariance_and_draws_are_the_dense_ones_when_nothing_is_dropped():
     [(0.0, {}), (-3e-9, {"start": "kernel"}), (1e12, {}), (0.1, {"fixed": {"noise": 0.0}})],
 )
 def test_a_constant_is_predicted_without_doubt(value, options):
-    regressor = VecchiaRegressor(k=2, k_predict=3, **options).fit(X, np.full(12, value))
+    regressor = VecchiaRegressor(k=4, k_predict=4, **options).fit(X, np.full(12, value))
     mean, std = regressor.predict(X_NEW, return_std=True)
     assert_allclose(mean, value, rtol=1e-14)
     assert (std < 1e-15 * (abs(value) or 1)).all()
@@ -107,7 +107,7 @@ def test_a_constant_is_predicted_without_doubt(value, options):
 
 
 def test_regressor_refuses_bad_arguments():
-    regressor = VecchiaRegressor(k=2, k_predict=3).fit(X, np.ones(12))
+    regressor = VecchiaRegressor(k=4, k_predict=4).fit(X, np.ones(12))
     with pytest.raises(RuntimeError, match="not both"):
         regressor.predict(X_NEW, return_std=True, return_cov=True)
     with pytest.raises(ValueError, match="n_samples must be at least 1"):
@@ -126,11 +126,11 @@ def test_pickles_name_the_public_module():
 
 
 def test_classifier_is_fit_and_predict_response():
-    x = np.random.default_rng(0).random((40, WIDTH))
+    x = np.random.default_rng(0).random((40, 2))
     labels = np.where(x[:, 0] > 0.5, "wet", "dry")
-    found = VecchiaClassifier(k=2, k_predict=3).fit(x[5:], labels[5:]).predict_proba(x[:5])
-    model = jc.fit(jc.Matern(), x[5:], labels[5:] == "wet", k=2, family="bernoulli")
-    assert_allclose(found[:, 1], model.predict_response(x[:5], k=3).mean, rtol=1e-9)
+    found = VecchiaClassifier(k=4, k_predict=4).fit(x[5:], labels[5:]).predict_proba(x[:5])
+    model = jc.fit(jc.Matern(), x[5:], labels[5:] == "wet", k=4, family="bernoulli")
+    assert_allclose(found[:, 1], model.predict_response(x[:5], k=4).mean, rtol=1e-9)
 
 
 def test_repeats_of_the_second_nearest_point_do_not_outvote_the_rest():
@@ -141,10 +141,10 @@ def test_repeats_of_the_second_nearest_point_do_not_outvote_the_rest():
 
 
 @pytest.mark.parametrize("form", [lambda t: t[:, None], lambda t: pd.DataFrame({"t": t})])
-def test_dates_may_come_in_another_unit(form, one_shape):
+def test_dates_may_come_in_another_unit(form):
     days = np.datetime64("2020-01-01") + np.arange(40)
     y = np.sin(np.arange(40) / 4)
-    regressor = VecchiaRegressor(k=4, k_predict=8).fit(form(days), y)
+    regressor = VecchiaRegressor().fit(form(days), y)
     noon = days[5:30] + np.timedelta64(12, "h")
     for unit in "h", "s", "ns":
         found = regressor.predict(form(noon.astype(f"M8[{unit}]")))
@@ -227,7 +227,7 @@ def test_a_column_of_labels_gives_group_effects():
         regressor = pickle.loads(pickle.dumps(VecchiaRegressor(group_columns=column).fit(data, y)))
         assert_allclose(regressor.predict(data[:5]), expected, rtol=1e-6)
         assert regressor.n_features_in_ == 3
-    classifier = VecchiaClassifier(k=2, group_columns="lab").fit(table, y > 1)
+    classifier = VecchiaClassifier(k=4, group_columns="lab").fit(table, y > 1)
     of_a, of_b = (classifier.predict_proba(table.assign(lab=name))[:, 1] for name in "ab")
     assert (of_a > of_b).all()
     with pytest.raises(ValueError, match="group_columns has 'vessel'"):

@@ -154,7 +154,7 @@ def test_a_growing_design_compiles_once():
 
     def use(n):
         jc.fit(kernel, x[:n], y[:n]).predict(x)
-        jc.log_likelihood(kernel, x[:n], y[:n], jc.select_pattern(kernel, x[:n], 30, 0.1), 0.1)
+        jc.log_likelihood(kernel, x[:n], y[:n], jc.select_pattern(kernel, x[:n], 20, 0.1), 0.1)
         jc.posterior(kernel, x[:n], y[:n], x, noise=0.1)
 
     use(10)

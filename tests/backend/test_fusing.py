@@ -16,16 +16,17 @@ X = oracles.points(40)
 
 
 @pytest.fixture
-def unfused(monkeypatch):
-    """The loops that could not be one kernel. Each test has a kernel of its own to trace."""
-    loops, original = [], fusing.can_fuse
-    monkeypatch.setattr(fusing, "can_fuse", lambda *a: original(*a) or loops.append(a))
-    return loops
+def are_fused(monkeypatch):
+    """For each loop that is traced, whether it could be one kernel."""
+    answers, original = [], fusing.can_fuse
+    monkeypatch.setattr(fusing, "can_fuse", lambda *a: answers.append(original(*a)) or answers[-1])
+    return answers
 
 
-def like_matern(correlate):
-    reference = jc.Matern(lengthscale=0.3)
-    return reference, jc.CustomKernel(lambda a, b: correlate(reference, a, b))
+def like_matern(change):
+    """The second has code of its own, so nothing was traced for it before."""
+    matern = jc.Matern(lengthscale=0.3)
+    return matern, jc.CustomKernel(lambda a, b: matern.evaluate(change(a - b), 0 * a))
 
 
 def supernodes(kernel):
@@ -34,15 +35,14 @@ def supernodes(kernel):
     return oracles.conditioning_sets(pattern)
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["direct", "jit"])
-def test_every_selection_of_a_plain_kernel_is_one_kernel(unfused, transform):
+def test_every_selection_of_a_plain_kernel_is_one_kernel(are_fused):
     # A primitive missing from the list would cost up to ten times the time, and nothing else.
-    _, kernel = like_matern(lambda reference, a, b: reference.evaluate(a, b))
+    _, kernel = like_matern(lambda d: d)
     x = oracles.points(600)  # enough to be spread over the devices
-    transform(lambda x: jc.select_pattern(kernel, x, 3, 0.01))(x)
-    transform(lambda x: jc.predict(kernel, x, x[:, 0], x / 2, 3, 0.01))(x)
+    jax.eval_shape(lambda x: jc.select_pattern(kernel, x, 4, 0.01), x)
+    jax.eval_shape(lambda x: jc.predict(kernel, x, x[:, 0], x / 2, 4, 0.01), x)
     supernodes(kernel)
-    assert not unfused
+    assert len(are_fused) >= 3 and all(are_fused)
 
 
 @pytest.mark.parametrize(
@@ -50,10 +50,10 @@ def test_every_selection_of_a_plain_kernel_is_one_kernel(unfused, transform):
     [lambda d: jnp.sort(jnp.abs(d)), lambda d: d @ np.array([[0.6, 0.8], [-0.8, 0.6]])],
     ids=["sort", "matrix product"],
 )
-def test_other_kernels_pick_the_same_points_without_it(unfused, change):
-    reference, kernel = like_matern(lambda kernel, a, b: kernel.evaluate(change(a - b), 0 * a))
+def test_other_kernels_pick_the_same_points_without_it(are_fused, change):
+    reference, kernel = like_matern(change)
     found = supernodes(kernel)
-    assert unfused
+    assert not all(are_fused)
     assert found == supernodes(reference)
 
 

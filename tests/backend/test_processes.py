@@ -7,13 +7,12 @@ from processes import AS_USERS_HAVE_IT, run
 
 WITHOUT_SETUP = """
 import sys, warnings
-import jax, numpy as np
+import jax, numpy as np, pytest
 
 before = dict(jax.config.values)
 import jaxchol as jc
 
 kernel = jc.Matern(lengthscale=0.3)
-assert "matplotlib" not in sys.modules
 assert before.items() <= jax.config.values.items()
 
 rng = np.random.default_rng(0)
@@ -29,6 +28,8 @@ assert ["truncate float64" in str(w.message) for w in caught] == [True], caught
 assert value.dtype == np.float32 and np.isfinite(value)
 assert model.converged and mean.dtype == np.float64 and np.std(mean - y) < 0.15
 assert not jax.config.jax_enable_x64
+with pytest.raises(ValueError, match="setup"):
+    jax.jit(model.predictor())(x)
 
 with warnings.catch_warnings(record=True) as caught:
     jc.setup(devices=3)
@@ -92,6 +93,7 @@ def test_two_processes_agree_with_one():
 
 
 BUILDING_KERNELS = """
+import sys
 import jax, numpy as np
 import jaxchol as jc
 
@@ -100,6 +102,10 @@ jc.Warped(inner, abs) * jc.Sphere(jc.SpaceTime(jc.Matern(), 2.0)) + jc.CustomKer
 jc.MatrixKernel(np.eye(2))
 jc.setup(3)
 assert jax.device_count() == 3
+
+assert not {"matplotlib", "sklearn", "numpyro", "pandas", "xarray"} & set(sys.modules)
+import jaxchol.plot
+assert "matplotlib.pyplot" not in sys.modules
 """
 
 LOCAL_FLOAT64 = """
@@ -108,13 +114,11 @@ import jaxchol as jc
 
 jax.config.update("jax_num_cpu_devices", 2)
 x = 10 * np.random.default_rng(0).random((600, 2)) + 5_757_030
-mean = lambda x: jc.predict(jc.Matern(), x, jax.numpy.sin(x[:, 0]), x + 0.01, 5, 1e-4).mean
+mean = lambda x: jc.predict(jc.Matern(), x, jax.numpy.sin(x[:, 0]), x + 0.01, 4, 1e-4).mean
 with jax.enable_x64(True):
     np.testing.assert_allclose(jax.jit(mean)(x), mean(x), atol=1e-6)
 with pytest.warns(UserWarning, match="Unix times"):
     jc.Matern()(1_700_000_000 + np.arange(3))
-with pytest.raises(ValueError, match="setup"):
-    jax.jit(jc.fit(jc.Matern(), x[:30], np.sin(x[:30, 0]), k=4).predictor())(x)
 """
 
 LAPACK_EVERYWHERE = """
@@ -151,7 +155,7 @@ if lapack_can_hang():
 """
 
 
-def test_building_kernels_does_not_start_jax():
+def test_building_kernels_neither_starts_jax_nor_loads_other_libraries():
     run(BUILDING_KERNELS)
 
 

@@ -39,7 +39,7 @@ def test_pickles_keep_float64_where_jax_would_round():
     x = np.array([612_000, 5_757_000]) + oracles.points(25)
     y, targets, key = np.sin(5 * x[:, 0]), x[:3] + 0.05, jax.random.key(0)
     kernel = jc.Matern(lengthscale=jnp.asarray(0.3))
-    model = jc.fit(jc.Matern(), x, y, k=5)
+    model = jc.fit(jc.Matern(), x, y, k=4)
     factor = jc.factor(kernel, x, jc.knn_pattern(x, 24), 0.1)
     uses = [
         (model.predictor(), lambda predictor: predictor(targets)),

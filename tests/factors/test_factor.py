@@ -16,7 +16,7 @@ MATRIX = oracles.covariance(X, NOISE)
 @pytest.fixture(scope="module", params=["nearest", "supernodes"])
 def factors(request):
     lone = request.param == "nearest"
-    pattern = jc.knn_pattern(X, 5) if lone else jc.ball_pattern(X, 2.5, aggregate=1.5)
+    pattern = jc.knn_pattern(X, 4) if lone else jc.ball_pattern(X, 2.5, aggregate=1.5)
     dense = oracles.factor(MATRIX, oracles.conditioning_sets(pattern))
     return jc.factor(KERNEL, X, pattern, NOISE), dense, pattern
 
@@ -53,7 +53,7 @@ def test_samples_have_the_factors_covariance(factors):
 
 
 def test_unwhiten_is_differentiable_under_jit():
-    pattern, z = jc.knn_pattern(X, 5), np.sin(np.arange(200.0))
+    pattern, z = jc.knn_pattern(X, 4), np.sin(np.arange(200.0))
     sets = oracles.conditioning_sets(pattern)
 
     def found(theta):

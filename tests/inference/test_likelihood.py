@@ -33,7 +33,7 @@ def test_nothing_dropped_is_the_dense_gaussian(seed, lengthscale, noise):
     [(False, False, False), (True, False, False), (False, True, True)],
 )
 def test_derivatives_in_everything_to_second_order(supernodes, design, reml):
-    pattern = jc.ball_pattern(X, 2, aggregate=1.5) if supernodes else jc.knn_pattern(X, 5)
+    pattern = jc.ball_pattern(X, 2, aggregate=1.5) if supernodes else jc.knn_pattern(X, 4)
     sets = oracles.conditioning_sets(pattern)
     start, unravel = ravel_pytree((np.array([0.3, 0.4]), 1.2, 0.1 + X[:, 1] / 9, X, Y, DESIGN))
 
@@ -164,7 +164,7 @@ def test_a_large_batch_of_designs_across_devices():
 
 def test_a_badly_conditioned_design_equals_a_centred_one():
     x = oracles.points(60)
-    kernel, pattern = jc.Matern(lengthscale=0.3), jc.knn_pattern(x, 5)
+    kernel, pattern = jc.Matern(lengthscale=0.3), jc.knn_pattern(x, 4)
     y, east = np.sin(5 * x[:, 1]), np.round(1000 * x[:, 0])
     far, centred = (
         jc.log_likelihood(kernel, x, y, pattern, 0.01, design=np.vander(east + offset, 3))

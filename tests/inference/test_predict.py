@@ -106,4 +106,4 @@ def test_a_predictor_has_every_derivative_of_kriging():
 
     theta = np.array([0.3, 2.0, 0.05, 0.9])
     for derivative in jax.grad, jax.hessian:
-        assert_allclose(jax.jit(derivative(ours))(theta), derivative(dense)(theta), rtol=1e-7)
+        assert_allclose(*(jax.jit(derivative(f))(theta) for f in (ours, dense)), rtol=1e-7)

@@ -1,8 +1,6 @@
 """Other libraries' arrays and tables: masks, times and the labels of columns."""
 
 import datetime
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -131,11 +129,3 @@ def test_default_labels_match_others_by_position():
         assert aligned("x", default, names_of(other)) is default
     with pytest.warns(UserWarning, match="by position"):
         assert aligned("x", default, names_of(frame([1, 2]))) is default
-
-
-def test_the_library_loads_no_table_library():
-    code = """
-import sys
-import jaxchol._api, jaxchol._src.inputs.covariates
-assert not {"pandas", "xarray"} & set(sys.modules)"""
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=250)

@@ -24,7 +24,12 @@ def balls(x, order, lengths, rho):
     return [set(rows[d <= rho * lengths[i]]) for i, (rows, d) in enumerate(later)]
 
 
-@given(n=st.integers(2, 250), k=st.integers(0, 30), seed=st.integers(0, 99), sort=st.booleans())
+@given(
+    n=st.integers(2, 250),
+    k=st.sampled_from([0, 4, 12, 24]),
+    seed=st.integers(0, 99),
+    sort=st.booleans(),
+)
 def test_knn_equals_brute_force(n, k, seed, sort):
     x = oracles.points(n, seed=seed) ** 3
     order = x[:, 0].argsort() if sort else oracles.maximin(x)[0]

@@ -8,6 +8,8 @@ import oracles
 import pytest
 
 import jaxchol as jc
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.padding import in_batches
 from jaxchol._src.patterns import allocation
 
 KERNEL, NOISE = jc.Matern(lengthscale=0.3), 1e-3
@@ -188,12 +190,15 @@ def test_a_very_smooth_kernel_stops_early_and_still_factors():
     assert np.isfinite(jc.factor(kernel, x, pattern).logdet())
 
 
-def test_ranking_in_parts_changes_nothing(wide, monkeypatch):
-    whole = jc.thin(KERNEL, X, wide, 4, noise=NOISE)
-    monkeypatch.setattr("jaxchol._src.backend.padding._MOST_AT_ONCE", 9)
-    monkeypatch.setattr("jaxchol._src.backend.padding._MOST_PADDED", 9)
-    parts = jc.thin(KERNEL, X, wide, 4, noise=NOISE)
-    assert oracles.conditioning_sets(parts) == oracles.conditioning_sets(whole)
+def test_work_in_batches_changes_nothing():
+    @compiled()
+    def gathered(table, rows):
+        return table[rows], 2 * rows
+
+    rows = np.arange(60)[::-1]
+    for table in X, np.resize(X, (2**20 + 1, 2)):  # a large one is lent to the devices
+        found = in_batches(gathered, table, rows, size=9)
+        np.testing.assert_equal(found, (X[::-1], 2 * rows))
 
 
 def test_known_arguments_inside_a_callers_jit(wide):

@@ -75,7 +75,7 @@ def test_the_gradient_in_a_traced_closure(wrap):
 def test_a_model_does_not_keep_a_stale_predictor():
     module = Scaling(jnp.asarray(1.0))
     fixed = {"lengthscale": 0.3, "variance": 1.0, "noise": 0.1, "mean": 0.0}
-    model = jc.fit(jc.Warped(KERNEL, module), X, Y, k=5, fixed=fixed)
+    model = jc.fit(jc.Warped(KERNEL, module), X, Y, k=4, fixed=fixed)
     for weight in 1.0, 2.5:
         module.weight = jnp.asarray(weight)
         expected = oracles.kriging(weight * X, Y, weight * X / 2, 0.1)[0]
@@ -100,6 +100,8 @@ def test_modules_as_parameters(library, tmp_path):
     else:
         network, grad = nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0)), nnx.grad
 
+    jit = eqx.filter_jit if library is eqx else nnx.jit  # or each operation compiles by itself
+
     def kernel(network):
         return jc.Warped(KERNEL, lambda point, network: point + network(point), network)
 
@@ -108,9 +110,9 @@ def test_modules_as_parameters(library, tmp_path):
         return jax.scipy.stats.multivariate_normal.logpdf(Y, 0 * Y, matrix)
 
     found = grad(lambda network: likelihood(kernel(network)))(network)
-    for a, b in zip(*map(jax.tree.leaves, (found, grad(exact)(network))), strict=True):
+    for a, b in zip(*map(jax.tree.leaves, (found, jit(grad(exact))(network))), strict=True):
         assert_allclose(a, b, atol=1e-8)
-    model = jc.fit(kernel(network), X, Y, k=5, start="kernel")
+    model = jc.fit(kernel(network), X, Y, k=4, start="kernel")
     model.save(tmp_path / "model.npz")
     loaded = jc.load(tmp_path / "model.npz", kernel(network))
     assert_allclose(loaded.kernel(X), model.kernel(X))
@@ -125,7 +127,7 @@ def test_indices_stay_whole_and_other_whole_numbers_are_estimated():
     assert_allclose(likelihood(kernel), dense(X[:, 1:] / 2))
     traced = jc.CustomKernel(lambda a, b, used: on_some(a, b, used, 1, 2), used=np.array([1]))
     assert_allclose(jax.jit(likelihood)(traced), dense(X[:, 1:] / 2))
-    model = jc.fit(kernel, X, Y, k=5)
+    model = jc.fit(kernel, X, Y, k=4)
     assert set(model.standard_errors) == {"mean", "length", "noise"}
     assert model.kernel.parameters["used"].tolist() == [1, 0]
 

@@ -198,6 +198,7 @@ def test_a_system_that_pyproj_does_not_know_can_be_named(monkeypatch):
         ([2_000_000, 3_900_000], "EPSG:3460", True),  # across the date line
         ([150_000, 450_000], "EPSG:7415", True),  # with heights
         ([200, 20], "EPSG:4326", True),
+        (-UNIT.min(axis=0), "EPSG:28992", True),  # a plot's own grid
     ],
 )
 def test_coordinates_must_suit_their_system(corner, crs, is_right):

@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> None:
     if columns.further_values:
         report.append(f"Outputs: {', '.join(f'{i} is {n}' for i, n in enumerate(columns.values))}.")
     if columns.is_log:
-        report.append("Estimates are on the natural log scale. Scores and predictions are not.")
+        report.append("Estimates are on the natural log scale, but scores and predictions are not.")
     if columns.lonlat:
         report.append("Lengths are in km.")
     if columns.time_is_dates:

@@ -70,7 +70,9 @@ def check_area(crs: Any, points: np.ndarray, name: str, options: Any) -> None:
     """Stop if the points (N, 2) cannot be in this system. `name` is that of their first column."""
     import pyproj
 
-    if not (area := crs.area_of_use) or suspects.is_meant(name, options):
+    # A plot's own grid starts at zero. It is in no wrong unit, and the system only labels it.
+    is_local = (np.abs(points.min(axis=0)) < np.ptp(points, axis=0) / 10).all()
+    if is_local or not (area := crs.area_of_use) or suspects.is_meant(name, options):
         return
     # On the system's own datum, so that no grid of shifts is needed.
     to_degrees: Any = pyproj.Proj(crs.to_2d()) if crs.is_projected else lambda *xy, **_: xy

@@ -13,8 +13,8 @@ else:
             return _importlib.import_module("jaxchol.families")
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("jaxchol._api")
-            if name == "__all__" or name in api.__all__:
-                return getattr(api, name)
+            if name == "__all__" or name in api._NAMES:
+                return getattr(api, "_NAMES" if name == "__all__" else name)
         raise AttributeError(f"module 'jaxchol' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

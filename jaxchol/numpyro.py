@@ -11,8 +11,7 @@ from jax import Array
 
 import jaxchol as jc
 from jaxchol._src.factors.triangular import solve_transposed
-from jaxchol._src.geometry.maximin import pick_coarsest
-from jaxchol._src.inference.posterior import Regressions, solved
+from jaxchol._src.inference.posterior import of_columns
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import checked
@@ -184,10 +183,8 @@ class VecchiaNormal(Distribution):
         last = range(len(shape) - len(shared), len(shape))
         values = jnp.broadcast_to(value, shape + self.event_shape)
         values = jnp.moveaxis(values, shared, last)
-        found = self._of_each(
-            lambda one, rows: jax.vmap(density, (None, 0))(one, rows),
-            values.reshape(*self.batch_shape, -1, *self.event_shape),
-        )
+        by_member = values.reshape(*self.batch_shape, -1, *self.event_shape)
+        found = self._of_each(jax.vmap(density, (None, 0)), by_member)
         return jnp.moveaxis(found.reshape(values.shape[:-1]), last, shared)
 
     def _of_each(self, function: Callable[..., Array], *arrays: ArrayLike) -> Array:
@@ -203,11 +200,8 @@ class VecchiaNormal(Distribution):
         """Each column is a regression on later points, so this is a posterior without data."""
         factor = self._factor()
         root, shared = factor._matrix, factor._shared
-        tree = pick_coarsest(geometry(checked(self.kernel, self.x), self.x), 0)[0]
-        own, scales = np.arange(len(root.order), dtype=np.int32), 1 / root.diagonal
-        weights = -root.values * scales[None]
-        columns = Regressions(root.order, root.rows, weights, scales, own, tree.rows)
-        variance = solved(columns, np.zeros(0, self.x.dtype)).variance()
+        places = geometry(checked(self.kernel, self.x), self.x)
+        variance = of_columns(root, places).variance(exact=False)
         if shared is None:
             return variance
         return variance + (solve_transposed(root, shared.columns) ** 2).sum(axis=1)

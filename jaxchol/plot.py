@@ -147,10 +147,8 @@ def diagnostics(model: jc.Model, *, labels: Sequence[str] = (), title: str = "y"
     figure.colorbar(drawn, label=label, extend="both")
     places.set(title="Residuals by place", xlabel=names[0], ylabel=names[1] if is_plane else label)
     places.locator_params(axis="x", nbins=4)
-    if (
-        is_plane
-        and np.ptp(x[:, :2], axis=0).max() < _MOST_ELONGATION * np.ptp(x[:, :2], axis=0).min()
-    ):
+    extents = np.ptp(x[:, :2], axis=0)
+    if is_plane and extents.max() < _MOST_ELONGATION * extents.min():
         aspect = _north_over_east(x[:, 1]) if is_lonlat else 1.0
         places.set_aspect(aspect, adjustable="datalim")
 
@@ -178,9 +176,7 @@ def picks(candidates: ArrayLike, targets: ArrayLike, selection: jc.Selection) ->
     axes = figure.subplots()
     axes.scatter(points[:, 0], points[:, 1], s=12, color="0.7", label="candidates")
     axes.scatter(picked[:, 0], picked[:, 1], s=40, color="tab:blue", label="picks")
-    axes.scatter(
-        targets[:, 0], targets[:, 1], s=160, color="tab:orange", marker="*", label="target"
-    )
+    axes.scatter(targets[:, 0], targets[:, 1], 160, "tab:orange", marker="*", label="target")
     for number, point in enumerate(picked, start=1):
         axes.annotate(str(number), point, xytext=(4, 4), textcoords="offset points")
     axes.set_aspect("equal", adjustable="datalim")
@@ -295,7 +291,5 @@ def _paint(axes: Axes, points: np.ndarray, values: np.ndarray, colours: str) -> 
         cells = np.full((len(up), len(across)), np.nan)
         cells[row, column] = values
         return axes.pcolormesh(across, up, cells, cmap=colours, shading="nearest", rasterized=True)
-    size = np.clip(40_000 / len(points), 1, 40)
-    return axes.scatter(
-        points[:, 0], points[:, 1], c=values, s=size, cmap=colours, linewidths=0, rasterized=True
-    )
+    (x, y), size = points.T, np.clip(40_000 / len(points), 1, 40)
+    return axes.scatter(x, y, c=values, s=size, cmap=colours, linewidths=0, rasterized=True)

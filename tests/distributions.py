@@ -15,7 +15,7 @@ class Tweedie:
         self.scale = dispersion * (power - 1) * np.exp((power - 1) * eta)
 
     def logpdf(self, y, most=100):
-        events = np.arange(1, most)[:, None]
+        events = np.arange(1, most).reshape(-1, *[1] * max(np.ndim(self.rate), 1))
         amounts = stats.gamma.logpdf(np.where(y > 0, y, 1), events * self.shape, scale=self.scale)
         terms = stats.poisson.logpmf(events, self.rate) + amounts
         return np.where(y > 0, special.logsumexp(terms, axis=0), -self.rate)
@@ -62,6 +62,7 @@ ALL = {
     "censored": (families.Censored(0.2, 0.25), Censored),
     "gaussian": (families.Gaussian(0.2, 0.05), lambda eta: stats.norm(eta, 0.5)),
 }
+PARAMETERS = {"precision", "concentration", "power", "dispersion", "df", "scale", "noise"}
 
 
 def draw(name, eta, seed=0):

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 
@@ -150,23 +151,45 @@ def incomplete_cholesky(matrix, marks):
     return lower
 
 
-def site_corrections(matrix, log_density, mean, sites):
-    """What exact integrals at each site add to `laplace`. `sites` labels the rows."""
-    _, mode, covariance = laplace(matrix, log_density, mean)
-    members, step = sites == np.unique(sites)[:, None], 1e-3
+def propagation(matrix, log_density, mean=0.0, design=None, integrated=True):
+    """Expectation propagation by plain sums on a grid, with no precision below zero.
 
-    def at(moves):
-        return members @ log_density(mode + moves @ members)
+    It gives the log-likelihood, and the pseudo-observations with their noise. The coefficients of
+    any `design` are `integrated` out under a flat prior, or else at their best.
+    """
+    grid, n = np.linspace(-9, 9, 401), len(matrix)
+    design = np.zeros((n, 0)) if design is None else design
+    precisions, shifts = np.ones(n), np.zeros(n) + mean
+    for _ in range(500):
+        values, noise = shifts / precisions, 1 / precisions
+        inverse = np.linalg.inv(matrix + np.diag(noise))
+        weighted = inverse @ design
+        projected = inverse - weighted @ np.linalg.solve(design.T @ weighted, weighted.T)
+        duals = projected @ (values - mean)
+        spreads = 1 / (projected if integrated else inverse).diagonal()
+        centres, variances = values - duals * spreads, spreads - noise
+        eta = centres[None] + np.outer(grid, variances**0.5)
+        terms = log_density(eta) - grid[:, None] ** 2 / 2
+        shares = softmax(terms, axis=0)
+        first = (shares * eta).sum(axis=0)
+        new = np.maximum(1 / (shares * (eta - first[None]) ** 2).sum(axis=0) - 1 / variances, 1e-6)
+        changes = new - precisions, first * (new + 1 / variances) - centres / variances - shifts
+        if np.abs(changes).max() < 1e-6:
+            break
+        precisions, shifts = precisions + 0.7 * changes[0], shifts + 0.7 * changes[1]
+    evidence = logsumexp(terms, axis=0) - logsumexp(-(grid**2) / 2)
+    normal = (np.linalg.slogdet(inverse)[1] - duals @ (values - mean)) / 2
+    normal -= integrated * np.linalg.slogdet(design.T @ weighted / (2 * np.pi))[1] / 2
+    return normal + np.sum(evidence + (np.log(spreads) + duals**2 * spreads) / 2), values, noise
 
-    one, variances = np.ones(len(members)), covariance.diagonal()[members.argmax(axis=1)]
-    below, centre, above = at(-step * one), at(0 * one), at(step * one)
-    slopes, curvatures = (above - below) / (2 * step), (2 * centre - above - below) / step**2
-    moves = np.outer(np.linspace(-12, 12, 121), variances**0.5)
-    excess = (
-        np.array([at(move) for move in moves]) - centre - slopes * moves + curvatures * moves**2 / 2
-    )
-    weights = np.exp(-(moves**2) / variances / 2)
-    return np.log((weights * np.exp(excess)).sum(axis=0) / weights.sum(axis=0)).sum()
+
+def universal_kriging(observed, cross, among, design, new_design, y):
+    """The targets' mean and covariance, with a flat prior on the coefficients."""
+    _, coefficients, spread = profile(observed, y, design)
+    weights = np.linalg.solve(observed, cross)
+    left = new_design - weights.T @ design
+    mean = new_design @ coefficients + weights.T @ (y - design @ coefficients)
+    return mean, among - cross.T @ weights + left @ spread @ left.T
 
 
 def information(matrix_at, point):

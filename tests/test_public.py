@@ -1,11 +1,10 @@
-"""The public surface: released signatures, module names, and the docstrings' examples."""
+"""The public surface: the released manual's signatures, module names, and docstrings' examples."""
 
 import doctest
 import importlib
 import inspect
 import json
 import pickle
-import re
 from pathlib import Path
 
 import jax
@@ -34,8 +33,6 @@ def test_released_names_and_signatures_stay(module):
             found = getattr(found, name)
         if released is not None:
             now = parameters(found)
-            for old in filter(re.compile(r"k(_predict)? \w+ [24]0$").match, released):
-                now = [old if p == old[:-2] + "None" else p for p in now]  # now chosen by the fit
             added = [p for p in now if p not in released]
             assert [p for p in now if p in released] == released, path
             positional = [p for p in released if "POSITIONAL" in p]

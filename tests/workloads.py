@@ -64,6 +64,11 @@ def latent(scale, x, y, targets, pattern):
     return fitted.log_likelihood + fitted.mode @ y
 
 
+def propagation(scale, x, y, targets, pattern):
+    counts, family = jnp.round(jnp.exp(y)), jc.families.NegativeBinomial(scale)
+    return jc.expectation_propagation(kernel(scale), x, counts, pattern, family).log_likelihood
+
+
 def outputs(scale, x, y, targets, pattern):
     x, targets = (a.at[:, 1].set(a[:, 1].round()) for a in map(jnp.asarray, (x, targets)))
     mixed = jc.Coregional(kernel(scale), 2, ratios=[2.0])
@@ -76,10 +81,18 @@ def shared(scale, x, y, targets, pattern):
     return jc.log_likelihood(kernel(scale), x, y, selected, 0.1 * scale)
 
 
-ALL = {
-    f.__name__: f
-    for f in (likelihood, latent, outputs, patterns, prediction, posterior, shared, solvers)
-}
+_WORKLOADS = (
+    likelihood,
+    latent,
+    propagation,
+    outputs,
+    patterns,
+    prediction,
+    posterior,
+    shared,
+    solvers,
+)
+ALL = {workload.__name__: workload for workload in _WORKLOADS}
 
 
 def slope(workload, scale, *arguments):

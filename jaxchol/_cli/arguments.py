@@ -28,20 +28,13 @@ class UsageError(Exception):
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when an option is added.
-        super().__init__(
-            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
-        )
+        settings["formatter_class"] = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, **settings)
         # Before Python 3.14, argparse takes the code in `--missing -1e30` for an option.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}. See `{self.prog} --help`.")
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
-        print(f"jaxchol {importlib.metadata.version('jaxchol')}")
-        parser.exit()
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -54,9 +47,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             table, value = options.table, options.value
             from_file = _config_arguments(parser, options.config)
             # The later of two values wins; --config ends any list that the file left open.
-            options = parser.parse_args(
-                ["fit", *from_file, f"--config={options.config}", *argv[1:]]
-            )
+            words = ["fit", *from_file, f"--config={options.config}", *argv[1:]]
+            options = parser.parse_args(words)
             options.table, options.value = table, value or options.value
         _check_fit(options)
     if options.command == "predict":
@@ -91,15 +83,8 @@ def _check_fit(options: argparse.Namespace) -> None:
             "TABLE and --value are required, as in "
             "`jaxchol fit wells.csv --coords east north --value depth -o model.npz`."
         )
-    if len(options.value) > 1 and (
-        options.family != "gaussian"
-        or options.error_sd
-        or options.offset
-        or options.latent == "yes"
-    ):
-        raise UsageError(
-            "with several --value columns, leave out --family, --error-sd, --offset and --latent."
-        )
+    if options.value[1:] and (options.family != "gaussian" or options.error_sd or options.offset):
+        raise UsageError("with several --value columns, drop --family, --error-sd and --offset.")
     if options.log and (options.family not in ("gaussian", "censored") or options.error_sd):
         raise UsageError("--log does not go with --error-sd, or with any --family but censored.")
     if options.plot and (options.family != "gaussian" or len(options.value) > 1):
@@ -125,10 +110,8 @@ def _check_fit(options: argparse.Namespace) -> None:
         raise UsageError("--trials and --family binomial go together. Give both.")
     if options.limit and options.family != "censored":
         raise UsageError("--limit needs --family censored.")
-    if options.family != "gaussian" and (options.error_sd or options.latent or options.reml):
-        raise UsageError("--error-sd, --latent and --reml are for --family gaussian alone.")
-    if options.reml and options.latent == "yes":
-        raise UsageError("--reml does not go with --latent yes.")
+    if options.family != "gaussian" and options.error_sd:
+        raise UsageError("--error-sd is for --family gaussian alone.")
     if options.exposure and (options.offset or options.family not in _LOG_LINKS):
         raise UsageError(
             "--exposure replaces --offset, and needs a --family with a log link: "
@@ -185,9 +168,8 @@ def _number(kind: type, above: float, below: float, rule: str) -> Callable[[str]
 
 
 def _whole_number(least: int, most: int) -> Callable[[str], float]:
-    return _number(
-        int, least - 1, most + 1, f"a whole number from {least} to the limit of {most:,}"
-    )
+    rule = f"a whole number from {least} to the limit of {most:,}"
+    return _number(int, least - 1, most + 1, rule)
 
 
 def _encoding(name: str) -> str:
@@ -245,7 +227,8 @@ _KINDS: dict[str, dict[str, Any]] = {
 def _parser() -> argparse.ArgumentParser:
     summary = "From a table of measurements to a map, with a Gaussian process."
     parser = _Parser(prog="jaxchol", description=summary, epilog=declared.EXAMPLES)
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    version = f"jaxchol {importlib.metadata.version('jaxchol')}"
+    parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, groups: dict, examples: str, **defaults: Any) -> None:

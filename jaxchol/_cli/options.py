@@ -65,7 +65,7 @@ FIT = {
         "--log": "fit the logarithms of skewed values; predictions are still in the data's unit",
         "--family FAMILY": f"the values' distribution: {', '.join(FAMILIES)} (default: gaussian)",
         "--latent {yes,no}": "model the noise-free field as a latent variable, which is slower but "
-        "more accurate in heavy Gaussian noise (default: chosen by the fit)",
+        "more accurate if each row says little (default: chosen by the fit)",
         "--kernel KERNEL": "from rough to smooth: exponential, matern32 (default), matern52, "
         "squared-exponential; or matern, which estimates the smoothness",
         "--anisotropic": "let the length scale depend on direction, and estimate the directions",

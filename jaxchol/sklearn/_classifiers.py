@@ -1,5 +1,6 @@
 """Classification by a latent field, and by a vote among selected points."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from jaxchol._src.inputs.arrays import ArrayLike, unmasked
 from jaxchol.sklearn._tables import Columns, TableMixin
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     """Gaussian-process classification by `jaxchol.fit`, with probabilities.
 
@@ -39,24 +41,14 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     ['wet', 'dry']
     """
 
-    def __init__(
-        self,
-        kernel: jc.Kernel | None = None,
-        *,
-        link: str = "logit",
-        k: int | None = None,
-        k_predict: int | None = None,
-        fixed: Mapping[str, ArrayLike] | None = None,
-        start: str = "data",
-        group_columns: Columns = None,
-    ) -> None:
-        self.kernel = kernel
-        self.link = link
-        self.k = k
-        self.k_predict = k_predict
-        self.fixed = fixed
-        self.start = start
-        self.group_columns = group_columns
+    kernel: jc.Kernel | None = None
+    _: dataclasses.KW_ONLY
+    link: str = "logit"
+    k: int | None = None
+    k_predict: int | None = None
+    fixed: Mapping[str, ArrayLike] | None = None
+    start: str = "data"
+    group_columns: Columns = None
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to points (N, D) and their labels (N,)."""
@@ -67,13 +59,9 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
             raise ValueError(f"y has only one class, {self.classes_[0]!r}. Pass two or more.")
         kernel = jc.Matern() if self.kernel is None else self.kernel
         options: dict[str, Any] = {"fixed": self.fixed, "start": self.start, "progress": False}
-        options["groups"] = groups
-        self.models_ = [
-            jc.fit(
-                kernel, X, y == label, self.k, family=jc.families.Bernoulli(self.link), **options
-            )
-            for label in self.classes_[int(len(self.classes_) == 2) :]
-        ]
+        options |= {"groups": groups, "family": jc.families.Bernoulli(self.link)}
+        labels = self.classes_[int(len(self.classes_) == 2) :]
+        self.models_ = [jc.fit(kernel, X, y == label, self.k, **options) for label in labels]
         return self
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
@@ -92,6 +80,7 @@ class VecchiaClassifier(ClassifierMixin, TableMixin, BaseEstimator):
         return self.classes_[best]
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class ConditionalNeighborsClassifier(ClassifierMixin, TableMixin, BaseEstimator):
     """A vote among k points chosen by conditional selection, not distance: `jaxchol.classify`.
 
@@ -112,18 +101,11 @@ class ConditionalNeighborsClassifier(ClassifierMixin, TableMixin, BaseEstimator)
     ['wet', 'dry']
     """
 
-    def __init__(
-        self,
-        kernel: jc.Kernel | None = None,
-        *,
-        k: int = 5,
-        noise: float = 1e-6,
-        candidates: int | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.k = k
-        self.noise = noise
-        self.candidates = candidates
+    kernel: jc.Kernel | None = None
+    _: dataclasses.KW_ONLY
+    k: int = 5
+    noise: float = 1e-6
+    candidates: int | None = None
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keep the points (N, D) and their labels (N,)."""

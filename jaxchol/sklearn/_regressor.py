@@ -1,5 +1,6 @@
 """Regression, with the methods of scikit-learn's `GaussianProcessRegressor`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from jaxchol.sklearn._constant import constant_model
 from jaxchol.sklearn._tables import Columns, TableMixin, numeric_targets
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
     """Gaussian-process regression by `jaxchol.fit`, which estimates a constant mean and the noise.
 
@@ -41,24 +43,14 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
     [[5.0, -100.0]]
     """
 
-    def __init__(
-        self,
-        kernel: jc.Kernel | None = None,
-        *,
-        k: int | None = None,
-        k_predict: int | None = None,
-        fixed: Mapping[str, ArrayLike] | None = None,
-        reml: bool = False,
-        start: str = "data",
-        group_columns: Columns = None,
-    ) -> None:
-        self.kernel = kernel
-        self.k = k
-        self.k_predict = k_predict
-        self.fixed = fixed
-        self.reml = reml
-        self.start = start
-        self.group_columns = group_columns
+    kernel: jc.Kernel | None = None
+    _: dataclasses.KW_ONLY
+    k: int | None = None
+    k_predict: int | None = None
+    fixed: Mapping[str, ArrayLike] | None = None
+    reml: bool = False
+    start: str = "data"
+    group_columns: Columns = None
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to points (N, D) and values (N,), or (N, T) for T targets. One column is as (N,)."""
@@ -86,12 +78,9 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
             raise RuntimeError("Ask for return_std or return_cov, not both.")
         X, groups = self._checked(X)
         if return_cov:
-            joints = [
-                model.posterior(X, None, groups, k=self.k_predict) for model in self._models()
-            ]
-            return _by_target([j.mean for j in joints]), _by_target(
-                [j.covariance() for j in joints]
-            )
+            joints = [each.posterior(X, None, groups, k=self.k_predict) for each in self._models()]
+            mean = _by_target([joint.mean for joint in joints])
+            return mean, _by_target([joint.covariance() for joint in joints])
         found = [model.predict(X, None, groups, k=self.k_predict) for model in self._models()]
         mean = _by_target([each.mean for each in found])
         return (mean, _by_target([each.variance**0.5 for each in found])) if return_std else mean
@@ -130,7 +119,7 @@ class VecchiaRegressor(RegressorMixin, TableMixin, BaseEstimator):
             # Only `fit` knows what counts as constant, and by then it has checked the arguments.
             if not str(error).startswith("y is constant") or groups is not None:
                 raise
-        return constant_model(kernel, X, y, self.k, **options)
+        return constant_model(kernel, X, y, self.k, options)
 
     def _checked(self, X: ArrayLike) -> tuple[Any, ...]:
         check_is_fitted(self)

@@ -351,7 +351,7 @@ def test_carried_text_cannot_become_a_formula(run, model):
         ("fit wells.csv FIT -o nowhere/m.npz", "no folder"),
         ("fit wells.csv FIT -o .", "is a folder"),
         ("fit wells.csv FIT --family censored", "needs cells such as <0.5"),
-        ("fit wells.csv FIT --family gamma --reml", "for --family gaussian alone"),
+        ("fit wells.csv FIT --family gamma --error-sd sigma", "for --family gaussian alone"),
         ("fit wells.csv FIT --anisotropic --lonlat", "need flat coordinates"),
         ("fit wells.csv FIT --anisotropic --separate-lengths", "only one of"),
         ("fit wells.csv FIT --block-size 100", "needs --holdout"),
@@ -551,7 +551,7 @@ def test_censored_values_that_would_be_negative_stop_the_fit(run, fit_calls):
 
 def test_censoring_that_cannot_be_fitted_names_the_cause(run, fit_calls):
     write("low.csv", text(rows=CENSORED))
-    for option in "--reml", "--error-sd=sigma", "--family=student-t":
+    for option in "--error-sd=sigma", "--family=student-t":
         result = run("fit", "low.csv", *FIT, option)
         assert_refused(result, "detection limit", "--family censored", option.partition("=")[0])
         assert "--missing" not in result.err

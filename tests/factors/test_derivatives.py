@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 
 import jaxchol as jc
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.factors.latent import precision_of, ranked_rows
+from jaxchol._src.conditioning.layout import Layout
+from jaxchol._src.conditioning.solvers.response import SparseFactor
+from jaxchol._src.factors.incomplete import Precision
 from jaxchol._src.kernels.field import Field
 
 N, D = 20, 4  # enough coordinates for the rules of long distances and of arrays of parameters
@@ -122,12 +124,14 @@ def test_latent_precision_without_noise_and_with_one_length():
     x = X[1:]
     x = np.vstack([x, 1 - x[:1]])
     pattern = jc.knn_pattern(x, 3)
-    rows, x = ranked_rows(pattern), x[np.asarray(pattern.order)[::-1]]
+    layout = Layout.of(x, np.arange(N), pattern, False, None)
+    table, x = np.asarray(layout.table)[:N], np.asarray(layout.points)[:N]
+    rows = table[:, :-1]
     sets = [row[row >= 0] for row in rows]
 
     def sparse(theta):
         field = Field(jc.Matern(2.5, theta[0], theta[1]), jnp.asarray(x), jnp.zeros(()))
-        prior = compiled("mesh")(precision_of)(field, rows, mesh=None)
+        prior = Precision.of(compiled("mesh")(SparseFactor.of)(field, table, mesh=None).lower)
         residuals = Y[:, 0] + (prior.weights * Y[rows, 0]).sum(axis=1)
         return prior.pivots @ residuals**2
 

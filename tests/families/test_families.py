@@ -91,3 +91,14 @@ def test_bad_parameters():
             build(-1.0)
     with pytest.raises(ValueError, match="between 1 and 2"):
         families.Tweedie(2.0)
+
+
+@pytest.mark.parametrize("name", ["poisson", "gamma"])
+def test_the_evidence_of_values_far_from_a_wide_normal(name):
+    y, mean, variance = np.meshgrid([1.0, 40, 1e4, 1e7], [-8.0, 0, 25], [0.5, 4, 100])
+    y, mean, variance = (a.ravel() for a in (y, mean, variance))
+    eta = np.log(y)[None] + np.sinh(np.linspace(-12, 12, 40_001))[:, None] / 2000
+    terms = distributions.log_density(name, y)(eta) + stats.norm.logpdf(eta, mean, variance**0.5)
+    expected = special.logsumexp(terms, axis=0, b=np.gradient(eta, axis=0))
+    found = predictive.log_densities(distributions.ALL[name][0], np.zeros(()), mean, variance, y)
+    assert_allclose(found, expected, atol=2e-4)

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 
 import jaxchol as jc
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.factors import incomplete, latent
+from jaxchol._src.conditioning.layout import Layout
+from jaxchol._src.conditioning.solvers.response import SparseFactor
+from jaxchol._src.factors import incomplete
 from jaxchol._src.kernels.field import Field
 
 KERNEL = jc.Matern(1.5, 0.3)
@@ -18,7 +20,10 @@ FIELD = oracles.draw(oracles.covariance(X, 1e-12))
 FULL = jc.knn_pattern(X, 11)
 
 
-@pytest.mark.parametrize("name", distributions.ALL)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.thorough] * (n != "poisson")) for n in distributions.ALL],
+)
 def test_each_family_against_a_dense_approximation(name):
     y, mean = distributions.draw(name, FIELD + X[:, 0]), X[:, 0]
     y[0] += 6 * (name == "student")  # its density is convex there
@@ -64,6 +69,7 @@ def test_long_ranges_and_smooth_kernels_keep_what_the_data_say(kernel, most):
     assert not fitted.repaired and abs(fitted.log_likelihood - expected) < most
 
 
+@pytest.mark.thorough
 def test_derivatives_of_the_value_and_the_mode_in_everything():
     x = oracles.points(40)
     y, pattern = distributions.draw("negative", np.sin(5 * x[:, 0])), jc.knn_pattern(x, 3)
@@ -135,17 +141,18 @@ def test_no_mode_gives_no_number():
 
 def test_a_failed_pivot_is_replaced_and_marked():
     # A very smooth kernel that is not roughened.
-    x = oracles.points(1000)
+    x = oracles.points(1024)
     pattern = jc.select_pattern(jc.SquaredExponential(0.15), x, 20, 1e-8)
-    field = Field.checked(jc.SquaredExponential(0.15), x[np.asarray(pattern.order)[::-1]], 1e-8)
-    rows = latent.ranked_rows(pattern)
-    prior = compiled("mesh")(latent.precision_of)(field, rows, mesh=None)
-    slots = compiled("mesh")(incomplete.slots_of)(rows, mesh=None)
+    layout = Layout.of(x, np.arange(1024), pattern, True, None)
+    field, slots = Field.checked(jc.SquaredExponential(0.15), layout.points, 1e-8), layout.slots
+    prior = incomplete.Precision.of(
+        compiled("mesh")(SparseFactor.of)(field, layout.table, mesh=None)[0]
+    )
 
     def gain(w):
         return incomplete.logdet_gain(prior, slots, w)
 
-    w, direction = np.full(1000, 10.0), x[:, 0]
+    w, direction = np.full(1024, 10.0), x[:, 0]
     gradient, factor = jax.grad(gain, has_aux=True)(w)
     assert factor.is_repaired.any() and (factor.matrix.pivots > (prior.pivots + w) / 2).all()
     slope = oracles.slope(lambda w: gain(w)[0], w, direction)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import fitting
 import jax
 import numpy as np
 import oracles
@@ -12,9 +13,8 @@ from scipy.stats import norm
 
 import jaxchol as jc
 from jaxchol._src.inputs.covariates import Coding
-from jaxchol._src.models.methods.weights import Weights
-from jaxchol._src.models.model import model_of
 from jaxchol._src.models.reporting.summary import summary
+from jaxchol._src.models.specification.coefficients import Coefficients
 
 N, M = 24, 5
 RNG = np.random.default_rng(0)
@@ -27,13 +27,20 @@ DESIGN, NEW_DESIGN = (np.column_stack([c**0, c]) for c in (COVARIATE, NEW_COVARI
 LARGE, NEW_LARGE = 1e6 * (COVARIATE + 5), 1e6 * (NEW_COVARIATE + 5)
 
 
-METHODS = {"sparse": {"k": N - 1}, "dense": {}, "shared": {"k": N - 1, "shared": 6}}
-EVERY_METHOD = pytest.mark.parametrize("model", METHODS, indirect=True)
+METHODS = {"sparse": {"k": N - 1, "latent": False}, "dense": {}}
+COSTLY = {"shared": METHODS["sparse"] | {"shared": 6}, "latent": {"k": N - 1, "latent": True}}
+EVERY_METHOD = pytest.mark.parametrize(
+    "model",
+    [*METHODS, *(pytest.param(name, marks=pytest.mark.thorough) for name in COSTLY)],
+    indirect=True,
+)
 
 
 @functools.cache
 def fitted(method):
-    return jc.fit(jc.Matern(), X, Y, covariates=LARGE, known_noise=KNOWN, **METHODS[method])
+    return jc.fit(
+        jc.Matern(), X, Y, covariates=LARGE, known_noise=KNOWN, **(METHODS | COSTLY)[method]
+    )
 
 
 @pytest.fixture
@@ -84,8 +91,8 @@ def test_posterior_is_universal_kriging_even_when_jax_is_in_float32(model):
 def test_a_held_mean_has_no_uncertainty(model):
     data = model._data._replace(y=Y[:, 0], covariates=np.zeros((N, 0)), coding=Coding())
     form = dataclasses.replace(model._estimates.model, data=data, fixed_mean=2.0)
-    empty = Weights(np.zeros((0, 1)), np.zeros((0, 0)))
-    held = model_of(model._estimates._replace(model=form, weights=empty), None)
+    empty = Coefficients(np.zeros((0, 1)), np.zeros((0, 0)))
+    held = jc.Model(model._estimates._replace(model=form, linear=empty))
     noise, nothing = model.noise + KNOWN, np.zeros((N, 0))
     mean, covariance = dense(model, X, Y[:, 0] - 2, nothing, noise, TARGETS, nothing[:M])
     joint = held.posterior(TARGETS)
@@ -121,7 +128,7 @@ def test_standard_errors_and_aic(model):
     assert_allclose(errors["mean"], np.full(6, spread[0, 0] ** 0.5), strict=True)
     assert_allclose(1e6 * errors["coefficients"], np.full((1, 6), spread[1, 1] ** 0.5), strict=True)
     assert_allclose(model.aic, 2 * (3 + 2 * 6) - 2 * value)
-    assert_allclose(dataclasses.replace(model, reml=True).aic, 2 * 3 - 2 * value)
+    assert_allclose(fitting.changed(model, reml=True).aic, 2 * 3 - 2 * value)
 
 
 @EVERY_METHOD
@@ -169,7 +176,7 @@ def test_summary(model):
 def test_summary_spells_out_a_compound_kernel(model):
     tilted = jc.Anisotropic(jc.Matern(0.5), ratio=3.0, angle=40.0)
     kernel = (tilted + jc.Matern(free_nu=True)) * jc.SquaredExponential(np.ones(20))
-    text = summary(dataclasses.replace(model, kernel=kernel)._estimates, None)
+    text = summary(fitting.changed(model, kernel=kernel)._estimates, None)
     assert text.startswith("(Anisotropic(Matern(nu=0.5)) + Matern) * SquaredExponential\n")
     assert "ratio 3, angle 40.0 degrees" in text and "right.lengthscale: 8 more" in text
 
@@ -215,7 +222,7 @@ PREDICTION = jc.Prediction(np.zeros(2), np.ones(2))
         (lambda m: m.interval(PREDICTION, "field", 95), "level must lie between 0 and 1"),
         (lambda m: m.interval(TARGETS, "field"), "must be a Prediction"),
         (
-            lambda m: dataclasses.replace(m, kernel=jc.Sphere(m.kernel)).predict([[40, 120]], [0]),
+            lambda m: fitting.changed(m, kernel=jc.Sphere(m.kernel)).predict([[40, 120]], [0]),
             "latitude must be within ±90",
         ),
     ],

@@ -54,9 +54,8 @@ def terrain() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _comparison(model: jc.Model) -> str:
-    nearest = jc.log_likelihood(
-        model.kernel, model.x, model.y - model.mean, jc.knn_pattern(model.x, _K), noise=model.noise
-    )
+    pattern, residuals = jc.knn_pattern(model.x, _K), model.y - model.mean
+    nearest = jc.log_likelihood(model.kernel, model.x, residuals, pattern, model.noise)
     return (
         f"\nLog-likelihood at the fitted parameters, k = {_K} (higher is better)\n"
         f"  conditional selection  {model.log_likelihood:.1f}\n"

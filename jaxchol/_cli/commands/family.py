@@ -1,6 +1,6 @@
 """The distribution that the options and the cells give the values."""
 
-import argparse
+from argparse import Namespace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ class Distribution(NamedTuple):
         return jc.families.Bernoulli("probit") if self.name == "probit" else self.name
 
 
-def chosen(table: Table, found: dict[str, Numbers], options: argparse.Namespace) -> Distribution:
+def chosen(table: Table, found: dict[str, Numbers], options: Namespace) -> Distribution:
     """That of --family, except that cells such as <0.5 make a Gaussian one censored."""
     dropped = [code for code in options.missing if code.strip().startswith("<")]
     if dropped and not suspects.is_meant(options.value[0], options):
@@ -58,19 +58,17 @@ def chosen(table: Table, found: dict[str, Numbers], options: argparse.Namespace)
     return Distribution(options.family, known)
 
 
-def _obstacle_to_censoring(options: argparse.Namespace) -> str | None:
+def _obstacle_to_censoring(options: Namespace) -> str | None:
     obstacles = {
         f"--family {options.family}": options.family not in ("gaussian", "censored"),
         "several --value columns": len(options.value) > 1,
         "--error-sd": options.error_sd,
-        "--reml": options.reml,
-        "--latent no": options.latent == "no",
     }
     return " or ".join(name for name, is_given in obstacles.items() if is_given) or None
 
 
 def check_censoring(
-    distribution: Distribution, y: np.ndarray, used: np.ndarray, options: argparse.Namespace
+    distribution: Distribution, y: np.ndarray, used: np.ndarray, options: Namespace
 ) -> None:
     """Say how many of the rows that the mask `used` marks are censored, and stop at a bad fit."""
     limit, name = distribution.known["limit"][used], options.value[0]
@@ -98,11 +96,7 @@ def check_censoring(
 
 
 def flag_range(
-    table: Table,
-    distribution: Distribution,
-    values: dict[str, np.ndarray],
-    used: np.ndarray,
-    options: argparse.Namespace,
+    table: Table, distribution: Distribution, values: dict, used: np.ndarray, options: Namespace
 ) -> None:
     """Here, since the library knows rows and not lines."""
     if (distribution.name == "gaussian" and not options.log) or not used.any():

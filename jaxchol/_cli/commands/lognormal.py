@@ -9,6 +9,7 @@ import jaxchol as jc
 from jaxchol._cli import messages
 from jaxchol._cli.tables.numbers import Numbers
 from jaxchol._cli.tables.table import Table
+from jaxchol._src.models.reporting.scores import averaged
 
 _LEAST_SKEWNESS = 1.0
 _LEAST_GAIN = 10.0  # in the log-likelihood of independent values
@@ -68,11 +69,4 @@ def scores(log: jc.Prediction, log_y: np.ndarray, noise: float, level: float) ->
     y, sd = np.exp(log_y), np.sqrt(log.variance + noise)
     z = (log_y - log.mean) / sd
     crps = y * (2 * ndtr(z) - 1) - 2 * mean * (ndtr(z - sd) - ndtr(-sd / np.sqrt(2)))
-    outside = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
-    return {
-        "mae": np.abs(y - mean).mean(),
-        "rmse": np.sqrt(np.mean((y - mean) ** 2)),
-        "crps": crps.mean(),
-        "interval_score": np.mean(upper - lower + 2 / (1 - level) * outside),
-        "coverage": np.mean(outside == 0),
-    }
+    return averaged(y, mean, crps, (lower, upper), level)._asdict()

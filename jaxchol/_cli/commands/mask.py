@@ -14,9 +14,8 @@ class Mask:
     """The polygons of --mask, in the system `crs` of a model of the points `data`."""
 
     def __init__(self, options: argparse.Namespace, crs: Any, data: np.ndarray) -> None:
-        layer = layers.read_layer(
-            unpacked(options.mask), "Polygon", options.layer, options.encoding
-        )
+        source = unpacked(options.mask)
+        layer = layers.read_layer(source, "Polygon", options.layer, options.encoding)
         import shapely  # only now is it known to be installed
 
         self.source, own, is_round = layer.source, layer.crs(), systems.in_degrees(crs)
@@ -31,9 +30,8 @@ class Mask:
         polygons = self._mended(systems.reprojected(polygons, own, crs, self.source), crs)
         self.area = shapely.union_all(polygons)
         # A degree apart, the corners show which way round the globe the edges go.
-        self.corners = shapely.get_coordinates(
-            shapely.segmentize(polygons, 1 if is_round else 1e99)
-        )
+        outlines = shapely.segmentize(polygons, 1 if is_round else 1e99)
+        self.corners = shapely.get_coordinates(outlines)
         # A place has several longitudes.
         self.turns = [[0, 0], [-360, 0], [360, 0]] if is_round else [[0, 0]]
 

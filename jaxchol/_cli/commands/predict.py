@@ -1,8 +1,8 @@
 """`jaxchol predict`: from a model to a table or raster of predictions, and a map."""
 
-import argparse
 import contextlib
 import importlib.util
+from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -24,10 +24,9 @@ _SITES_PER_STEP = 2**16  # of the progress bar
 _MOST_MARKED_POINTS = 5_000  # more would hide the map beneath them
 
 
-def run(options: argparse.Namespace) -> None:
-    writing.check_outputs(
-        [options.output, options.plot], [options.model, options.sites, options.mask]
-    )
+def run(options: Namespace) -> None:
+    inputs = [options.model, options.sites, options.mask]
+    writing.check_outputs([options.output, options.plot], inputs)
     if is_raster(options.output):
         systems.require_libraries(f"writing {options.output}", "rioxarray")
     options.model.stat()  # a mistyped name need not wait for JAX
@@ -83,11 +82,7 @@ def _result_names(columns: Columns) -> list[str]:
 
 
 def _predictions(
-    model: jc.Model,
-    columns: Columns,
-    targets: sites.Sites,
-    output: int,
-    options: argparse.Namespace,
+    model: jc.Model, columns: Columns, targets: sites.Sites, output: int, options: Namespace
 ) -> np.ndarray:
     """A row of results for each site; NaN for those that are not predicted."""
     rows = targets.rows
@@ -110,7 +105,7 @@ def _predictions(
 
 
 def _of_response(
-    model: jc.Model, link: jc.Prediction, output: int, options: argparse.Namespace
+    model: jc.Model, link: jc.Prediction, output: int, options: Namespace
 ) -> list[np.ndarray]:
     """The mean, sd and bounds in the units of the values; for trials, as a proportion."""
     if isinstance(model.family, jc.families.Gaussian | jc.families.Censored):
@@ -136,7 +131,7 @@ def _unused(names: list[str], taken: list[str]) -> list[str]:
     return _unused([f"predicted_{name}" for name in names], taken)
 
 
-def _check_ticks(ticks: dict[str, np.ndarray], options: argparse.Namespace) -> None:
+def _check_ticks(ticks: dict[str, np.ndarray], options: Namespace) -> None:
     if len(ticks) != 2:
         raise ValueError(
             f"{options.output} holds a map of two coordinates, but the grid spans {len(ticks)}. "
@@ -147,7 +142,7 @@ def _check_ticks(ticks: dict[str, np.ndarray], options: argparse.Namespace) -> N
             raise ValueError(f"{name!r} is constant in the data, so the cells would have no size.")
 
 
-def _raster_notes(columns: Columns, options: argparse.Namespace) -> dict[str, str]:
+def _raster_notes(columns: Columns, options: Namespace) -> dict[str, str]:
     """What a table would show in its columns, or the command in its options."""
     notes = {"title": ", ".join(columns.values), "interval": f"{options.interval}, {options.level}"}
     return notes | ({"at": ", ".join(map("=".join, options.at))} if options.at else {})
@@ -179,16 +174,14 @@ def _map(model: jc.Model, columns: Columns, output: int, places: Any, results: n
         points[:, 0] = systems.unwrapped(points[:, 0])
         data[:, 0] = systems.near(data[:, 0], points[:, 0])
     title, *labels = map(messages.literal, [columns.values[output], *axes])
+    if np.isinf(results[:, 1]).any():
+        raise ValueError(
+            "--plot cannot draw an observation's sd, which is infinite, as for Student's t with "
+            "df up to 2. Plot --interval field, or leave out --plot to get the bounds."
+        )
     prediction = jc.Prediction(results[:, 0], results[:, 1] ** 2)
     marked = data if len(data) <= _MOST_MARKED_POINTS else None
-    figure = plot.prediction_map(
-        points,
-        prediction,
-        x=marked,
-        labels=labels,
-        title=title,
-        lonlat=columns.lonlat,
-        log=columns.is_log,
-    )
+    style: dict = {"title": title, "lonlat": columns.lonlat, "log": columns.is_log}
+    figure = plot.prediction_map(points, prediction, x=marked, labels=labels, **style)
     figure.axes[0].locator_params(axis="x", nbins=5)  # national-grid numbers are long
     return figure

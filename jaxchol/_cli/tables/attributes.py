@@ -25,9 +25,8 @@ def of_geopackage(path: Path, layer: str, encoding: str | None) -> pd.DataFrame:
         query = "select column_name from gpkg_geometry_columns where table_name = ?"
         geometry = base.execute(query, [layer]).fetchone()
         rows = base.execute('select * from "{}"'.format(layer.replace('"', '""')))
-        frame = pd.DataFrame(
-            rows.fetchall(), columns=[c[0] for c in rows.description], dtype=object
-        )
+        names = [column[0] for column in rows.description]
+        frame = pd.DataFrame(rows.fetchall(), columns=names, dtype=object)
     is_counter = list(frame.get("fid", [None])) == list(range(1, len(frame) + 1))
     return frame.drop(columns=[*(geometry or ()), *["fid"] * is_counter], errors="ignore")
 

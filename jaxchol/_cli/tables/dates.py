@@ -39,11 +39,8 @@ def read_days(
     order = order or next(("dmy" if int(m[1]) > 12 else "mdy" for m in shown), None)
     two_ways = next((i for i, match in year_last.items() if int(match[1]) != int(match[2])), None)
     if order is None and two_ways is not None:
-        table.flag(
-            name,
-            np.arange(len(which)) == np.argmax(which == two_ways),
-            "could have the day or the month first. Pass --date-order dmy or --date-order mdy.",
-        )
+        said = "could have the day or the month first. Pass --date-order dmy or --date-order mdy."
+        table.flag(name, np.arange(len(which)) == np.argmax(which == two_ways), said)
     texts = [_as_iso(text, order) for text in distinct]
     times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
     is_read = ~times.isna()

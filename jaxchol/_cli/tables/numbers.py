@@ -75,9 +75,8 @@ class _Column:
         which, shapes = pd.factorize(self._translated(str.maketrans("23456789", "1" * 8)))
         kinds = np.array([m and m.lastgroup for m in map(_KIND.fullmatch, shapes)], object)
         self.kinds = pd.Categorical(np.where(self.is_text, kinds[which], "markless"), list(_KINDS))
-        self.marks = {
-            mark for mark in _MARKS if (self.kinds == mark).any()
-        }  # that some cell must have
+        # The marks that some cell must have.
+        self.marks = {mark for mark in _MARKS if (self.kinds == mark).any()}
 
     def decimal_mark(self, table: Table, name: str, marks_in_table: set[str]) -> str:
         """The mark that the column shows, or failing that the rest of the table."""

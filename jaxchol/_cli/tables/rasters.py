@@ -19,14 +19,10 @@ _METADATA = ".aux.xml"
 _DERIVED = (".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")  # overviews and masks
 _ERDAS_SIGNATURE = b"EHFA_HEADER_TAG"
 
+Arrays = Mapping[str, np.ndarray]
 
-def write_raster(
-    path: Path,
-    ticks: Mapping[str, np.ndarray],
-    layers: Mapping[str, np.ndarray],
-    crs: Any,
-    notes: Mapping[str, str],
-) -> None:
+
+def write_raster(path: Path, ticks: Arrays, layers: Arrays, crs: Any, notes: dict) -> None:
     """The two `ticks` ascend through the cells' centres. In a layer, the first varies fastest."""
     import rioxarray  # noqa: F401 (it adds the accessor .rio)
     import xarray as xr

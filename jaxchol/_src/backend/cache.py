@@ -79,10 +79,8 @@ def load(key: str, arguments: tuple) -> Compiled | None:
     if content is None:
         return None
     with contextlib.suppress(Exception):  # whatever is wrong with it, compiling will do
-        (program, outputs, places), inputs = (
-            pickle.loads(content),
-            jax.tree.structure((arguments, {})),
-        )
+        program, outputs, places = pickle.loads(content)
+        inputs = jax.tree.structure((arguments, {}))
         devices = [jax.devices()[place] for place in places]
         return deserialize_and_load(program, inputs, outputs, execution_devices=devices)
     return None

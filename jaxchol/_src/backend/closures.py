@@ -45,9 +45,8 @@ def split(tree: Any) -> tuple[list, Callable[[list], Any]]:
 
     def joined(values: list) -> Any:
         rest = iter(values)
-        return jax.tree.unflatten(
-            structure, [held[i] if i in held else next(rest) for i in range(count)]
-        )
+        merged = [held[i] if i in held else next(rest) for i in range(count)]
+        return jax.tree.unflatten(structure, merged)
 
     return list(filter(is_real, leaves)), joined
 

@@ -147,13 +147,9 @@ class Stage:
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "ndim", 0)]
         longest = max((max(len(array), array.size // 64) for array in arrays), default=0)
         rows = min(most for most in _OPTIONS if longest <= most)
-        stage, are_static = (
-            (self._name, rows, *sorted(keywords.items())),
-            {*keywords} <= self._static,
-        )
-        return _Call(
-            arguments, keywords, rows, cache.key_of(stage, arguments) if are_static else None
-        )
+        stage = self._name, rows, *sorted(keywords.items())
+        key = cache.key_of(stage, arguments) if {*keywords} <= self._static else None
+        return _Call(arguments, keywords, rows, key)
 
 
 def in_background(work: Callable[[], Any]) -> Future:

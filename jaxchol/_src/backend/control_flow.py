@@ -39,9 +39,8 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Array, Any], Any], carry: A
 
 def cond(condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
     axes = _axes_after(lambda: (condition, then(), otherwise()))
-    return lax.cond(
-        condition, lambda: varying.along(axes, then()), lambda: varying.along(axes, otherwise())
-    )
+    branches = lambda: varying.along(axes, then()), lambda: varying.along(axes, otherwise())
+    return lax.cond(condition, *branches)
 
 
 def get_at(array: Array, index: Any, axis: int = 0) -> Array:

@@ -5,23 +5,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 
+def of_leaves(function: Callable, tree: Any) -> Callable[[dict[int, Any]], Any]:
+    """`function(tree)`, as a function of some leaves, by their places. The others are constants."""
+    leaves, structure = jax.tree.flatten(tree)
+    held = dict(enumerate(leaves))
+    return lambda new: function(jax.tree.unflatten(structure, (held | new).values()))
+
+
 def jvp_of_moving(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """`jax.jvp` in only those leaves whose tangent is not a symbolic zero, which cost nothing."""
-    (leaves, structure), directions = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    moving = {i: d for i, d in enumerate(directions) if not isinstance(d, SymbolicZero)}
+    directions = enumerate(jax.tree.leaves(tangents))
+    moving = {i: d for i, d in directions if not isinstance(d, SymbolicZero)}
+    return _jvp_in(lambda arguments: function(*arguments), primals, moving)
 
-    def of_moving(values: dict[int, Any]) -> Any:
-        return function(
-            *jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
-        )
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+def _jvp_in(function: Callable, tree: Any, directions: dict[int, Any]) -> tuple[Any, Any]:
+    leaves = jax.tree.leaves(tree)
+    return jax.jvp(of_leaves(function, tree), ({i: leaves[i] for i in directions},), (directions,))
 
 
 def with_jacobian(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
@@ -57,23 +62,11 @@ def along_each(function: Callable, primals: Any, jacobian: Any) -> tuple[Any, An
 
     They are None if no leaf moves.
     """
-    leaves, structure = jax.tree.flatten(primals)
-    are_moving = jax.tree.leaves(
-        jax.tree.map(lambda _, slope: slope is not None, primals, jacobian)
-    )
-    slopes = dict(zip(np.flatnonzero(are_moving).tolist(), jax.tree.leaves(jacobian), strict=True))
-    if not slopes:
+    structure: Any = jax.tree.structure(primals)
+    places = enumerate(structure.flatten_up_to(jacobian))
+    if not (slopes := {i: slope for i, slope in places if slope is not None}):
         return function(primals), None
-
-    def of_moving(moved: dict[int, Array]) -> Any:
-        return function(
-            jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
-        )
-
-    def along(directions: dict[int, Array]) -> tuple[Any, Any]:
-        return jax.jvp(of_moving, ({i: leaves[i] for i in slopes},), (directions,))
-
-    return jax.vmap(along, out_axes=(None, 0))(slopes)
+    return jax.vmap(lambda each: _jvp_in(function, primals, each), out_axes=(None, 0))(slopes)
 
 
 def with_derivatives_of(smooth: Callable, fast: Callable) -> Callable:

@@ -94,11 +94,8 @@ def _threads() -> int:
 
 def lapack_can_hang() -> bool:
     """Whether a batched LAPACK call could hang in a program that runs on every device."""
-    return (
-        _LAPACK_WAITS
-        and jax.default_backend() == "cpu"
-        and 1 < jax.local_device_count() >= _threads()
-    )
+    fills_the_threads = _LAPACK_WAITS and 1 < jax.local_device_count() >= _threads()
+    return fills_the_threads and jax.default_backend() == "cpu"
 
 
 def chosen(mesh: Devices, arguments: Any, outermost: bool) -> Spread:

@@ -77,9 +77,8 @@ def _of_jaxpr(program: Any, with_rules: list | None) -> tuple:
         settings: Any
         if operation.primitive.name in _WITH_RULE:
             # The rule stands in for the derivatives of all that is inside.
-            settings = _of_closed(
-                operation.params["call_jaxpr"], None if with_rules is None else []
-            )
+            inside = operation.params["call_jaxpr"]
+            settings = _of_closed(inside, None if with_rules is None else [])
             if with_rules is not None:
                 with_rules.append(operation)
         else:

@@ -69,14 +69,13 @@ def _folding(function: Work) -> Work:
 
     @folding.def_vmap
     def batched(size: int, is_batched: list, shared: Any, columns: Any) -> tuple[Any, Any]:
+        def joined(has_batch: bool, array: Array) -> Array:
+            return lax.collapse(array if has_batch else lax.broadcast(array, (size,)), 0, 2)
+
         if any(jax.tree.leaves(is_batched[0])):
             results = fusing.each_of_batch(folding, size, is_batched, [shared, columns])
         else:
-            columns = jax.tree.map(
-                lambda has, a: lax.collapse(a if has else lax.broadcast(a, (size,)), 0, 2),
-                is_batched[1],
-                columns,
-            )
+            columns = jax.tree.map(joined, is_batched[1], columns)
             results = folding(shared, columns)
             results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
@@ -96,12 +95,7 @@ def map_chunks(function: Work, shared: Any, columns: Any, chunk: int, mesh: Devi
 
 
 def sum_chunks(
-    add: Callable[[Any, Any, Any], Any],
-    zero: Any,
-    shared: Any,
-    columns: Any,
-    chunk: int,
-    mesh: Devices,
+    add: Callable, zero: Any, shared: Any, columns: Any, chunk: int, mesh: Devices
 ) -> Any:
     """Accumulate `total = add(total, shared, chunk of columns)` from `zero`."""
 
@@ -139,9 +133,8 @@ def _on_devices(
 
 def _sharded(function: Work, shared: Any, chunks: Any, mesh: Mesh) -> Any:
     whole, spread = jax.P(), jax.P(None, mesh.axis_names)
-    function = jax.shard_map(
-        function, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False
-    )
+    specs: dict = {"in_specs": (whole, spread), "out_specs": spread}
+    function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
     if mesh.size > 1 and lapack_can_hang() and fusing.calls_lapack(function, shared, chunks):
         raise ValueError(
             "The kernel calls LAPACK (a Cholesky factor, a solve or a determinant), which hangs "

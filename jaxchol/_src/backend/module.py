@@ -19,6 +19,7 @@ class Module(PickledExactly, abc.ABC):
 
     _positive: ClassVar[tuple[str, ...]] = ()  # the fields that must be above zero
     _signed: ClassVar[tuple[str, ...]] = ()  # those that a fit may take below zero
+    _static: ClassVar[tuple[str, ...]] = ()  # those that are settings, and no parameters
     _limits: ClassVar[dict[str, tuple[float, float]]] = {}  # within which a fit keeps a scalar
 
     def __init_subclass__(cls) -> None:
@@ -39,7 +40,7 @@ class Module(PickledExactly, abc.ABC):
 
     def _is_static(self, name: str) -> bool:
         """Whether a field is part of the pytree's structure rather than a parameter."""
-        return False
+        return name in self._static
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         fields = [(f.name, getattr(self, f.name)) for f in dataclasses.fields(self)]  # type: ignore[arg-type]

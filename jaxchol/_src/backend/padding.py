@@ -120,9 +120,8 @@ def in_batches(function: Callable, shared: Any, columns: Any, size: int | None =
     (leaves, structure), parts = jax.tree.flatten(columns), []
     for start in range(0, count, size):
         batch = [pad_rows(np.asarray(a)[start : start + size], size, -1) for a in leaves]
-        parts.append(
-            unpadded(function(shared, jax.tree.unflatten(structure, batch)), count - start)
-        )
+        result = function(shared, jax.tree.unflatten(structure, batch))
+        parts.append(unpadded(result, count - start))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
 
 

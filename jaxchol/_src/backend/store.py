@@ -5,23 +5,19 @@ They only save time, so a file that cannot be read or written is treated as abse
 
 import contextlib
 import os
-import sys
 import uuid
 import zlib
 from pathlib import Path
+
+import platformdirs
 
 _SUFFIX = ".jaxchol"  # no other file is ever removed
 
 
 def usual_folder() -> Path | None:
     """jaxchol's part of the user's cache folder."""
-    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
-    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    base = os.environ.get(variable, "")
-    try:
-        return (Path(base) if os.path.isabs(base) else Path.home() / usual) / "jaxchol"
-    except RuntimeError:  # there is no home
-        return None
+    folder = platformdirs.user_cache_path("jaxchol", appauthor=False)
+    return folder if folder.is_absolute() else None  # as it is not where there is no home
 
 
 def read(folder: Path, key: str) -> bytes | None:

@@ -86,19 +86,15 @@ def conjugate_gradient(
         history = history.at[i + 1].set(jnp.linalg.norm(residual) / norm)
         return i + 1, x + step * direction, residual, direction, product, history
 
+    def goes_on(state: tuple) -> Array:
+        i, *_, history = state
+        return (i < limit) & (history[i] > rtol)
+
     with jax.debug_nans(False):  # the history is padded with NaN
         zero, history = jnp.zeros_like(b), jnp.full(limit + 1, jnp.nan, b.dtype)
-        start = (
-            jnp.int32(0),
-            zero,
-            b,
-            zero,
-            jnp.ones((), b.dtype),
-            history.at[0].set(jnp.sign(norm)),
-        )
-        i, x, *_, history = while_loop(
-            lambda s: (s[0] < limit) & (s[-1][s[0]] > rtol), iterate, start
-        )
+        history = history.at[0].set(jnp.sign(norm))
+        start = jnp.int32(0), zero, b, zero, jnp.ones((), b.dtype), history
+        i, x, *_, history = while_loop(goes_on, iterate, start)
     return Solution(x + 0 * norm, i, history, history[i] <= rtol)
 
 
@@ -126,10 +122,8 @@ def _matvec(field: Field, v: Array, mesh: Devices) -> Array:
     (kernel, x, noise), vectors = field.lifted(), v.reshape(len(v), -1)
     width = min(_TILE_COLUMNS, len(x))
     length = len(x) + -len(x) % width
-    tiles = (
-        pad_rows(x, length).reshape(-1, width, x.shape[1]).swapaxes(1, 2),
-        pad_rows(vectors, length, 0).reshape(-1, width, vectors.shape[1]),
-    )
+    columns = pad_rows(x, length).reshape(-1, width, x.shape[1]).swapaxes(1, 2)
+    tiles = columns, pad_rows(vectors, length, 0).reshape(-1, width, vectors.shape[1])
 
     @jax.checkpoint
     def rows(shared: tuple, points: Array) -> Array:

@@ -6,11 +6,16 @@ from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.mapping import VECTOR, map_chunks, map_columns
 from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
-from jaxchol._src.factors.cholesky import columns_of_block
+from jaxchol._src.factors.cholesky.batched import batch_size
+from jaxchol._src.factors.cholesky.columns import columns_of_chunk
+from jaxchol._src.factors.cholesky.single import columns_of_one
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.patterns.pattern import Block
+
+_LEAST_SINGLE = 73  # entries of a supernode; with fewer, vectors across supernodes are faster
 
 
 def columns_of(field: Field, blocks: tuple[Block, ...], order: Array, mesh: Devices) -> Triangle:
@@ -40,7 +45,7 @@ def _columns(
     sources = _places(first.rows[:, -1], len(field.x))[order]
     table = first.rows.at[sources].get(mode="fill", fill_value=FAILED)
     members = jnp.where(order >= 0, table.shape[1] - 1, -1).astype(jnp.int32)[:, None]
-    return table, columns_of_block(field, Block(table, members), mesh)[1][:, 0]
+    return table, _of_block(field, Block(table, members), mesh)[1][:, 0]
 
 
 def _assembled(
@@ -50,7 +55,7 @@ def _assembled(
     shape = len(order), max(2, *(block.rows.shape[1] for block in blocks))
     table, entries = jnp.full(shape, -1, jnp.int32), jnp.zeros(shape, field.x.dtype)
     for block in blocks:
-        diagonal, columns = columns_of_block(field, block, mesh)
+        diagonal, columns = _of_block(field, block, mesh)
         owners = jnp.take_along_axis(block.rows, block.members, axis=1)
         targets = places.at[owners].get(mode="fill", fill_value=FAILED)
         targets = jnp.where(block.members >= 0, targets, FAILED)
@@ -64,6 +69,22 @@ def _assembled(
         entries = entries.at[targets, :last].add(others, mode="drop")
         entries = entries.at[targets, -1].add(diagonal, mode="drop")
     return table, jnp.where(table[:, -1:] >= 0, entries, jnp.nan)
+
+
+def _of_block(field: Field, block: Block, mesh: Devices) -> tuple[Array, Array]:
+    """For each member, the diagonal entry (G, M) and the column (G, M, S).
+
+    On its rows s, with itself last, a column is inv(K[s, s]) e / sqrt(e' inv(K[s, s]) e), as in the
+    paper's "Review of KL-minimization". That is inv(C') e for the Cholesky factor C of K[s, s].
+    """
+    size, members = block.rows.shape[1], block.members.shape[1]
+
+    def batched(field: Field, block: Block) -> tuple[Array, Array]:
+        return map_chunks(columns_of_chunk, field, block, batch_size(field, size), mesh)
+
+    if size * members < _LEAST_SINGLE:
+        return batched(field, block)
+    return map_columns(columns_of_one, field, block, VECTOR, mesh, by_chunks=batched)
 
 
 def _places(rows: Array, n: int) -> Array:

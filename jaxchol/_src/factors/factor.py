@@ -1,6 +1,5 @@
 """The sparse inverse Cholesky factor."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.padding import array_library, inverse
 from jaxchol._src.backend.precision import KeepsPrecision
+from jaxchol._src.backend.records import pytree
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.low_rank import LowRank
@@ -27,8 +27,7 @@ if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class Factor(KeepsPrecision):
     r"""A sparse $L$ with $L L^\top \approx K^{-1}$, where $K$ includes the noise. See `factor`.
 

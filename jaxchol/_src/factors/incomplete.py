@@ -16,14 +16,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxchol._src.backend.control_flow import add_at, get_at, put_at, scan
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.control_flow import add_at, get_at, put_at, repeat, scan
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.fusing import sweep
 from jaxchol._src.backend.mapping import chunk_size, map_columns
-from jaxchol._src.factors.sweeps import Precision, gathered
+from jaxchol._src.factors.triangular import Triangle, gathered
 
 _LEAST_PIVOT = 0.5  # of d + w, which no exact pivot is below
-_DIFFERENCE = 1e-5  # of a site's precision
+
+
+class Precision(NamedTuple):
+    """The matrix U diag(pivots) U' for a unit triangle U, with points from coarse to fine.
+
+    Column j says that f[j] + weights[j] @ f[rows[j]] is independent of all coarser points, and has
+    the precision `pivots[j]`.
+    """
+
+    rows: Array  # (N, k) lower ranks, in rising order after the padding of -1
+    weights: Array  # (N, k), zero for padding
+    pivots: Array  # (N,)
+
+    @classmethod
+    def of(cls, root: Triangle) -> "Precision":
+        """L L', for an L from `Triangle.by_rank`."""
+        table, entries = root.table[::-1], root.entries[::-1]
+        return cls(table[:, :-1], entries[:, :-1] / entries[:, -1:], entries[:, -1] ** 2)
+
+    def root(self) -> Triangle:
+        entries = jnp.pad(self.weights, ((0, 0), (0, 1)), constant_values=1)
+        return Triangle.by_rank(self.rows, jnp.sqrt(self.pivots)[:, None] * entries)
 
 
 class Incomplete(NamedTuple):
@@ -31,6 +53,7 @@ class Incomplete(NamedTuple):
     is_repaired: Array  # (N,): whether the pivot failed, and the column was made without R
 
 
+@compiled("mesh")
 def slots_of(rows: Array, mesh: Devices) -> Array:
     """For each pair of a column's k rows, its place in the column of the finer one.
 
@@ -96,39 +119,6 @@ def _logdet_gain_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (value, factor), (change, jax.tree.map(jax.custom_derivatives.zero_from_primal, factor))
 
 
-@jax.custom_vjp
-def logdet_and_variances(
-    prior: Precision, slots: Array, diagonal: Array
-) -> tuple[Array, Array, Incomplete]:
-    """`logdet_gain`, with the posterior variances (N,) in between. In reverse mode only."""
-    return _with_slopes(prior, slots, diagonal)[0]
-
-
-def _with_slopes(prior: Precision, slots: Array, diagonal: Array) -> tuple[tuple, tuple]:
-    factor = factorize(prior, slots, diagonal)
-    slopes, value = (
-        _slopes(prior, slots, factor),
-        jnp.log(factor.matrix.pivots / prior.pivots).sum(),
-    )
-    return (value, slopes[2], factor), (prior, slots, diagonal, slopes)
-
-
-def _pulled_back(saved: tuple, cotangents: tuple) -> tuple:
-    # The variances are the slopes in the diagonal, so their gradient is a change of all slopes
-    # along it. A difference gives that by two more sweeps, where autodiff would lose their fusion.
-    (prior, slots, diagonal, slopes), (of_value, of_variances, _) = saved, cotangents
-    step = _DIFFERENCE / jnp.maximum(jnp.abs(of_variances * slopes[2]).max(), _DIFFERENCE**2)
-    moved = _slopes(prior, slots, factorize(prior, slots, diagonal + step * of_variances))
-    weights, pivots, of_diagonal = (
-        of_value * a + (b - a) / step for a, b in zip(slopes, moved, strict=True)
-    )
-    no_slope: Array = np.zeros(prior.rows.shape, jax.dtypes.float0)  # type: ignore[assignment]
-    return Precision(no_slope, weights, pivots), None, of_diagonal
-
-
-logdet_and_variances.defvjp(_with_slopes, _pulled_back)
-
-
 @sweep
 def _slopes(prior: Precision, slots: Array, factor: Incomplete) -> tuple[Array, Array, Array]:
     """Of the log-determinant, in u, d and w: by Takahashi's recursion on the pattern."""
@@ -147,3 +137,30 @@ def _slopes(prior: Precision, slots: Array, factor: Incomplete) -> tuple[Array, 
 
     columns = jnp.arange(n, dtype=jnp.int32), prior, slots, factor
     return scan(invert, jnp.zeros((n, k + 2), prior.pivots.dtype), columns)[1]
+
+
+def sketch(matrix: Precision, width: int) -> Array:
+    """D (N, width) with D D' close to the inverse among near points.
+
+    An exact root would give each column's innovation an axis of its own. Here it takes the axis
+    that its rows use least, so only far or faint innovations share one. That is several times as
+    accurate as so many random draws, and exact for N <= width.
+    """
+
+    @sweep
+    def root_of(matrix: Precision) -> Array:
+        axes = jnp.arange(width, dtype=jnp.int32)
+
+        def extend(j: Array, root: Array) -> Array:
+            rows, weights, pivot = (get_at(part, j) for part in matrix)
+            near = gathered(root, rows)
+            inherited = -weights @ near
+            crowding = jnp.ones_like(weights) @ near**2
+            axis = jnp.where(j < width, j, jnp.argmin(crowding).astype(jnp.int32))
+            sign = jnp.where(jnp.sin((j * (j % 1021)).astype(pivot.dtype)) > 0, 1, -1)
+            return put_at(root, j, inherited + jnp.where(axes == axis, sign * pivot**-0.5, 0))
+
+        n = len(matrix.pivots)
+        return repeat(0, n, extend, jnp.zeros((n, width), matrix.pivots.dtype))
+
+    return root_of(matrix)

@@ -11,6 +11,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import checked
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.kernels.matrix import MatrixKernel
+from jaxchol._src.patterns.allocation import Thinning
 from jaxchol._src.patterns.geometric import permutation
 from jaxchol._src.patterns.pattern import Pattern, lone_block
 from jaxchol._src.patterns.thin import keep_in_each
@@ -54,10 +55,7 @@ def factor_matrix(
     rows = library.where(later < n, library.asarray(order)[later % n], -1).astype(np.int32)
     everything = as_jax(Pattern(order, inverse(order), (lone_block(rows),)))
     checks.choice("rule", rule, "conditional", "correlation")
-    field, by_correlation = (
-        Field(checked(kernel, x), x, np.zeros((), x.dtype)),
-        rule == "correlation",
-    )
-    k, pruning = checks.count("k", k), prune and not by_correlation
-    pattern = keep_in_each(field, everything, k, pruning, by_correlation, mesh)
+    field = Field(checked(kernel, x), x, np.zeros((), x.dtype))
+    how = Thinning(pruning=prune and rule == "conditional", correlation=rule == "correlation")
+    pattern = keep_in_each(field, everything, checks.count("k", k), how, mesh)
     return Factor(columns_of(field, pattern._blocks, pattern.order, mesh))

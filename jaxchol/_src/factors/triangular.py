@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.compiling import compiled
@@ -15,7 +16,6 @@ from jaxchol._src.backend.control_flow import add_at, get_at, put_at, scan
 from jaxchol._src.backend.derivatives import linear_map
 from jaxchol._src.backend.fusing import over_right_sides
 from jaxchol._src.backend.padding import array_library, inverse, pad_rows
-from jaxchol._src.factors.sweeps import gathered
 
 
 class Triangle(NamedTuple):
@@ -26,28 +26,20 @@ class Triangle(NamedTuple):
     entries: Array  # (N, S + 1): zero for padding
 
     @classmethod
-    def unit(cls, order: Array, rows: Array, values: Array) -> "Triangle":
-        """With ones on the diagonal, from `rows` and `values` as the properties give them."""
-        entries = jnp.pad(values.T[order], ((0, 0), (0, 1)), constant_values=1)
-        return cls(order, jnp.column_stack([rows.T[order], order]), entries)
+    def by_rank(cls, rows: Array, entries: Array) -> "Triangle":
+        """For points that stand from coarse to fine, with their other `rows` (N, S)."""
+        ranks = jnp.arange(len(rows), dtype=jnp.int32)
+        return cls(ranks[::-1], jnp.column_stack([rows, ranks])[::-1], entries[::-1])
 
     @property
     def diagonal(self) -> Array:
         """Shape (N,), by the caller's rows."""
-        return self._by_row(self.entries, -1)
+        return array_library(self).asarray(self.entries)[:, -1][inverse(self.order)]
 
-    @property
-    def rows(self) -> Array:
-        """Shape (S, N): each column's other rows, with the columns as the caller numbers them."""
-        return self._by_row(self.table, slice(-1)).T
 
-    @property
-    def values(self) -> Array:
-        """Shape (S, N): the entries in `rows`."""
-        return self._by_row(self.entries, slice(-1)).T
-
-    def _by_row(self, array: Array, slots: int | slice) -> Array:
-        return array_library(self).asarray(array)[:, slots][inverse(self.order)]
+def gathered(values: Array, rows: Array | np.ndarray) -> Array:
+    """`values[rows]`, with row 0 for padding."""
+    return values.at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
 def scaled(scales: Array, b: Array) -> Array:
@@ -76,6 +68,22 @@ def solve_transposed(matrix: Triangle, b: Array) -> Array:
         transpose_solve=lambda _, v: _eliminate(matrix, v),
     )
     return _vetted(matrix, solution)
+
+
+@compiled()
+def solve(matrix: Triangle, b: Array) -> Array:
+    """inv(L) @ b."""
+    return jax.vjp(functools.partial(solve_transposed, matrix), b)[1](b)[0]
+
+
+def gram_times(matrix: Triangle, b: Array) -> Array:
+    """L L' b, for the steps of an iteration: it compiles quickly, and has no derivatives."""
+    return _add_columns(matrix, _dot_columns(matrix, b))
+
+
+def gram_solve(matrix: Triangle, b: Array) -> Array:
+    """inv(L L') b, likewise."""
+    return _substitute(matrix, _eliminate(matrix, b))
 
 
 def _vetted(matrix: Triangle, result: Array) -> Array:
@@ -131,6 +139,7 @@ def _dot_columns(matrix: Triangle, b: Array) -> Array:
 def _dot_slots(matrix: Triangle, b: Array) -> Array:
     """L' @ b in few, large steps, which suit derivatives in L."""
 
+    @jax.checkpoint  # or a gradient would keep a copy of b for each slot
     def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
         return total + scaled(slot[1], gathered(b, slot[0])), None
 

@@ -66,27 +66,19 @@ def _truncated(unit: Triangle, scales: Array, by_place: Array) -> Array:
             rest = jnp.where((stamps[below] // 2 == tile[0])[:, None], v[below], 0)
             rest -= get_at(values, j)[:, None] * own[None]
             matters = (jnp.abs(rest) * rough[below][:, None] > floors[None]).any(axis=1)
-            v, stamps = (
-                v.at[below].set(rest),
-                stamps.at[below].set(stamp + matters.astype(jnp.int32)),
-            )
+            v = v.at[below].set(rest)
+            stamps = stamps.at[below].set(stamp + matters.astype(jnp.int32))
             return ahead(j + 1, total + (get_at(scales, j) * own) ** 2, v, stamps)
 
         def ahead(start: Array, total: Array, v: Array, stamps: Array) -> tuple:
             window = lax.dynamic_slice_in_dim(stamps, start, _WINDOW) == stamp + 1
             j = jnp.minimum(start + lax.argmax(window.at[-1].set(True), 0, jnp.int32), m)
-            return (
-                j,
-                jnp.where(get_at(stamps, j) // 2 == tile[0], get_at(v, j), 0),
-                total,
-                v,
-                stamps,
-            )
+            own = jnp.where(get_at(stamps, j) // 2 == tile[0], get_at(v, j), 0)
+            return j, own, total, v, stamps
 
         v = carry[0].at[tile].set(jnp.eye(_RIGHT_SIDES, dtype=dtype))
-        start = ahead(
-            tile.min(), jnp.zeros(_RIGHT_SIDES, dtype), v, carry[1].at[tile].set(stamp + 1)
-        )
+        stamps = carry[1].at[tile].set(stamp + 1)
+        start = ahead(tile.min(), jnp.zeros(_RIGHT_SIDES, dtype), v, stamps)
         _, _, total, v, stamps = while_loop(lambda state: state[0] < m, eliminate, start)
         return (v, stamps), total
 

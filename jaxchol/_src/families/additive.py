@@ -3,13 +3,18 @@
 import math
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr
 
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
+
+_SCALES = np.linspace(0, 1, 96)  # nodes, for Student's t as a mixture of normals
+_OUTLYING = 3  # ranges of the central 80% of y
 
 
 def _log_normal(error: Array, variance: ArrayLike) -> Array:
@@ -21,11 +26,24 @@ class _Additive(Family):
 
     _is_additive: ClassVar[bool] = True
 
+    def _linked(self, y: np.ndarray) -> np.ndarray:
+        return y
+
     def _response(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         return mean, variance, self.moments(mean)[1]
 
 
-class Gaussian(_Additive):
+class _Normal(_Additive):
+    """The error is normal, so the uncertainty of eta adds to its variance, `noise`."""
+
+    def _started(self, y: np.ndarray, variance: float) -> Self:
+        return self._replace(noise=variance)
+
+    def _log_evidence(self, y: Array, mean: Array, variance: Array) -> Array:
+        return self._replace(noise=vars(self)["noise"] + variance).log_density(y, mean)
+
+
+class Gaussian(_Normal):
     """Normal errors of variance noise + known_noise. The latter is one number or has shape (N,).
 
     >>> jc.families.Gaussian(noise=0.5).curvature(0.0, 0.0).item()
@@ -47,15 +65,12 @@ class Gaussian(_Additive):
     def moments(self, eta: Array) -> tuple[Array, Array]:
         return eta, self.noise + self.known_noise + jnp.zeros_like(eta)
 
-    def _started(self, variance: float) -> Self:
-        return self._replace(noise=variance)
-
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
         bad = (self.noise < 0) | (self.known_noise < 0) | (self.noise + self.known_noise <= 0)
         return [(bad, "must have some noise", "Exact values need no latent field.")]
 
 
-class Censored(_Additive):
+class Censored(_Normal):
     """Normal errors of variance `noise`. A y at or below `limit` says only that it is below that.
 
     The detection limit is one number, or has shape (N,). The moments are of an uncensored y.
@@ -77,9 +92,6 @@ class Censored(_Additive):
 
     def moments(self, eta: Array) -> tuple[Array, Array]:
         return eta, self.noise + jnp.zeros_like(eta)
-
-    def _started(self, variance: float) -> Self:
-        return self._replace(noise=variance)
 
 
 class StudentT(_Additive):
@@ -108,5 +120,25 @@ class StudentT(_Additive):
     def moments(self, eta: Array) -> tuple[Array, Array]:
         return eta, self.scale**2 * self.df / jnp.maximum(self.df - 2 + jnp.zeros_like(eta), 0)
 
-    def _started(self, variance: float) -> Self:
+    def _linked(self, y: np.ndarray) -> np.ndarray:
+        low, high = np.quantile(y, [0.1, 0.9])
+        margin = _OUTLYING * (high - low or np.ptp(y))
+        return np.where((y < low - margin) | (y > high + margin), np.median(y), y)
+
+    def _started(self, y: np.ndarray, variance: float) -> Self:
         return self._replace(scale=variance**0.5)
+
+    def _log_evidence(self, y: Array, mean: Array, variance: Array) -> Array:
+        """The error is N(0, scale^2 / w), for w ~ Gamma(df / 2, df / 2). The sum is over log w.
+
+        Unlike one over eta, it covers both peaks where y may or may not be an outlier.
+        """
+        half, error = self.df / 2, y - mean
+        farthest = (jnp.abs(error) + 3 * jnp.sqrt(variance)) ** 2 / (self.df * self.scale**2)
+        tail = 16 / (half + 0.5)  # the ends are where the gamma density has fallen by exp(-16)
+        low, high = -jnp.log1p(farthest) - (2 * tail) ** 0.5 - tail, jnp.log1p(2 * tail**0.5 + tail)
+        low, span = lax.stop_gradient((low, high - low))
+        logs = low + span * _SCALES.astype(error.dtype)
+        prior = half * (jnp.log(half) + logs - jnp.exp(logs)) - gammaln(half)
+        terms = prior + _log_normal(error, variance + self.scale**2 * jnp.exp(-logs))
+        return jax.nn.logsumexp(terms) + jnp.log(span / (len(_SCALES) - 1))

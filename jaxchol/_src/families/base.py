@@ -13,12 +13,14 @@ from jax import Array
 from jaxchol._src.backend import edition
 from jaxchol._src.backend.closures import closed, is_real
 from jaxchol._src.backend.module import Module
+from jaxchol._src.families.quadrature import log_integral
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 
 OfRow = Callable[[Array, Array, Array], Array]  # of y, eta and what is known of the row
 
 _NODES = np.linspace(-12, 12, 601)  # in standard deviations
+_FEW_NODES, _MANY_NODES = 33, 161  # for the evidence: of smooth densities, and of any other
 
 
 class Density(NamedTuple):
@@ -47,7 +49,7 @@ class Family(Module):
 
     @abc.abstractmethod
     def log_density(self, y: Array, eta: Array) -> Array:
-        r"""$\log p(y \mid \eta)$ for two numbers. JAX must differentiate it thrice in eta."""
+        r"""$\log p(y \mid \eta)$ for two numbers. JAX must differentiate it twice in eta."""
 
     def moments(self, eta: Array) -> tuple[Array, Array]:
         """The mean and the variance of y, for a number eta."""
@@ -62,9 +64,18 @@ class Family(Module):
         """The rows that are outside the range, each time with the rule and some advice."""
         return []
 
-    def _started(self, variance: float) -> Self:
-        """Starting values for an additive error of this variance."""
+    def _linked(self, y: np.ndarray) -> np.ndarray | None:
+        """A rough eta for each y, with any outliers drawn in; None if one y says too little."""
+        return None
+
+    def _started(self, y: np.ndarray, variance: float) -> Self:
+        """Starting values, at which y scatters by about this variance on the link scale."""
         return self
+
+    def _log_evidence(self, y: Array, mean: Array, variance: Array) -> Array:
+        """The log-density of y where eta is normal, and integrated out."""
+        count = _FEW_NODES if is_built_in(self) else _MANY_NODES
+        return log_integral(lambda eta: _of_row("log_density", self, y, eta), mean, variance, count)
 
     def _response(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         """For a normal eta, the mean of y, and its variances between and within values of eta."""
@@ -81,10 +92,8 @@ class Family(Module):
         return jax.tree.map(_real, self._with_known(None))
 
     def _density(self, dtype: np.dtype) -> Density:
-        numbers = [jax.ShapeDtypeStruct((), dtype)] * 3
-        parameters = jax.tree.map(lambda a: _as(dtype, a), self._parameters())._with_positives()
-        is_own = is_built_in(self)
-        return Density(*(closed(f, parameters, *numbers, is_own=is_own) for f in _METHODS))
+        methods = (functools.partial(_given, name) for name in ("log_density", "curvature"))
+        return Density(*(_closed(method, self, dtype, 3) for method in methods))
 
 
 def is_built_in(family: Family) -> bool:
@@ -115,14 +124,29 @@ def response_of(family: Family, dtype: np.dtype) -> Callable[..., tuple[Array, A
     """`Family._response` as it is now, of eta's mean and variance and what is known of the row."""
     if not has_moments(family):
         raise _without_moments(family)
-    numbers = [jax.ShapeDtypeStruct((), dtype)] * 3
-    return closed(_response, family._parameters(), *numbers, is_own=is_built_in(family))
+    return _closed(_response, family, dtype, 3)
 
 
 def mean_of(family: Family, dtype: np.dtype) -> Callable[[Array, Array], Array]:
     """The mean of y, of eta and what is known of the row."""
-    numbers = [jax.ShapeDtypeStruct((), dtype)] * 2
-    return closed(_mean, family._parameters(), *numbers, is_own=is_built_in(family))
+    return _closed(_mean, family, dtype, 2)
+
+
+def log_evidence_of(family: Family, dtype: np.dtype) -> Callable[..., Array]:
+    return _closed(log_evidence, family, dtype, 4)
+
+
+def log_evidence(family: Family, y: Array, mean: Array, variance: Array, known: Array) -> Array:
+    """A closed form holds only for the density that it was written for."""
+    cls = Family if _is_outdated(family, "_log_evidence") else type(family)
+    return cls._log_evidence(family._with_known(known), y, mean, variance)
+
+
+def _closed(function: Callable, family: Family, dtype: np.dtype, arguments: int) -> Callable:
+    """A pytree for `function(family, *numbers)`, with the family as it is now."""
+    numbers = [jax.ShapeDtypeStruct((), dtype)] * arguments
+    parameters = jax.tree.map(lambda a: _as(dtype, a), family._parameters())._with_positives()
+    return closed(function, parameters, *numbers, is_own=is_built_in(family))
 
 
 def _mean(family: Family, eta: Array, known: Array) -> Array:
@@ -146,8 +170,11 @@ def _as(dtype: np.dtype, leaf: ArrayLike) -> ArrayLike:
     return checks.floats("family's parameter", leaf, dtype) if is_real(leaf) else leaf
 
 
-def _of_row(method: str, family: Family, y: Array, eta: Array, known: Array) -> Array:
-    family = family._with_known(known)
+def _given(method: str, family: Family, y: Array, eta: Array, known: Array) -> Array:
+    return _of_row(method, family._with_known(known), y, eta)
+
+
+def _of_row(method: str, family: Family, y: Array, eta: Array) -> Array:
     is_generic = method == "curvature" and _is_outdated(family, method)
     value = Family.curvature(family, y, eta) if is_generic else getattr(family, method)(y, eta)
     value = jnp.asarray(value, eta.dtype)
@@ -157,9 +184,6 @@ def _of_row(method: str, family: Family, y: Array, eta: Array, known: Array) -> 
             f"{value.shape}. Each parameter of a built-in family is one number."
         )
     return value
-
-
-_METHODS = [functools.partial(_of_row, method) for method in ("log_density", "curvature")]
 
 
 def known_of(family: Family, y: ArrayLike) -> ArrayLike:

@@ -15,7 +15,16 @@ from jaxchol._src.inputs.checks import ArrayLike
 _LOG_PROBABILITY: dict[str, Callable] = {"logit": jax.nn.log_sigmoid, "probit": log_ndtr}
 
 
-class Bernoulli(Family):
+class _Linked(Family):
+    """Its field `link` names the function that turns eta into a probability."""
+
+    _static = ("link",)
+
+    def __post_init__(self) -> None:
+        checks.choice("link", vars(self)["link"], *_LOG_PROBABILITY)
+
+
+class Bernoulli(_Linked):
     r"""Presence: y is 1 with probability $1 / (1 + e^{-\eta})$, or $\Phi(\eta)$ by "probit".
 
     >>> jc.families.Bernoulli("probit").moments(0.0)[0].item()
@@ -23,12 +32,6 @@ class Bernoulli(Family):
     """
 
     link: str = "logit"
-
-    def __post_init__(self) -> None:
-        checks.choice("link", self.link, *_LOG_PROBABILITY)
-
-    def _is_static(self, name: str) -> bool:
-        return name == "link"
 
     def log_density(self, y: Array, eta: Array) -> Array:
         return _LOG_PROBABILITY[self.link]((2 * y - 1) * eta)
@@ -41,7 +44,7 @@ class Bernoulli(Family):
         return [((y != 0) & (y != 1), "must be 0 or 1", "For several trials, use Binomial.")]
 
 
-class Binomial(Family):
+class Binomial(_Linked):
     """y successes in `trials`, one number or shape (N,), each as in `Bernoulli`.
 
     >>> [moment.item() for moment in jc.families.Binomial(trials=8).moments(0.0)]
@@ -52,12 +55,6 @@ class Binomial(Family):
     link: str = "logit"
 
     _known: ClassVar[str | None] = "trials"
-
-    def __post_init__(self) -> None:
-        checks.choice("link", self.link, *_LOG_PROBABILITY)
-
-    def _is_static(self, name: str) -> bool:
-        return name == "link"
 
     def log_density(self, y: Array, eta: Array) -> Array:
         log_probability, failures = _LOG_PROBABILITY[self.link], self.trials - y

@@ -51,7 +51,7 @@ def _threshold(
         within = np.clip(u, least, most)  # it goes on rising beyond them, so there is a root
         return _excess(law, within, trials, mean, sd, level) + (u - within)
 
-    return _root(miss, law, 0 * mean, mean, sd, level, _TOLERANCE)
+    return _root(miss, law, (0 * mean, mean, sd), level, _TOLERANCE)
 
 
 def _count(law: Counts, trials: Values, mean: Values, sd: Values, level: float) -> Values:
@@ -75,26 +75,19 @@ def _count(law: Counts, trials: Values, mean: Values, sd: Values, level: float) 
         result[reaches] = excess(y[reaches] - 1, *(a[reaches] for a in rows)).clip(0)
         return result
 
-    u = _root(miss, law, trials, mean, sd, level, 0)
+    u = _root(miss, law, (trials, mean, sd), level, 0)
     return np.where(u > law.most, trials, count(u, trials))
 
 
-def _root(
-    miss: Callable[..., Values],
-    law: Law,
-    trials: Values,
-    mean: Values,
-    sd: Values,
-    level: float,
-    tolerance: float,
-) -> Values:
-    """The threshold at which `miss` rises through zero.
+def _root(miss: Callable, law: Law, rows: tuple, level: float, tolerance: float) -> Values:
+    """The threshold at which `miss` rises through zero, for the rows' trials, mean and sd.
 
     The search runs over t, in probits from a normal law's answer. Its ends lie so far out that they
     need no quadrature, which halves the cost of finding a bracket first.
     """
     from scipy.optimize.elementwise import find_root  # slow to import, and seldom needed
 
+    trials, mean, sd = rows
     reach = np.hypot(sd, law.drops(np.clip(mean, -30, 30), trials)[0][1]) + _TOLERANCE
     guess = mean + scipy.special.ndtri(level) * reach
 
@@ -104,7 +97,7 @@ def _root(
     def miss_at(t: Values, guess: Values, reach: Values, *rows: Values) -> Values:
         return t if (np.abs(t) == _END).all() else miss(threshold(t, guess, reach), *rows)
 
-    rows, tolerances = (guess, reach, trials, mean, sd), {"fatol": tolerance, "xatol": 1e-14}
+    rows, tolerances = (guess, reach, *rows), {"fatol": tolerance, "xatol": 1e-14}
     found = find_root(miss_at, (-_END, _END), args=rows, tolerances=tolerances)
     return threshold(found.x, guess, reach)
 

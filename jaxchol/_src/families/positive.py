@@ -1,10 +1,11 @@
 """Counts and amounts, whose mean is exp(eta)."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -33,12 +34,13 @@ class _LogLink(Family):
         return expected(1), expected(1) ** 2 * jnp.expm1(variance), within
 
 
-def _counts(y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
-    advice = "For a rate, pass the count, and the logarithm of its exposure as offset."
-    return [((y < 0) | (y % 1 != 0), "must be a whole number from 0", advice)]
+class _Counts(_LogLink):
+    def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
+        advice = "For a rate, pass the count, and the logarithm of its exposure as offset."
+        return [((y < 0) | (y % 1 != 0), "must be a whole number from 0", advice)]
 
 
-class Poisson(_LogLink):
+class Poisson(_Counts):
     r"""Counts with mean and variance $e^\eta$.
 
     >>> jc.families.Poisson().log_density(0.0, 0.0).item()
@@ -51,11 +53,8 @@ class Poisson(_LogLink):
     def _powers(self) -> list[tuple[ArrayLike, ArrayLike]]:
         return [(1, 1)]
 
-    def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
-        return _counts(y)
 
-
-class NegativeBinomial(_LogLink):
+class NegativeBinomial(_Counts):
     r"""Counts with mean $m = e^\eta$ and variance $m + m^2 / \text{concentration}$.
 
     >>> jc.families.NegativeBinomial(concentration=2.0).moments(0.0)[1].item()
@@ -75,8 +74,9 @@ class NegativeBinomial(_LogLink):
     def _powers(self) -> list[tuple[ArrayLike, ArrayLike]]:
         return [(1, 1), (1 / self.concentration, 2)]
 
-    def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
-        return _counts(y)
+    def _started(self, y: np.ndarray, variance: float) -> Self:
+        excess = (y.var() - y.mean()) / (y.mean() or 1) ** 2  # over a Poisson's, in squared means
+        return self._replace(concentration=1 / (variance * np.log1p(max(excess, 0.1))))
 
 
 class Gamma(_LogLink):
@@ -97,6 +97,12 @@ class Gamma(_LogLink):
 
     def _powers(self) -> list[tuple[ArrayLike, ArrayLike]]:
         return [(1 / self.concentration, 2)]
+
+    def _linked(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y.clip(np.quantile(y, 0.05)))  # the logarithm has a long lower tail
+
+    def _started(self, y: np.ndarray, variance: float) -> Self:
+        return self._replace(concentration=1 / variance)
 
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
         return [(y <= 0, "must be positive", "For amounts with zeros, use Tweedie.")]
@@ -148,6 +154,12 @@ class Tweedie(_LogLink):
 
     def _powers(self) -> list[tuple[ArrayLike, ArrayLike]]:
         return [(self.dispersion, self.power)]
+
+    def _linked(self, y: np.ndarray) -> np.ndarray | None:
+        return np.log(y + y.mean() / 10) if y.any() else None
+
+    def _started(self, y: np.ndarray, variance: float) -> Self:
+        return self._replace(dispersion=variance * (y.mean() or 1) ** (2 - self.power))
 
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
         return [(y < 0, "must not be negative", "Is that a code for missing data?")]

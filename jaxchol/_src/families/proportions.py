@@ -1,9 +1,10 @@
 """Proportions that are measured, not counted."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, polygamma
 
@@ -16,8 +17,7 @@ class Beta(Family):
 
     For a `precision` $\phi$, y is $\text{Beta}(m \phi, (1 - m) \phi)$, with variance
     $m (1 - m) / (1 + \phi)$. The second derivative can have the wrong sign, so the curvature is the
-    Fisher information. For values of a few thousandths or less, start from a high precision such as
-    1000, or `fit` may take the field for noise.
+    Fisher information.
 
     >>> [moment.item() for moment in jc.families.Beta(precision=4.0).moments(0.0)]
     [0.5, 0.05]
@@ -26,7 +26,7 @@ class Beta(Family):
     precision: ArrayLike = 10.0
 
     _positive: ClassVar[tuple[str, ...]] = ("precision",)
-    _limits: ClassVar[dict[str, tuple[float, float]]] = {"precision": (1e-4, 1e6)}
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {"precision": (1e-4, 1e10)}
 
     def log_density(self, y: Array, eta: Array) -> Array:
         def side(eta: Array, log_share: Array) -> Array:
@@ -44,6 +44,13 @@ class Beta(Family):
     def moments(self, eta: Array) -> tuple[Array, Array]:
         mean = jax.nn.sigmoid(eta)
         return mean, mean * jax.nn.sigmoid(-eta) / (1 + self.precision)
+
+    def _linked(self, y: np.ndarray) -> np.ndarray:
+        y = y.clip(*np.quantile(y, [0.05, 0.95]))  # the logit has long tails
+        return np.log(y / (1 - y))
+
+    def _started(self, y: np.ndarray, variance: float) -> Self:
+        return self._replace(precision=1 / (variance * np.mean(y * (1 - y))))
 
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
         at_an_end = (

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, as_jax, inverse
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each
-from jaxchol._src.geometry.search import Index
+from jaxchol._src.geometry.search import Index, Search
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED, Kinds
 
@@ -40,17 +39,13 @@ class Neighbours(NamedTuple):
         indices = as_jax(indices_of(tree, ranks, kinds))
         return cls(by_rank[::-1], _by_span(tree.rows, ranks), x, ranks, indices, is_valid)
 
-    def table(
-        self, columns: slice, k: int, exact: bool, mesh: Devices, batch: int | None = None
-    ) -> ArrayLike:
-        """Each column's k rows of each output, nearest first and padded with -1; then its own."""
+    def table(self, columns: slice, search: Search) -> ArrayLike:
+        """Each column's rows of each output, nearest first and padded with -1; then its own."""
         own, xp = self.own[columns], array_library(self)
         table = own[:, None]
-        if k:
-            query = self.x[own], self.ranks[own, None]
-            table = xp.hstack(
-                [nearest_of_each(self.indices, *query, (k,), exact, mesh, batch), table]
-            )
+        if any(search.counts):
+            near = nearest_of_each(self.indices, self.x[own], self.ranks[own, None], search)
+            table = xp.hstack([near, table])
         return table if xp is np else xp.where(self.is_valid, table, FAILED)
 
 

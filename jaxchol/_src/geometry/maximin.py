@@ -17,16 +17,8 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import get_at, put_at, repeat
 from jaxchol._src.backend.fusing import fused
 from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
-from jaxchol._src.geometry.tree import (
-    LEAVES_A_POINT,
-    MOST_EXACT_DIMENSIONS,
-    Tree,
-    build,
-    for_each_marked,
-    greatest,
-    marked,
-    tree_size,
-)
+from jaxchol._src.geometry.children import for_each_marked, greatest, marked
+from jaxchol._src.geometry.tree import LEAVES_A_POINT, MOST_EXACT_DIMENSIONS, Tree, build, tree_size
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
@@ -133,11 +125,8 @@ def _pick_in_turn(arguments: tuple) -> tuple[Array, Array]:
     def pick(i: Array, carry: tuple) -> tuple:
         (state, distance, row), picks, lengths = carry
         state, *farthest = _visit(tree, state, 0, root, get_at(x, row), row)
-        return (
-            (_budgeted(state, i), *farthest),
-            put_at(picks, i, row),
-            put_at(lengths, row, distance),
-        )
+        picks, lengths = put_at(picks, i, row), put_at(lengths, row, distance)
+        return (_budgeted(state, i), *farthest), picks, lengths
 
     carry = start, jnp.zeros(len(x), jnp.int32), jnp.zeros(len(x), x.dtype)
     return repeat(0, count, pick, carry)[1:]
@@ -162,9 +151,8 @@ def _visit(
         new = jnp.minimum(old, jnp.concatenate([new, jnp.maximum(old[:-1], new)]))  # sorted insert
         nearest = put_at(state.nearest, node, jnp.where(rows[None] == row, _ORDERED, new))
         visits = None if state.visits is None else state.visits + 1
-        return state._replace(nearest=nearest, visits=visits), *greatest(
-            get_at(nearest, node)[-1], rows
-        )
+        state = state._replace(nearest=nearest, visits=visits)
+        return state, *greatest(get_at(nearest, node)[-1], rows)
 
     gap = tree.gaps(level, node, point) * (1 if state.slack is None else state.slack)
     distances, rows = (get_at(a, node) for a in state.farthest[level])

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, unpadded
 from jaxchol._src.geometry.maximin import pick_coarsest
-from jaxchol._src.geometry.search import NEVER, Index, nearest
+from jaxchol._src.geometry.search import NEVER, Index, Search, nearest
 from jaxchol._src.geometry.tree import Tree
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Kinds
@@ -25,9 +24,8 @@ def coarse_to_fine(
     xp = array_library(x, kinds.of_rows)
     x = xp.asarray(x) - xp.asarray(x).min(axis=0, keepdims=True)
     shift = 3 * xp.linalg.norm(x.max(axis=0)) * kinds.of_rows.astype(x.dtype)
-    picks = unpadded(
-        pick_coarsest(xp.column_stack([x[:, 0] + shift, x[:, 1:]]), count, p, None, exact)[1], count
-    )
+    apart = xp.column_stack([x[:, 0] + shift, x[:, 1:]])
+    picks = unpadded(pick_coarsest(apart, count, p, None, exact)[1], count)
     if kinds.outputs.are_slopes and count == len(x):
         xp = array_library(picks, kinds.of_rows)
         picks = picks[xp.argsort(xp.asarray(kinds.of_rows)[picks] > 0, stable=True)]
@@ -43,16 +41,10 @@ def indices_of(tree: Tree, ranks: ArrayLike, kinds: Kinds | None) -> tuple[Index
 
 
 def nearest_of_each(
-    indices: tuple[Index, ...],
-    points: ArrayLike,
-    limits: ArrayLike,
-    counts: tuple[int, ...],
-    exact: bool,
-    mesh: Devices,
-    batch: int | None = None,
+    indices: tuple[Index, ...], points: ArrayLike, limits: ArrayLike, search: Search
 ) -> ArrayLike:
     """`nearest` in every index, side by side. So even a rare output has its candidates."""
-    found = [nearest(index, points, limits, counts, exact, mesh, batch) for index in indices]
+    found = [nearest(index, points, limits, search) for index in indices]
     return found[0] if len(found) == 1 else array_library(found).hstack(found)
 
 

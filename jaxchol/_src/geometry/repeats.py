@@ -1,22 +1,10 @@
-"""Rows at one site, which say no more than their precision-weighted mean."""
-
-from typing import NamedTuple
+"""Which rows stand at one site."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.padding import array_library, inverse
 from jaxchol._src.inputs.checks import ArrayLike
-
-
-class Pooled(NamedTuple):
-    """For each row, of its site."""
-
-    values: Array  # (N, R): the mean
-    noise: Array  # (N,): the variance of that mean
 
 
 def first_at_site(x: ArrayLike) -> ArrayLike:
@@ -38,19 +26,8 @@ def _mixing(x: ArrayLike) -> np.ndarray:
     return np.random.default_rng(0).uniform(1, 2, (1, x.shape[1])).astype(x.dtype)
 
 
-@compiled()
-def pooled(first: Array, values: Array, noise: Array) -> Pooled:
-    """A row without noise decides its site, and two such give NaN. Padding (-1) stays alone."""
-    first = jnp.where(first < 0, jnp.arange(len(first), dtype=first.dtype), first)
-
-    def total(rows: Array) -> Array:
-        return jax.ops.segment_sum(rows, first, len(first))[first]
-
-    noise = jnp.broadcast_to(noise, first.shape)
-    is_alone = total(jnp.ones_like(first)) == 1
-    safe = jnp.where(is_alone, 1, noise)
-    scale = total(safe) * jnp.where(total((safe == 0).astype(int)) > 1, jnp.nan, 1)
-    precision = 1 / jnp.maximum(safe / scale, jnp.finfo(noise.dtype).eps ** 2)
-    shares = precision / total(precision)
-    merged = jnp.where(is_alone, noise, scale / total(precision))
-    return Pooled(total(shares[:, None] * values), merged)
+def distinct_sites(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points (S, D) in order of appearance, and each row's place among them (N,)."""
+    first = first_at_site(x)
+    is_first = first == np.arange(len(x))
+    return x[is_first], (is_first.cumsum(dtype=np.int32) - 1)[first]

@@ -16,16 +16,9 @@ from jaxchol._src.backend.control_flow import entry, get_at, put_at, repeat, sca
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, map_chunks, map_columns
 from jaxchol._src.backend.padding import array_library, as_jax, in_batches, pad_rows
+from jaxchol._src.geometry.children import for_each_marked, greatest, marked
 from jaxchol._src.geometry.shortlist import Shortlist
-from jaxchol._src.geometry.tree import (
-    FANOUT,
-    LEAVES_A_POINT,
-    MOST_EXACT_DIMENSIONS,
-    Tree,
-    for_each_marked,
-    greatest,
-    marked,
-)
+from jaxchol._src.geometry.tree import FANOUT, LEAVES_A_POINT, MOST_EXACT_DIMENSIONS, Tree
 from jaxchol._src.inputs.checks import ArrayLike
 
 NEVER = np.iinfo(np.int32).max  # the rank of a point that is not to be found
@@ -42,42 +35,44 @@ class Index(NamedTuple):
     @classmethod
     def of(cls, tree: Tree, ranks: ArrayLike) -> "Index":
         library = array_library(tree, ranks)
-        levels = [
-            library.asarray(pad_rows(ranks, tree.rows.size, NEVER))[library.asarray(tree.rows)]
-        ]
+        of_rows = library.asarray(pad_rows(ranks, tree.rows.size, NEVER))
+        levels = [of_rows[library.asarray(tree.rows)]]
         for box in reversed(tree.boxes):
             levels.insert(0, levels[0].min(axis=1).reshape(len(box), -1))
         return cls(tree, levels)
 
 
-def nearest(
-    index: Index,
-    points: ArrayLike,
-    limits: ArrayLike,
-    counts: tuple[int, ...],
-    exact: bool,
-    mesh: Devices,
-    batch: int | None = None,
-) -> ArrayLike:
+class Search(NamedTuple):
+    """How many points to find at each scale, and how."""
+
+    counts: tuple[int, ...]
+    exact: bool
+    mesh: Devices
+    batch: int | None = None
+
+    def settings(self, dimensions: int) -> dict:
+        exact = self.exact or dimensions <= MOST_EXACT_DIMENSIONS
+        return {"counts": self.counts, "exact": exact, "mesh": self.mesh}
+
+
+def nearest(index: Index, points: ArrayLike, limits: ArrayLike, search: Search) -> ArrayLike:
     """The rows (M, sum(counts)) found for points (M, D) with rank limits (M, scales), or -1.
 
     Scale j has the `counts[j]` nearest points of rank below limit j, of those that are farther
     than all that the scales before it found. Unless `exact`, some of the farther ones may be
     missed in many dimensions.
     """
-    exact = exact or points.shape[1] <= MOST_EXACT_DIMENSIONS
-    search = functools.partial(_search, counts=counts, exact=exact, mesh=mesh)
-    return in_batches(search, index, (points, limits), batch)
+    run = functools.partial(_search, **search.settings(points.shape[1]))
+    return in_batches(run, index, (points, limits), search.batch)
 
 
-def prepare_search(x: ArrayLike, count: int, exact: bool, mesh: Devices, batch: int) -> None:
+def prepare_search(x: ArrayLike, search: Search) -> None:
     """Start compiling `nearest` at one scale, before the tree of x (N, D) is built."""
-    n, dimensions = x.shape
-    if n <= _MOST_PREPARED:
+    (n, dimensions), batch = x.shape, search.batch
+    if batch and n <= _MOST_PREPARED:
         index = as_jax(Index.of(Tree.blank(n, dimensions, x.dtype), np.zeros(n, np.int32)))
         queries = np.zeros((batch, dimensions), x.dtype), np.zeros((batch, 1), np.int32)
-        exact = exact or dimensions <= MOST_EXACT_DIMENSIONS
-        _search.prepare(index, queries, counts=(count,), exact=exact, mesh=mesh)
+        _search.prepare(index, queries, **search.settings(dimensions))
 
 
 def nearest_by_products(

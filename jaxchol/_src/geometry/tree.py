@@ -1,13 +1,12 @@
 """A balanced k-d tree with a fixed shape, whose nodes have up to 32 children."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import get_at, scan, while_loop
+from jaxchol._src.backend.control_flow import get_at, scan
 from jaxchol._src.backend.padding import as_jax, padded_length
 from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS
 from jaxchol._src.kernels.stationary import squared_norm
@@ -15,8 +14,6 @@ from jaxchol._src.kernels.stationary import squared_norm
 FANOUT = 32  # a node's children are the bits of one word
 MOST_EXACT_DIMENSIONS = 4  # in more, it pays to skip boxes that can hardly matter
 LEAVES_A_POINT = 8  # to visit before any such box is skipped
-
-Carry = TypeVar("Carry")
 
 
 class Tree(NamedTuple):
@@ -91,34 +88,5 @@ def _sorted_by(keys: Array, cells: Array) -> Array:
     # XLA sorts lone integers much faster than pairs, so the rows take the place of those digits.
     words = lax.bitcast_convert_type(keys - keys[:, keys.shape[1] // 2, None], jnp.int64)
     words, low = jnp.where(words < 0, words ^ np.iinfo(np.int64).max, words), cells.size - 1
-    return (lax.sort(words & ~low | cells.astype(jnp.int64), is_stable=False) & low).astype(
-        jnp.int32
-    )
-
-
-def greatest(values: Array, names: Array) -> tuple[Array, Array]:
-    """The greatest value along the last axis, and the lowest name that has it."""
-
-    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.select(wins, a[0], b[0]), lax.select(wins, a[1], b[1])
-
-    worst = np.array(-np.inf, values.dtype), np.int32(0)
-    return lax.reduce((values, names), worst, better, (values.ndim - 1,))
-
-
-def marked(mask: Array) -> Array:
-    """Up to 32 booleans as the bits of a word."""
-    bits = jnp.uint32(1) << jnp.arange(len(mask), dtype=jnp.uint32)
-    return jnp.sum(jnp.where(mask, bits, 0), dtype=jnp.uint32)
-
-
-def for_each_marked(marks: Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """`carry = step(place, carry)` for each bit that is set, from the lowest."""
-
-    def take_lowest(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        marks, carry = state
-        place = (31 - lax.clz(marks & -marks)).astype(jnp.int32)
-        return marks & (marks - 1), step(place, carry)
-
-    return while_loop(lambda state: state[0] != 0, take_lowest, (marks, carry))[1]
+    words = lax.sort(words & ~low | cells.astype(jnp.int64), is_stable=False)
+    return (words & low).astype(jnp.int32)

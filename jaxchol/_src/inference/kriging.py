@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.derivatives import jvp_of_moving
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import chunk_size, map_chunks, map_columns
+from jaxchol._src.inputs.checks import ArrayLike, is_traced
 from jaxchol._src.kernels.base import pairwise
 from jaxchol._src.kernels.field import Field, take
 from jaxchol._src.selection.nearby import select_among
@@ -54,6 +56,13 @@ def krige(data: Data, targets: Targets, k: int, mesh: Devices) -> tuple[Array, A
         return found[:2], jvp_of_moving(stationary, primals, tangents)[1]
 
     return moments(data, targets)
+
+
+def refuse_nan(variances: ArrayLike) -> None:
+    """For the targets' variances (M,)."""
+    if not is_traced(variances) and (is_nan := np.isnan(variances)).any():
+        row = is_nan.argmax()
+        raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
 
 
 def for_each(function: Callable, data: Any, targets: Targets, k: int, mesh: Devices) -> Any:

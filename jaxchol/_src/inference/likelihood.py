@@ -1,27 +1,24 @@
 """The Vecchia log-likelihood, with an optional linear mean profiled out."""
 
 import dataclasses
-import functools
 import math
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.dense import inverse_root
-from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices, Spread
 from jaxchol._src.backend.padding import array_library, padded
-from jaxchol._src.factors.cholesky import orthonormaliser
+from jaxchol._src.conditioning.moments import Terms
+from jaxchol._src.conditioning.profile import profile
+from jaxchol._src.conditioning.terms import all_terms
+from jaxchol._src.factors.cholesky.gram import orthonormaliser
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.shared import Whitened, whitened
-from jaxchol._src.inference.moments import Moments, Terms, moments, value_and_gradient
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
@@ -154,11 +151,6 @@ def _gathered(data: tuple, terms: tuple[Terms, ...]) -> tuple[tuple, tuple[Terms
     return tuple(take(a, rows) if a.ndim else a for a in data), tuple(renamed)
 
 
-def all_terms(pattern: Pattern, dtype: np.dtype) -> tuple[Terms, ...]:
-    terms = tuple(Terms(*block, np.ones(len(block.rows), dtype)) for block in pattern._blocks)
-    return terms if hosts.is_shared(terms[0].rows) else padded(terms, fill=-1)
-
-
 @compiled("dtype")
 def _sampled_terms(pattern: Pattern, columns: Array, dtype: np.dtype) -> tuple[Terms, ...]:
     n = len(pattern.order)
@@ -173,96 +165,3 @@ def _sampled_terms(pattern: Pattern, columns: Array, dtype: np.dtype) -> tuple[T
         terms.append(Terms(rows, members, inside.astype(dtype) * (n / len(columns))))
         groups -= len(block.rows)
     return tuple(terms)
-
-
-class Profile(NamedTuple):
-    """The log-likelihood at the best coefficients. Only `value` is differentiable."""
-
-    value: Array
-    coefficients: Array | None  # (p, r)
-    covariance: Array | None  # (p, p), of each replicate's coefficients
-
-
-@compiled("reml", "mesh")
-def profile(
-    field: Field,
-    y: Array,
-    design: Array | None,
-    terms: tuple[Terms, ...],
-    n: int,
-    reml: bool,
-    mesh: Devices,
-) -> Profile:
-    field, y = field.lifted(), y.reshape(len(y), -1)
-    replicates = y.shape[1]
-    constant = jnp.asarray(n * replicates * math.log(2 * math.pi) / 2, y.dtype)
-    if design is None:
-        return Profile(_density(field, y, terms, 0, False, mesh)[0] - constant, None, None)
-
-    # An orthonormal basis and a rough fit first, since the Gram matrix squares the conditioning.
-    # Any basis gives the same result, so the change of basis needs no derivative.
-    design = design.reshape(len(y), -1)
-    change = orthonormaliser(design)
-    basis = design @ change
-    p, rough = len(change), basis.T @ y
-    stacked = jnp.concatenate([basis, y - basis @ rough], axis=1)
-    value, gram = _density(field, stacked, terms, p, reml, mesh)
-    if reml:
-        logdet = -2 * jnp.log(jnp.abs(jnp.diag(change))).sum()
-        value += replicates * (p * math.log(2 * math.pi) - logdet) / 2
-    root, coefficients = _least_squares(gram, p)
-    root, coefficients = change @ root, change @ (rough + coefficients)
-    return Profile(value - constant, *lax.stop_gradient((coefficients, root @ root.T)))
-
-
-def _least_squares(gram: Array, p: int) -> tuple[Array, Array]:
-    """A triangular square root of the coefficients' covariance, and the coefficients."""
-    root = inverse_root(gram[:p, :p])
-    return root, root @ (root.T @ gram[:p, p:])
-
-
-def profiled(sums: Moments, p: int, reml: bool) -> Array:
-    """The log-likelihood but for a constant, from the moments of [design (N, p), y]."""
-    squares, logdet = jnp.trace(sums.gram[p:, p:]), sums.logdet
-    if p:
-        root, coefficients = _least_squares(sums.gram, p)
-        squares -= jnp.sum(coefficients * sums.gram[:p, p:])
-        logdet -= 2 * jnp.log(jnp.diag(root)).sum() if reml else 0
-    return -(squares + (len(sums.gram) - p) * logdet) / 2
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
-def _density(
-    field: Field, stacked: Array, terms: tuple[Terms, ...], p: int, reml: bool, mesh: Devices
-) -> tuple[Array, Array]:
-    """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
-    sums = moments(field, stacked, terms, mesh)
-    return batch_first((profiled(sums, p, reml), sums.gram[:p]), (field, stacked, terms))
-
-
-@functools.partial(_density.defjvp, symbolic_zeros=True)
-def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tuple) -> tuple:
-    # A dot product with the gradient is linear in the tangents, so it serves both modes.
-    field, stacked, terms = primals
-    directions = jax.tree.leaves(tangents[:2])
-    wanted = tuple(not isinstance(direction, SymbolicZero) for direction in directions)
-    replicates = stacked.shape[1] - p
-    if p == 0:
-        value, gradient = value_and_gradient(field, stacked, terms, replicates, wanted, mesh)
-        gram = stacked[:0]
-    else:
-        # At their optimum the coefficients count as constants, and REML's determinant has the
-        # gradient of further columns: the design, made orthonormal under inv(K).
-        sums = moments(field, stacked, terms, mesh)
-        value, gram = profiled(sums, p, reml), sums.gram[:p]
-        root, coefficients = _least_squares(gram, p)
-        mix = jnp.concatenate([-coefficients, jnp.eye(replicates, dtype=gram.dtype)])
-        if reml:
-            further = jnp.pad(root * math.sqrt(replicates), ((0, replicates), (0, 0)))
-            mix = jnp.concatenate([mix, further], axis=1)
-        _, gradient = value_and_gradient(field, stacked @ mix, terms, replicates, wanted, mesh)
-        gradient[-1] = gradient[-1] @ mix.T if wanted[-1] else None
-
-    pairs = zip(gradient, directions, strict=True)
-    change = sum((jnp.sum(g * d) for g, d in pairs if g is not None), jnp.zeros_like(value))
-    return batch_first((value, gram), primals), (change, jnp.zeros_like(gram))

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,16 @@ from jax.sharding import Mesh
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, as_jax, in_batches, inverse, padded
-from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.geometry.maximin import Ordering, ordered, pick_coarsest
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each, share_of
 from jaxchol._src.geometry.repeats import first_at_site
-from jaxchol._src.geometry.search import NEVER
-from jaxchol._src.inference.joint import Posterior, SharedPosterior
-from jaxchol._src.inference.kriging import for_each, regress
+from jaxchol._src.geometry.search import NEVER, Search
+from jaxchol._src.inference.joint import Posterior, Regressed, Weighted
+from jaxchol._src.inference.kriging import for_each, refuse_nan, regress
 from jaxchol._src.inference.predict import indexed
-from jaxchol._src.inference.shared import k_of_columns, with_shared
+from jaxchol._src.inference.shared import KrigingData, k_of_columns, with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
@@ -32,21 +30,10 @@ from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import FAILED, Field, geometry, kinds_of, take
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
-from jaxchol._src.selection.candidates import negligible
+from jaxchol._src.selection.gains import negligible
 
 _DATA_PER_PICK, _TARGETS_PER_PICK = 2, 1.5
 _LEAST_NUGGET_POWER = 0.64  # of the precision: 1e-10 of the variance in float64
-
-
-class Regressions(NamedTuple):
-    """Of each target on rows of [targets, data]."""
-
-    order: Array  # (M,)
-    rows: Array  # (S, M)
-    weights: Array  # (S, M)
-    scales: Array  # (M,): the standard deviations that are left
-    sources: ArrayLike  # (M,): the first target at each one's place
-    leaves: Array  # of the targets' k-d tree
 
 
 def joint_order(x: ArrayLike, x_new: ArrayLike, p: int = 1) -> Ordering:
@@ -113,45 +100,45 @@ def posterior(
     y = checks.per_row("y", y, len(field.x), field.x.dtype)
     targets = field.around(x_new, names_of(x))
     field.refuse_exact_repeats()
-    if checks.count("shared", shared):
-        if pattern is not None:
-            raise ValueError("posterior selects its own points with shared. Drop it, or pattern.")
-        return _given_shared(field, y, targets, k, candidates, shared, mesh)
     if pattern is None:
-        return solved(*regressed(field, y, targets, k, candidates, mesh))
+        data = KrigingData(field, y)
+        if checks.count("shared", shared):
+            data = with_shared(field, y, shared, k_of_columns(k, len(y)), mesh)
+        mean, left, root = jointly_kriged(data, targets, k, candidates, mesh)
+        parts = (left, Weighted(root)) if shared else (left,)
+        return as_jax(Posterior(mean.reshape(len(mean), *y.shape[1:]), parts))
+    if checks.count("shared", shared):
+        raise ValueError("posterior selects its own points with shared. Drop it, or pattern.")
     joint, m = _joined(targets, field, 0), len(targets)
     order, blocks = _target_columns(pattern, joint, m)
-    columns = columns_of(joint, blocks, order, mesh)
-    tree = pick_coarsest(geometry(field.kernel, targets), 0)[0]
-    scales, sources = 1 / columns.diagonal, np.arange(m, dtype=np.int32)
-    weights = -columns.values * scales[None]
-    return solved(Regressions(columns.order, columns.rows, weights, scales, sources, tree.rows), y)
+    left = of_columns(columns_of(joint, blocks, order, mesh), geometry(field.kernel, targets))
+    return Posterior(left.kriged(y), (left,))
 
 
-def _given_shared(
-    field: Field,
-    y: ArrayLike,
-    targets: ArrayLike,
-    k: int,
-    candidates: int | None,
-    shared: int,
-    mesh: Devices,
-) -> Posterior:
-    residual, values, weights = with_shared(field, y, shared, k_of_columns(k, len(y)), mesh)
-    assert weights is not None
-    kriged = solved(*regressed(residual, values, targets, k, candidates, mesh))
-    mean, root = weights.added_to(kriged.mean, residual._replace(x=targets).features())
-    mean, root = mean.reshape(len(mean), *y.shape[1:])[kriged._sources], root[kriged._sources]
-    return SharedPosterior(
-        mean, kriged._unit, kriged._scales, kriged._sources, kriged._by_place, root
-    )
+def of_columns(columns: Triangle, places: ArrayLike) -> Regressed:
+    """From a factor's columns for distinct targets at these places."""
+    unit = columns._replace(entries=columns.entries / columns.entries[:, -1:])
+    own, tree = np.arange(len(places), dtype=np.int32), pick_coarsest(places, 0)[0]
+    return _assembled(unit, 1 / columns.diagonal, own, tree.rows)
 
 
-def regressed(
-    field: Field, y: ArrayLike, targets: ArrayLike, k: int, candidates: int | None, mesh: Devices
-) -> tuple[Regressions, ArrayLike]:
+def jointly_kriged(
+    data: KrigingData, targets: ArrayLike, k: int, candidates: int | None, mesh: Devices
+) -> tuple[ArrayLike, Regressed, ArrayLike]:
+    """The means of the values, what is left, and a root (M, m) of what shared points add to it."""
+    left, values = _regressed(data, targets, k, candidates, mesh)
+    kriged = left.kriged(padded(values, fill=0))
+    if data.shared is None:
+        return kriged, left, np.zeros((len(targets), 0))
+    mean, root = data.shared.added_to(kriged, data.field._replace(x=targets).features())
+    return mean[left.sources], left, root[left.sources]
+
+
+def _regressed(
+    data: KrigingData, targets: ArrayLike, k: int, candidates: int | None, mesh: Devices
+) -> tuple[Regressed, ArrayLike]:
     """The targets' columns, which are all that matters, and the values that they weigh."""
-    k, m = checks.count("k", k, least=1), len(targets)
+    (field, y, _), k, m = data, checks.count("k", k, least=1), len(targets)
     field, values, sites = indexed(field, y, _DATA_PER_PICK * k, k, candidates)
     is_exact = k >= len(y) + m - 1
     nugget = 0 if is_exact else _nugget(field, targets)
@@ -166,32 +153,29 @@ def regressed(
     ranks = xp.asarray(inverse(by_rank))
     indices = indices_of(tree, xp.where(sources == own, ranks, NEVER), kinds)
     count = min(candidates or share_of(math.ceil(_TARGETS_PER_PICK * k), kinds), m)
-    coarser = nearest_of_each(indices, places[:m], ranks[:, None], (count,), sites.exact, mesh)
-    data = sites.near(places[:m], mesh)
-    near = xp.hstack([xp.where((data >= 0) & (data != FAILED), data + m, data), coarser])
+    search = Search((count,), sites.exact, mesh)
+    coarser = nearest_of_each(indices, places[:m], ranks[:, None], search)
+    near = sites.near(places[:m], mesh)
+    near = xp.hstack([xp.where((near >= 0) & (near != FAILED), near + m, near), coarser])
     if candidates is not None and kinds is None:
         near = _nearest_of(near, places, count=min(candidates, near.shape[1]))
 
     wide = lone_block(xp.hstack([near, own[:, None]]))
     picks = keep_best(joint, wide, k, fixed_rule(k, True, False), mesh).rows[:, :-1]
     lifted = joint.lifted()
-    regressions = functools.partial(_regressions, mesh=mesh)
-    rows, weights, scales = in_batches(
-        regressions, (lifted.padded(), np.int32(m)), (lifted.x[:m], picks)
-    )
-    if not checks.is_traced(scales) and np.isnan(scales).any():
-        row = np.isnan(scales).argmax()
-        raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
-    found = Regressions(by_rank[::-1], rows.T, weights.T, scales, sources, tree.rows)
-    return found, values.reshape(y.shape)
+    run, shared = functools.partial(_regressions, mesh=mesh), (lifted.padded(), np.int32(m))
+    rows, weights, scales = in_batches(run, shared, (lifted.x[:m], picks))
+    refuse_nan(scales)
+    xp, order = array_library(rows, by_rank), by_rank[::-1]
+    table, entries = xp.column_stack([rows, own]), xp.column_stack([-weights, xp.ones_like(scales)])
+    unit = Triangle(order, table[order], entries[order])
+    return _assembled(unit, scales, sources, tree.rows), values.reshape(y.shape)
 
 
 def _joined(targets: ArrayLike, data: Field, nugget: ArrayLike) -> Field:
     xp, dtype = array_library(targets, data.x, data.noise, nugget), data.x.dtype
-    noise = (
-        xp.broadcast_to(xp.asarray(nugget, dtype), (len(targets),)),
-        xp.broadcast_to(data.noise, (len(data.x),)),
-    )
+    of_targets = xp.broadcast_to(xp.asarray(nugget, dtype), (len(targets),))
+    noise = of_targets, xp.broadcast_to(data.noise, (len(data.x),))
     return Field(data.kernel, xp.concatenate([targets, data.x]), xp.concatenate(noise))
 
 
@@ -252,18 +236,11 @@ def _target_columns(pattern: Pattern, joint: Field, m: int) -> tuple[Array, tupl
     return as_jax(order), tuple(block for block in needed if len(block.rows))
 
 
-def solved(regressions: Regressions, y: ArrayLike) -> Posterior:
-    return _solved(regressions, padded(y, fill=0))
-
-
 @compiled()
-def _solved(regressions: Regressions, y: Array) -> Posterior:
-    order, rows, weights, scales, sources, leaves = regressions
-    m = len(order)
-    known = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), y.dtype), y])
-    pull = triangular.multiply_transposed(Triangle.unit(order, rows, weights), known)
-    among = Triangle.unit(order, jnp.where(rows < m, rows, -1), jnp.where(rows < m, -weights, 0))
-    mean = triangular.solve_transposed(among, pull)
+def _assembled(unit: Triangle, scales: Array, sources: Array, leaves: Array) -> Regressed:
+    """The arguments are as in `Regressed`; `leaves` are those of the targets' k-d tree."""
+    m, is_target = len(scales), unit.table < len(scales)
+    table, entries = jnp.where(is_target, unit.table, -1), jnp.where(is_target, unit.entries, 0)
     by_place = leaves.ravel()[jnp.nonzero(leaves.ravel() < m, size=m)[0]]
     scales = jnp.where(sources == jnp.arange(m, dtype=jnp.int32), scales, 0)
-    return Posterior(mean[sources], among, scales, sources, by_place)
+    return Regressed(unit, Triangle(unit.order, table, entries), scales, sources, by_place)

@@ -3,18 +3,19 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled, is_outermost
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import as_jax, in_batches, padded, unpadded
+from jaxchol._src.backend.padding import as_jax, in_batches, padded
 from jaxchol._src.backend.precision import KeepsPrecision
+from jaxchol._src.backend.records import pytree, static
+from jaxchol._src.conditioning.pooling import Pooling
 from jaxchol._src.geometry.outputs import share_of
-from jaxchol._src.geometry.repeats import first_at_site, pooled
-from jaxchol._src.inference.kriging import Data, Targets, krige
+from jaxchol._src.geometry.repeats import first_at_site
+from jaxchol._src.inference.kriging import Data, Targets, krige, refuse_nan
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inference.shared import KrigingData, SharedWeights, k_of_columns, with_shared
 from jaxchol._src.inputs import checks
@@ -22,17 +23,11 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, names_of
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field, geometry, kinds_of
-from jaxchol._src.selection.nearby import (
-    CANDIDATES_PER_PICK,
-    Sites,
-    batch_for,
-    nearest_count,
-    scale_counts,
-)
+from jaxchol._src.selection import nearby
+from jaxchol._src.selection.nearby import Sites
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class Predictor(KeepsPrecision):
     """Data with their search index. Call it on targets (M, D). See `predictor`."""
 
@@ -41,10 +36,10 @@ class Predictor(KeepsPrecision):
     _field: Field  # lifted
     _values: Array  # (N, R)
     _sites: Sites
-    _k: int = dataclasses.field(metadata={"static": True})
-    _shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of a row of y
-    _names: Names = dataclasses.field(metadata={"static": True})  # of the columns of x
-    _mesh: Mesh | None = dataclasses.field(metadata={"static": True})
+    _k: int = static()
+    _shape: tuple[int, ...] = static()  # of a row of y
+    _names: Names = static()  # of the columns of x
+    _mesh: Mesh | None = static()
     _shared: SharedWeights | None = None  # then the field is what the shared points leave
 
     def __call__(self, x_new: ArrayLike) -> Prediction:
@@ -59,19 +54,14 @@ class Predictor(KeepsPrecision):
             stage, points = krige, self._kernel._lifted(targets)[1]
         else:
             stage, data, points = _krige_shared, (data, self._kernel, self._shared), targets
-        width, size = self._sites.width, batch_for(targets)
+        width, size = self._sites.width, nearby.batch_for(targets)
         options: dict = {"k": min(self._k, width), "mesh": self._mesh}
         if len(targets) > size and is_outermost():  # it compiles while the search does
-            batch = (
-                np.zeros((size, points.shape[1]), points.dtype),
-                np.zeros((size, width), np.int32),
-            )
-            stage.prepare(as_jax(data), batch, **options)
+            blank = np.zeros((size, points.shape[1]), points.dtype)
+            stage.prepare(as_jax(data), (blank, np.zeros((size, width), np.int32)), **options)
         near = self._sites.near(geometry(self._kernel, targets), self._mesh)
         mean, variance = in_batches(functools.partial(stage, **options), data, (points, near), size)
-        if not checks.is_traced(variance) and np.isnan(variance).any():
-            row = np.isnan(variance).argmax()
-            raise ValueError(f"kernel gives NaN near row {row} of x_new. Check kernel(x_new, x).")
+        refuse_nan(variance)
         return Prediction(mean.reshape(len(mean), *self._shape), variance)
 
     def __repr__(self) -> str:
@@ -127,7 +117,7 @@ def prepared(
 ) -> Predictor:
     """Its means have shape (M, R)."""
     (field, y, shared), k = data, checks.count("k", k, least=1)
-    merged, values, sites = indexed(field, y, CANDIDATES_PER_PICK * k, k, candidates)
+    merged, values, sites = indexed(field, y, nearby.CANDIDATES_PER_PICK * k, k, candidates)
     kernel, like, merged = as_jax((field.kernel, field.x[:1], merged.padded().lifted()))
     values, shared = as_jax((padded(values), shared))
     shape = (values.shape[1] - (len(shared.root) if shared else 0),)
@@ -141,15 +131,18 @@ def indexed(
     places, values = geometry(field.kernel, field.x), y.reshape(len(y), -1)
     offered, kinds = np.ones(len(y), bool), kinds_of(field.kernel, field.x)
     if candidates is not None:
-        return field, values, Sites.of(places, nearest_count(candidates, k), offered, kinds, True)
+        return (
+            field,
+            values,
+            Sites.of(places, nearby.nearest_count(candidates, k), offered, kinds, True),
+        )
     if Sites.can_skip_rows(places, kinds):
         first = first_at_site(field.x)
         offered = first == np.arange(len(y), dtype=np.int32)
         if checks.is_traced(offered) or not offered.all():
-            merged = pooled(padded(first, fill=-1), *padded((values, field.noise)))
-            values, noise = unpadded(merged, len(y))
-            field = field._replace(noise=noise)
-    counts = scale_counts(share_of(total, kinds), places)
+            pooling = Pooling.of(first, field.noise, len(y))
+            values, field = pooling.means(values), field._replace(noise=pooling.noise)
+    counts = nearby.scale_counts(share_of(total, kinds), places)
     return field, values, Sites.of(places, counts, offered, kinds, False)
 
 

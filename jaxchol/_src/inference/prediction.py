@@ -36,8 +36,7 @@ class Prediction(NamedTuple):
         with jax.enable_x64(True):
             noise = checks.noise(noise, self.variance)
         library = array_library(self, noise)
-        spread = (
-            NormalDist().inv_cdf((1 + level) / 2) * (self.variance + library.asarray(noise)) ** 0.5
-        )
+        sd = (self.variance + library.asarray(noise)) ** 0.5
+        spread = NormalDist().inv_cdf((1 + level) / 2) * sd
         spread = spread if self.mean.ndim == 1 else spread[:, None]
         return self.mean - spread, self.mean + spread

@@ -63,9 +63,8 @@ def floats(name: str, value: ArrayLike, dtype: DTypeLike | None = None) -> Array
         ) from None
     refuse(name, host, ~np.isfinite(host), "must be finite", "Drop or fill in such values.")
     array = host.astype(jax.dtypes.canonicalize_dtype(dtype or host.dtype))
-    if (had_doubles and jnp.result_type(float) != np.float64) or (
-        are_whole and (array != host).any()
-    ):
+    loses_doubles = had_doubles and jnp.result_type(float) != np.float64
+    if loses_doubles or (are_whole and (array != host).any()):
         _warn_of_truncation()
     return array
 

@@ -2,25 +2,14 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchol._src.inputs import checks
+from jaxchol._src.inputs import checks, labels
 from jaxchol._src.inputs.arrays import ArrayLike, as_array, holds
-from jaxchol._src.inputs.labels import (
-    Label,
-    Levels,
-    column_title,
-    fitted_columns,
-    is_categorical,
-    labels_of,
-    places_of,
-    table_columns,
-    with_new_levels,
-)
+from jaxchol._src.inputs.labels import Label, Levels
 from jaxchol._src.inputs.names import Names, are_default, names_of
 
 _MOST_LISTED = 10  # levels in a message
@@ -56,33 +45,27 @@ class Coding:
         """Learn it from a fit's covariates. Categories keep their order, and text is sorted."""
         if table is None:
             return cls()
-        columns, names = table_columns("covariates", table), names_of(table)
+        columns, names = labels.table_columns("covariates", table), names_of(table)
         names = names if len(names) == len(columns) else ()
-        return cls(names, tuple(_levels(column_title(names, i), c) for i, c in enumerate(columns)))
-
-    @classmethod
-    def numeric(cls, count: int, names: Sequence[str] = ()) -> Self:
-        """Of `count` columns of numbers."""
-        return cls(tuple(names) if len(names) == count else (), (None,) * count)
+        titles = (labels.column_title(names, i) for i in range(len(columns)))
+        return cls(names, tuple(map(_levels, titles, columns)))
 
     @property
     def labels(self) -> tuple[str, ...]:
         """The name of each column of the design, such as "depth" or "soil[clay]"."""
-        labels: list[str] = []
+        names: list[str] = []
         for i, levels in enumerate(self.levels):
             name = f"covariate {i}" if are_default(self.names) else self.names[i]
-            labels += [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
-        return tuple(labels)
+            names += [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
+        return tuple(names)
 
     def encode(self, table: ArrayLike | None, n: int) -> ArrayLike:
         """The design's columns (n, q) at n rows. A traced label that is no level gives NaN."""
         columns = self._columns(table, n)
         parts = [np.zeros((n, 0))]
         for i, (column, levels) in enumerate(zip(columns, self.levels, strict=True)):
-            title = column_title(self.names, i)
-            parts.append(
-                _numbers(title, column) if levels is None else _indicators(title, column, levels)
-            )
+            title = labels.column_title(self.names, i)
+            parts.append(_indicators(title, column, levels) if levels else _numbers(title, column))
         return (jnp if checks.is_traced(parts) else np).hstack(parts)
 
     def extended(self, table: ArrayLike | None) -> tuple[Self, np.ndarray]:
@@ -96,14 +79,14 @@ class Coding:
         """
         levels, places, end = [], [], 0
         for i, (column, old) in enumerate(zip(self._columns(table), self.levels, strict=True)):
-            levels.append(old and _classes(column_title(self.names, i), old, column))
+            levels.append(old and _classes(labels.column_title(self.names, i), old, column))
             end += len(old) - 1 if old else 1
             places += [end] * (len(levels[i] or ()) - len(old or ()))
         return dataclasses.replace(self, levels=tuple(levels)), np.array(places, int)
 
     def _columns(self, table: ArrayLike | None, n: int | None = None) -> list[ArrayLike]:
         if table is not None:
-            return fitted_columns("covariates", table, self.names, len(self.levels), n)
+            return labels.fitted_columns("covariates", table, self.names, len(self.levels), n)
         if self.levels:
             raise ValueError(
                 f"covariates are missing: the model was fitted with {len(self.levels)}. "
@@ -115,12 +98,12 @@ class Coding:
 def _levels(title: str, column: ArrayLike) -> Levels | None:
     if checks.is_traced(column):
         return None
-    if is_categorical(column):
+    if labels.is_categorical(column):
         return _classes(title, (), column)
     cells = as_array(column)
     if cells.dtype.kind not in "OUST" or not holds(cells, (str, bytes)):
         return None
-    distinct = list(dict.fromkeys(labels_of("covariates", title, cells)))
+    distinct = list(dict.fromkeys(labels.labels_of("covariates", title, cells)))
     words = [label for label in distinct if not _is_numeral(label)]
     if not words:
         warnings.warn(
@@ -138,7 +121,7 @@ def _levels(title: str, column: ArrayLike) -> Levels | None:
 
 
 def _classes(title: str, old: Levels, column: ArrayLike) -> Levels:
-    levels, n = with_new_levels("covariates", title, old, column), len(column)
+    levels, n = labels.with_new_levels("covariates", title, old, column), len(column)
     if len(levels) - len(old) > max(_FEW_LEVELS, min(n // 2, _MOST_CELLS // max(n, 1))):
         raise ValueError(
             f"covariates has {len(levels):,} levels in the {n:,} rows of {title}, such as "
@@ -167,15 +150,15 @@ def _numbers(title: str, column: ArrayLike) -> ArrayLike:
 
 
 def _indicators(title: str, column: ArrayLike, levels: Levels) -> ArrayLike:
-    codes = places_of("covariates", title, levels, column)[:, None]
+    codes = labels.places_of("covariates", title, levels, column)[:, None]
     indicators = (codes == np.arange(1, len(levels), dtype=np.int32)[None]).astype(float)
     if checks.is_traced(codes):
         return jnp.where(codes < 0, jnp.nan, indicators)
     if (codes < 0).any():
-        row, labels = int(np.argmax(codes < 0)), labels_of("covariates", title, column)
+        row, cells = int(np.argmax(codes < 0)), labels.labels_of("covariates", title, column)
         listed = ", ".join(map(repr, levels[:_MOST_LISTED]))
         raise ValueError(
-            f"covariates has the level {labels[row]!r} in {title}, row {row}, which did not occur "
+            f"covariates has the level {cells[row]!r} in {title}, row {row}, which did not occur "
             f"in the fit. Its levels are {listed}{' and more' * (len(levels) > _MOST_LISTED)}. "
             "Relabel or drop such rows, or fit with some of them."
         )

@@ -13,9 +13,8 @@ from pathlib import Path
 
 def is_stream(path: Path) -> bool:
     """A pipe, a device or an open descriptor such as /dev/stdout: added to, and never replaced."""
-    return path.exists() and (
-        _descriptor(path) is not None or not (path.is_file() or path.is_dir())
-    )
+    is_special = not (path.is_file() or path.is_dir())
+    return path.exists() and (_descriptor(path) is not None or is_special)
 
 
 def _descriptor(path: Path) -> int | None:

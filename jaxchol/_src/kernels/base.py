@@ -13,6 +13,7 @@ from jax import Array
 from jaxchol._src.backend import edition
 from jaxchol._src.backend.closures import bound, closed
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.derivatives import of_leaves
 from jaxchol._src.backend.fusing import operations
 from jaxchol._src.backend.module import Module
 from jaxchol._src.backend.padding import array_library, as_jax
@@ -108,6 +109,14 @@ def _closed_if_overridden(check: Callable[..., Kernel]) -> Callable:
     return guarded
 
 
+class OnFeatures(Kernel):
+    """A kernel that is defined by its `_lifted`."""
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        kernel, features = self._lifted(jnp.stack([a, b]))
+        return kernel.evaluate(*features)
+
+
 class Closed(Kernel):
     """A user's kernel as it was when it was checked."""
 
@@ -115,8 +124,7 @@ class Closed(Kernel):
     place: Callable[[Array], Array] | None
     outputs: Outputs | None
 
-    def _is_static(self, name: str) -> bool:
-        return name == "outputs"
+    _static = ("outputs",)
 
     def _outputs(self, columns: int) -> Outputs | None:
         return self.outputs
@@ -179,10 +187,8 @@ class Sum(Pair):
         # Like terms that start alike stay alike. The one given as longer starts longer.
         left, right = (term.coordinates(x).var(axis=0).sum() for term in (self.left, self.right))
         ratio = 3.0 if left < right else 1 / 3
-        return self._replace(
-            left=self.left._started(x, reach * ratio, variance / 2),
-            right=self.right._started(x, reach / ratio, variance / 2),
-        )
+        first = self.left._started(x, reach * ratio, variance / 2)
+        return self._replace(left=first, right=self.right._started(x, reach / ratio, variance / 2))
 
 
 class Product(Pair):
@@ -196,9 +202,8 @@ class Product(Pair):
         return self.left.evaluate(a, b) * self.right.evaluate(a, b)
 
     def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
-        return self._replace(
-            left=self.left._started(x, reach, variance), right=self.right._started(x, reach, 1.0)
-        )
+        left, right = self.left._started(x, reach, variance), self.right._started(x, reach, 1.0)
+        return self._replace(left=left, right=right)
 
 
 class Sliced(Kernel):
@@ -206,8 +211,7 @@ class Sliced(Kernel):
     start: int
     stop: int | None
 
-    def _is_static(self, name: str) -> bool:
-        return name != "kernel"
+    _static = ("start", "stop")
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.kernel.evaluate(a[self.start : self.stop], b[self.start : self.stop])
@@ -239,19 +243,18 @@ def converted(kernel: Kernel, x: ArrayLike) -> Kernel:
             else:
                 leaves[i] = real
 
-    def changed(changes: dict[int, ArrayLike]) -> list:
-        return [changes.get(i, leaf) for i, leaf in enumerate(leaves)]
+    changed = of_leaves(lambda kernel: kernel, jax.tree.unflatten(structure, leaves))
 
     def accepts(changes: dict[int, ArrayLike]) -> bool:
         try:
-            jax.eval_shape(lambda: jax.tree.unflatten(structure, changed(changes))._checked(x[:1]))
+            jax.eval_shape(lambda: changed(changes)._checked(x[:1]))
         except (TypeError, IndexError, ValueError):
             return False
         return True
 
     if whole and not accepts(whole):
         whole = {i: real for i, real in whole.items() if accepts({i: real})}
-    return jax.tree.unflatten(structure, changed(whole))
+    return changed(whole)
 
 
 def parts_of(kernel: Kernel) -> Iterator[Kernel]:
@@ -264,25 +267,22 @@ def parts_of(kernel: Kernel) -> Iterator[Kernel]:
 
 def is_reverse_only(kernel: Kernel, x: ArrayLike) -> bool:
     """Whether code of the user's in it has a `custom_vjp`, which bars forward derivatives."""
-    built_in = (edition.owns(type(part)) for part in parts_of(kernel))
-    if all(built_in) and not any(map(callable, _fields_of(kernel))):
+    parts = list(parts_of(kernel))
+    fields = (value for part in parts for value in vars(part).values())
+    if all(edition.owns(type(part)) for part in parts) and not any(map(_is_function, fields)):
         return False
     program = jax.make_jaxpr(checked(kernel, x).evaluate)(x[0], x[0])
     return any("custom_vjp" in operation.primitive.name for operation in operations(program))
 
 
-def _fields_of(kernel: Kernel) -> Iterator[object]:
-    """Of all its parts, without those parts themselves."""
-    values = (value for part in parts_of(kernel) for value in vars(part).values())
-    return (value for value in values if not isinstance(value, Kernel))
-
-
 def is_code(leaf: object) -> bool:
     """Whether a leaf is no number, as a network's activations, names and random keys are not."""
     is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return (
-        is_key or (callable(leaf) and not isinstance(leaf, Array | Kernel)) or isinstance(leaf, str)
-    )
+    return is_key or _is_function(leaf) or isinstance(leaf, str)
+
+
+def _is_function(leaf: object) -> bool:
+    return callable(leaf) and not isinstance(leaf, Array | Kernel)
 
 
 def pairwise(kernel: Kernel, a: Array, b: Array) -> Array:

@@ -11,13 +11,13 @@ from jax import Array
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, Outputs
+from jaxchol._src.kernels.base import Kernel, OnFeatures, Outputs
 from jaxchol._src.kernels.wrapper import Numbered, parameter
 
 _MOST_WRITTEN_OUT = 5  # outputs; for more, a look-up is faster than a choice among all entries
 
 
-class Coregional(Numbered):
+class Coregional(Numbered, OnFeatures):
     """`B[i, j] * kernel(a, b)`, where the last column of x numbers the outputs i and j from 0.
 
     B[i, j] is `correlation[i, j]` times the ratios of i and j, so `kernel` is the covariance of
@@ -43,6 +43,8 @@ class Coregional(Numbered):
 
     _positive: ClassVar[tuple[str, ...]] = ("ratios",)
     _signed: ClassVar[tuple[str, ...]] = ("mixing",)
+
+    _static = ("outputs",)
 
     def __init__(
         self,
@@ -78,25 +80,16 @@ class Coregional(Numbered):
         root = root / xp.linalg.norm(root, axis=1, keepdims=True)
         return (root[:, None] * root[None]).sum(axis=2)
 
-    def _is_static(self, name: str) -> bool:
-        return name == "outputs"
-
     def _count(self, columns: int) -> int:
         return self.outputs
 
     def _outputs(self, columns: int) -> Outputs:
         return Outputs(self.outputs, are_slopes=False)
 
-    def evaluate(self, a: Array, b: Array) -> Array:
-        kernel, features = self._lifted(jnp.stack([a, b]))
-        return kernel.evaluate(*features)
-
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
         kernel, features = self.kernel._lifted(x[:, :-1])
-        features, scales = (
-            self._guarded(features, x),
-            jnp.pad(self.ratios, (1, 0), constant_values=1),
-        )
+        features = self._guarded(features, x)
+        scales = jnp.pad(self.ratios, (1, 0), constant_values=1)
         matrix = jnp.outer(scales, scales) * self.correlation
         if self.outputs > _MOST_WRITTEN_OUT:
             return _LookedUp(kernel, matrix), features
@@ -118,9 +111,8 @@ class _WrittenOut(Kernel):
     entries: dict[int, Array]  # but for the first, which is 1 and needs no gradient
 
     def evaluate(self, a: Array, b: Array) -> Array:
-        code = (
-            a[-1] + b[-1]
-        )  # a product with a mask keeps its vectors in a gradient; where does not
+        # A product with a mask keeps its vectors in a gradient, and `where` does not.
+        code = a[-1] + b[-1]
         choices = (c * (code == pair).astype(a.dtype) for pair, c in self.entries.items())
         return self.kernel.evaluate(a[:-1], b[:-1]) * sum(choices, (code == 0).astype(a.dtype))
 

@@ -22,11 +22,10 @@ class CustomKernel(Kernel):
     function: Callable[..., Array]
     parameters: dict[str, Any]
 
+    _static = ("function",)
+
     def __init__(self, function: Callable[..., Array], /, **parameters: Any) -> None:
         vars(self).update(function=function, parameters=parameters)
-
-    def _is_static(self, name: str) -> bool:
-        return name == "function"
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.function(a, b, **self.parameters)

@@ -72,10 +72,8 @@ class _CheckedDerivatives(Derivatives):
         # A guarded square root has a wrong second derivative at zero, so the limit is taken there.
         is_at_zero = ((jnp.abs(a - b)[:-1] <= _NEAR * self.step) | (self.step == 0)).all()
         step = jnp.pad(jnp.where(is_at_zero, self.step, 0), (0, 1))
-        limit = 2 * _covariance(self.kernel, a, b + step) - _covariance(
-            self.kernel, a, b + 2 * step
-        )
-        return jnp.where(a[-1] + b[-1] == 0, self.kernel.evaluate(a[:-1], b[:-1]), limit)
+        near, far = (_covariance(self.kernel, a, b + n * step) for n in (1, 2))
+        return jnp.where(a[-1] + b[-1] == 0, self.kernel.evaluate(a[:-1], b[:-1]), 2 * near - far)
 
     def _checked(self, x: ArrayLike) -> Self:
         return Numbered._checked(self, x)
@@ -92,14 +90,10 @@ def of_values(kernel: Kernel) -> Kernel | None:
     if not any(isinstance(part, Derivatives) for part in parts_of(kernel)):
         return None
 
-    def has_slopes(part: object) -> bool:
-        return isinstance(part, Derivatives)
+    def without_slopes(part: Kernel) -> Kernel:
+        return Sliced(part.kernel, 0, -1) if isinstance(part, Derivatives) else part
 
-    return jax.tree.map(
-        lambda part: Sliced(part.kernel, 0, -1) if has_slopes(part) else part,
-        kernel,
-        is_leaf=has_slopes,
-    )
+    return jax.tree.map(without_slopes, kernel, is_leaf=lambda part: isinstance(part, Derivatives))
 
 
 def _covariance(kernel: Kernel, a: Array, b: Array) -> Array:
@@ -138,6 +132,5 @@ def _probed(kernel: Kernel, point: Array) -> tuple[Array, Array]:
     is_clear = variogram[:, :-1] > jnp.finfo(point.dtype).eps ** (2 / 3)
     first, axes = jnp.argmax(is_clear, axis=1), jnp.arange(len(point))
     growth = variogram[axes, first + 1] / variogram[axes, first]
-    return jnp.where(is_clear.any(axis=1), steps[first], 0), jnp.where(
-        is_clear.any(axis=1), growth, 4
-    )
+    is_found = is_clear.any(axis=1)
+    return jnp.where(is_found, steps[first], 0), jnp.where(is_found, growth, 4)

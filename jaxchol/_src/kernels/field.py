@@ -12,13 +12,8 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, aligned
 from jaxchol._src.kernels.base import Kernel, Outputs, Pair, checked, pairwise
-from jaxchol._src.kernels.derived.residual import (
-    WRITTEN_TERMS,
-    Residual,
-    pivot_nugget,
-    root_at,
-    rounding_floor,
-)
+from jaxchol._src.kernels.derived import residual
+from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.derived.roughened import Roughened
 from jaxchol._src.kernels.stationary import Stationary
 
@@ -69,15 +64,15 @@ class Field(NamedTuple):
         """
         if pivots is None:
             return self
-        pivots = pad_rows(pivots, len(pivots) + -len(pivots) % WRITTEN_TERMS, -1)
-        nugget = np.asarray(max(least_nugget, pivot_nugget(self.x.dtype)), self.x.dtype)
+        pivots = pad_rows(pivots, len(pivots) + -len(pivots) % residual.WRITTEN_TERMS, -1)
+        nugget = np.asarray(max(least_nugget, residual.pivot_nugget(self.x.dtype)), self.x.dtype)
         points, root, noise = _less_shared(self.padded(), pivots, nugget)
         return Field(Residual(self.kernel, points, root), self.x, unpadded(noise, len(self.x)))
 
     def resolvable_noise(self) -> Array:
         """Shape (N,): the noise, or else what rounding makes up of a conditional variance."""
         kernel, x, noise = self.lifted()
-        return jnp.maximum(noise, rounding_floor(x.dtype) * pairwise(kernel, x.T, x.T))
+        return jnp.maximum(noise, residual.rounding_floor(x.dtype) * pairwise(kernel, x.T, x.T))
 
     def features(self) -> ArrayLike:
         """Of a field `less_shared`: F (N, m), such that F F' is what was taken from it."""
@@ -101,7 +96,11 @@ class Field(NamedTuple):
 @compiled()
 def _less_shared(field: Field, pivots: Array, nugget: Array) -> tuple[Array, Array, Array]:
     points = take(field.x, pivots)
-    return points, root_at(field.kernel, points, pivots >= 0, nugget), field.resolvable_noise()
+    return (
+        points,
+        residual.root_at(field.kernel, points, pivots >= 0, nugget),
+        field.resolvable_noise(),
+    )
 
 
 class Kinds(NamedTuple):

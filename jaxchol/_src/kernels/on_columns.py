@@ -19,15 +19,14 @@ class OnColumns(Warp):
 
     columns: int | Sequence[int]
 
+    _static = ("columns",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         columns = np.atleast_1d(self.columns)
         if columns.ndim != 1 or columns.dtype.kind not in "iu" or columns.size == 0:
             raise ValueError(f"columns must be a column's number or several, not {self.columns!r}.")
         vars(self)["columns"] = tuple(columns.tolist())
-
-    def _is_static(self, name: str) -> bool:
-        return name == "columns"
 
     def _moved(self, x: Array) -> Array:
         columns = np.atleast_1d(self.columns).tolist()

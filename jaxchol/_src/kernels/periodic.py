@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, OnFeatures
 from jaxchol._src.kernels.squared_exponential import SquaredExponential
 from jaxchol._src.kernels.wrapper import floating
 
 
-class Periodic(Kernel):
+class Periodic(OnFeatures):
     r"""A kernel that repeats: with the variance $\sigma^2$, period $p$ and lengthscale $\ell$,
 
     $$\sigma^2 \exp \Big( -\frac{2}{\ell^2} \sum_d \sin^2 \frac{\pi (a_d - b_d)}{p_d} \Big).$$
@@ -32,19 +32,14 @@ class Periodic(Kernel):
 
     _positive: ClassVar[tuple[str, ...]] = ("period", "lengthscale", "variance")
 
-    def evaluate(self, a: Array, b: Array) -> Array:
-        kernel, features = self._lifted(jnp.stack([a, b]))
-        return kernel.evaluate(*features)
-
     def coordinates(self, x: Array) -> Array:
         return self._lifted(floating(x))[1] / self.lengthscale
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
         """It is a squared exponential on a circle."""
         angles = 2 * math.pi * (x / jnp.broadcast_to(self.period, x.shape) % 1)
-        on_circle = SquaredExponential()._replace(
-            lengthscale=self.lengthscale, variance=self.variance
-        )
+        scales = {"lengthscale": self.lengthscale, "variance": self.variance}
+        on_circle = SquaredExponential()._replace(**scales)
         return on_circle, jnp.hstack([jnp.cos(angles), jnp.sin(angles)])
 
     def _checked(self, x: ArrayLike) -> Self:

@@ -83,8 +83,6 @@ class SpaceTime(Wrapper):
         return self._replace(kernel=kernel), x
 
     def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
-        return self._replace(
-            kernel=self.kernel._started(x[:, :-1], reach, variance),
-            timescale=reach
-            * (float(x[:, -1].std()) if np.ptp(x[:, -1]) else 1 + abs(float(x[0, -1]))),
-        )
+        kernel, times = self.kernel._started(x[:, :-1], reach, variance), x[:, -1]
+        spread = times.std() if np.ptp(times) else 1 + abs(times[0])
+        return self._replace(kernel=kernel, timescale=reach * float(spread))

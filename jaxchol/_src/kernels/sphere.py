@@ -32,14 +32,13 @@ class Sphere(Warp):
 
     radius: float = _MEAN_EARTH_RADIUS_KM
 
+    _static = ("radius",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if checks.is_traced(self.radius) or np.ndim(self.radius) != 0:
             raise ValueError(f"radius must be one number, static under jit, but is {self.radius}.")
         vars(self)["radius"] = float(checks.positive("radius", parameter("radius", self.radius)))
-
-    def _is_static(self, name: str) -> bool:
-        return name == "radius"
 
     def _moved(self, x: Array) -> Array:
         if x.shape[1] < 2:

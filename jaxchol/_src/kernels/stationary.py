@@ -74,9 +74,8 @@ class Stationary(Kernel):
         """The covariance with `squared_lag` added to r^2."""
         lengthscale, variance = (getattr(self, name) for name in ("lengthscale", "variance"))
         squared = _squared_distance(a, b, lengthscale)
-        return variance * self._correlation(
-            squared if squared_lag is None else squared + squared_lag
-        )
+        squared = squared if squared_lag is None else squared + squared_lag
+        return variance * self._correlation(squared)
 
     def coordinates(self, x: Array) -> Array:
         x = jnp.asarray(x)

@@ -34,13 +34,12 @@ class Warped(Warp):
     function: Callable[..., Array]
     parameters: Any = None
 
+    _static = ("function",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.function):
             raise ValueError(f"function must be a function of one point, but is {self.function!r}.")
-
-    def _is_static(self, name: str) -> bool:
-        return name == "function"
 
     def _moved(self, x: Array) -> Array:
         return jax.vmap(functools.partial(self._move, self.parameters))(x)

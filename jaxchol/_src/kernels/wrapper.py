@@ -54,9 +54,8 @@ class Numbered(Wrapper):
 
     def _guarded(self, features: Array, x: Array) -> Array:
         """The features and then the numbers; NaN where a traced number is not valid."""
-        is_valid = (x[:, -1:] == np.arange(self._count(x.shape[1]), dtype=x.dtype)[None]).any(
-            axis=1
-        )
+        numbers = np.arange(self._count(x.shape[1]), dtype=x.dtype)
+        is_valid = (x[:, -1:] == numbers[None]).any(axis=1)
         return jnp.where(is_valid[:, None], jnp.hstack([features, x[:, -1:]]), jnp.nan)
 
 
@@ -90,9 +89,8 @@ class Warp(Wrapper):
         return self.kernel._lifted(self._moved(x))
 
     def _started(self, x: ArrayLike, reach: float, variance: float) -> Self:
-        return self._replace(
-            kernel=self.kernel._started(np.asarray(self._moved(x)), reach, variance)
-        )
+        moved = np.asarray(self._moved(x))
+        return self._replace(kernel=self.kernel._started(moved, reach, variance))
 
 
 def floating(x: ArrayLike) -> Array:

@@ -68,10 +68,8 @@ def cross_validate(
         with padding_alike((len(sites) - sizes).tolist(), sites_left):
             for number, name in enumerate(names):
                 is_held = numbers == number
-                seen, new = (
-                    data.at(~is_held),
-                    data.at(pad_rows(np.flatnonzero(is_held), max(sizes))),
-                )
+                seen = data.at(~is_held)
+                new = data.at(pad_rows(np.flatnonzero(is_held), max(sizes)))
                 own = {"offset": seen.offset, "known_noise": seen.known_noise, **_terms(seen)}
                 own["family"] = family._with_known(known[~is_held] if known.ndim else known)
                 try:

@@ -14,11 +14,10 @@ from jaxchol._src.families.names import family_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.models.estimation.approximation import PLAIN, estimate_closely
-from jaxchol._src.models.estimation.heavy_noise import refit_in_heavy_noise
-from jaxchol._src.models.methods.interface import Options
-from jaxchol._src.models.model import Model, model_of
-from jaxchol._src.models.reporting.notes import Unfinished, notes_on
+from jaxchol._src.models.estimation.approximation import Given, estimate_closely
+from jaxchol._src.models.estimation.likelihood import Options
+from jaxchol._src.models.model import Model
+from jaxchol._src.models.reporting.notes import notes_on
 from jaxchol._src.models.specification.observations import Observations
 from jaxchol._src.models.specification.specification import specify
 
@@ -46,18 +45,17 @@ def fit(
 ) -> Model:
     """Fit y given eta = offset + mean + covariates @ coefficients + field, by maximum likelihood.
 
-    By default y is eta plus noise, and the objective is `log_likelihood`. With another `family`, or
-    in heavy noise, it is that of `laplace` with a correction at each site. Rough fits on nearest
-    neighbours come first, from lengths across the data's scales. Then the pattern is selected, and
-    Fisher scoring climbs on it. Rows at one site are treated exactly. It runs in float64, outside
-    `jit`.
+    By default y is eta plus noise, and the objective is `log_likelihood`. With another `family` it
+    is that of `expectation_propagation`. Rough fits on nearest neighbours come first, from lengths
+    across the data's scales. Then the pattern is selected, and Fisher scoring climbs on it. Rows at
+    one site are treated exactly. It runs in float64, outside `jit`.
 
     Args:
         kernel: The form of the field's covariance.
         x: Points, shape (N, D) or (N,).
         y: Values, shape (N,), or (N, r) for replicates with their own mean and coefficients.
         k: Conditioning points for each column. By default `fit` chooses them and `shared`, to be
-            close to the exact process: see `Model.divergence`. Small Gaussian problems are exact.
+            close to the exact process: see `Model.divergence`. Small problems are solved densely.
         covariates: Shape (N, q) or (N,), without a constant column. A categorical or text column
             gets a coefficient for each level but the first.
         groups: Labels of any kind, shape (N,) or (N, g). Each level of each column adds a random
@@ -67,8 +65,8 @@ def fit(
         family: The distribution of y given eta: a name such as "bernoulli" or "poisson", or an
             object of `jaxchol.families`. Its parameters are estimated.
         offset: A known part of eta, shape () or (N,), such as the logarithm of an exposure.
-        latent: For Gaussian data, whether to factor the field apart from the noise. By default
-            that is done where the noise is too heavy for 40 neighbours to average out.
+        latent: Whether to factor the field apart from the noise. By default that is done for other
+            families than the Gaussian, and in heavy noise if the divergence calls for it.
         known_noise: Measurement variances, shape () or (N,), to which the estimated noise adds.
         fixed: Values to hold, by name: "mean", "noise", "lengthscale", "left.variance" and so on.
         reml: Whether to maximise the restricted likelihood.
@@ -84,9 +82,8 @@ def fit(
     (True, 0.1, 6.0)
     """
     remedy = "Fit first and pass model.predictor() in, or train with log_likelihood."
-    untraced = at_once(
-        "fit", remedy, kernel, x, y, covariates, known_noise, fixed, family, offset, groups
-    )
+    arguments = kernel, x, y, covariates, known_noise, fixed, family, offset, groups
+    untraced = at_once("fit", remedy, *arguments)
     checks.choice("latent", latent, None, True, False)
     checks.choice("start", start, "data", "kernel")
     k = None if k is None else checks.count("k", k, least=1)
@@ -94,13 +91,10 @@ def fit(
     fixed, family = dict(fixed or {}), family_of(family)
     with untraced, jax.enable_x64(True), _progress_bar(progress) as report:
         data = Observations.checked(x, y, covariates, known_noise, offset, groups)
-        model = specify(kernel, family, data, fixed.pop("mean", None), PLAIN, reml, latent)
+        model = specify(kernel, family, data, fixed.pop("mean", None), reml)
         options = Options(fixed, mesh, starts_from_data=start == "data", report=report)
-        result = estimate_closely(model, options, k, shared)
-        if latent is None:
-            result = refit_in_heavy_noise(result, options)
-        notes = Unfinished(notes_on(result))
-        return model_of(result.estimates._replace(notes=notes), result.process)
+        estimates, diagnostics, _ = estimate_closely(model, options, Given(k, shared, latent))
+        return Model(estimates._replace(notes=tuple(notes_on(estimates, diagnostics))))
 
 
 @contextlib.contextmanager

@@ -1,15 +1,9 @@
-"""A fitted model."""
-
-import dataclasses
-import weakref
-from collections.abc import Callable, Mapping, MutableMapping, Sequence
-from typing import TypeVar
+"""A fitted model's predictions. Each method checks its arguments, and composes the stages."""
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.closures import snapshot
 from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.families import predictive
 from jaxchol._src.families.additive import Censored, Gaussian
@@ -20,159 +14,27 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned
 from jaxchol._src.kernels.base import Kernel, checked, of_rows
-from jaxchol._src.models.estimation.approximation import estimate_weights
-from jaxchol._src.models.methods.choice import method_for
-from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.predictors import ModelPredictor
-from jaxchol._src.models.methods.process import ConditionedProcess, GroupEffects
+from jaxchol._src.models.estimation.approximation import estimate_coefficients
+from jaxchol._src.models.fitted import Fitted
+from jaxchol._src.models.process.left_out import leave_one_out
+from jaxchol._src.models.process.predictors import ModelPredictor
 from jaxchol._src.models.reporting import response
-from jaxchol._src.models.reporting.notes import Unfinished, after_update, on_divergence
+from jaxchol._src.models.reporting.notes import after_update
 from jaxchol._src.models.reporting.scores import checked_prediction, family_scores
-from jaxchol._src.models.reporting.summary import summary
 from jaxchol._src.models.reporting.totals import Total, total_of
-from jaxchol._src.models.specification.observations import Observations
 from jaxchol._src.models.storage import saving
-from jaxchol._src.models.storage.archive import Json, PathLike
-
-Cached = TypeVar("Cached")
-# Beside the models and not in them, so that copies and pickles stay small.
-_CACHES: MutableMapping["Model", dict[str, tuple]] = weakref.WeakKeyDictionary()
+from jaxchol._src.models.storage.archive import PathLike
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Fitted):
     """The result of `fit`: y given offset + mean + covariates @ coefficients + field.
 
-    It computes in float64 and returns NumPy arrays, whatever JAX's settings.
+    It computes in float64 and returns NumPy arrays, whatever JAX's settings. It does not change,
+    so threads may share it.
 
     Attributes:
-        kernel: The field's covariance function, with the estimated parameters.
-        noise: The estimated noise variance, on top of any `known_noise`; 0 if `family` has none.
-            With `Coregional` or `Derivatives`, there is one for each output.
-        log_likelihood: The maximum reached; the restricted one if `reml`.
-        converged: Whether the optimiser met its tolerance.
-        notes: Sentences on what to distrust, such as a parameter at its boundary.
-        k: The conditioning points for each column in the fit; if that was exact, all other sites.
-        reml: Whether the fit was by restricted maximum likelihood.
         metadata: What was passed to `save`, in a model from `load`.
     """
-
-    kernel: Kernel
-    noise: ArrayLike
-    log_likelihood: float
-    converged: bool
-    notes: tuple[str, ...]
-    k: int
-    reml: bool
-    _estimates: Estimates
-    metadata: dict[str, Json] = dataclasses.field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        """Take up any field that `dataclasses.replace` has changed."""
-        model, weights, errors, *_, divergence = self._estimates
-        family = model.family
-        is_same = self.kernel is model.kernel and np.array_equal(self.noise, model.noise)
-        divergence = divergence if is_same and self.k == model.approximation.k else None
-        if self.noise is not model.noise and hasattr(family, "noise"):
-            family = family._replace(noise=self.noise)
-        if self.k != model.approximation.k:
-            model = model.under(model.approximation._replace(k=self.k, is_dense=False))
-        model = dataclasses.replace(model, kernel=self.kernel, family=family, reml=self.reml)
-        outcome = self.log_likelihood, self.converged, vars(self)["notes"], divergence
-        vars(self)["_estimates"] = Estimates(model, weights, errors, *outcome)
-
-    @property
-    def latent(self) -> bool:
-        """Whether the field was factored apart from the observations, as in `laplace`."""
-        return self._estimates.model.latent
-
-    @property
-    def shared(self) -> int:
-        """How many points every column and every target also conditions on."""
-        return self._estimates.model.approximation.shared
-
-    @property
-    def divergence(self) -> float:
-        """The estimated KL divergence from the exact process in nats, as `jaxchol.divergence`.
-
-        It is about how far `log_likelihood` is from the exact one, and 0 for an exact fit. For a
-        latent field, an error counts as far as the data can show it; that of the Laplace
-        approximation itself is not included. After a fit with a given k, the first use takes some
-        seconds.
-        """
-        if self._estimates.divergence is not None:
-            return self._estimates.divergence
-        with jax.enable_x64(True), jax.core.eval_context():
-            return self._process(None).divergence(self._estimates.model.approximation)
-
-    @property
-    def family(self) -> Family:
-        """The distribution of an observation, with the estimated parameters."""
-        model = self._estimates.model
-        return model.family._with_known(model.family_data)
-
-    @property
-    def x(self) -> np.ndarray:
-        """The data's points, shape (N, D)."""
-        return self._data.x
-
-    @property
-    def y(self) -> np.ndarray:
-        """The data's values, shape (N,) or (N, r)."""
-        return self._data.y
-
-    @property
-    def mean(self) -> ArrayLike:
-        """The constant term: a number, or shape (r,) for r replicates or outputs."""
-        return self._estimates.mean
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        """Of the covariates, shape (q,); or (q, r) for r replicates or outputs."""
-        return self._estimates.coefficients
-
-    @property
-    def group_variances(self) -> np.ndarray:
-        """The variance of the random intercepts of each grouping factor, shape (g,)."""
-        return np.array(self._estimates.model.group_variances)
-
-    @property
-    def group_effects(self) -> tuple[GroupEffects, ...]:
-        """For each grouping factor, its `levels` with the `mean` and `variance` of their effects.
-
-        They are given the data, and include the uncertainty of the mean and coefficients.
-        """
-        with jax.enable_x64(True), jax.core.eval_context():
-            return self._process(None).group_effects()
-
-    @property
-    def standard_errors(self) -> dict[str, ArrayLike]:
-        """By name, for "mean", "coefficients" and the covariance parameters, unless held fixed.
-
-        Each has the shape of its estimate. Those of the mean and coefficients are from generalised
-        least squares at the fitted kernel; the rest are from the Fisher information, infinite
-        at a boundary and NaN if there are too many parameters to compute it.
-        """
-        return self._estimates.standard_errors
-
-    @property
-    def aic(self) -> float:
-        """2 (parameters estimated - log-likelihood). With `reml`, the mean's are not counted.
-
-        Restricted likelihoods compare only between models with the same covariates.
-        """
-        return self._estimates.aic
-
-    def summary(self, names: Sequence[str] | None = None) -> str:
-        """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
-        return summary(self._reported, names)
-
-    def save(self, path: PathLike, metadata: Mapping[str, Json] | None = None) -> None:
-        """Write the model and its data to one .npz file at exactly `path`, atomically.
-
-        `metadata` is any dict that JSON can hold; by default `self.metadata`. See `load`.
-        """
-        saving.save(self._reported, path, self.metadata if metadata is None else metadata)
 
     def predict(
         self,
@@ -238,10 +100,8 @@ class Model:
             link, family = self.predict(x_new, covariates, groups, k=k), self.family
             arguments = {"offset": offset, "trials": trials, "known_noise": known_noise}
             rows = self._data.new_rows(family, len(link.mean), **arguments, limit=limit)
-            origin, eta = (
-                response.Origin(link, family._parameters(), rows),
-                (link.mean.T + rows.offset).T,
-            )
+            origin = response.Origin(link, family._parameters(), rows)
+            eta = (link.mean.T + rows.offset).T
             if type(family) is Gaussian:
                 targets = checks.points("x_new", aligned("x_new", x_new, self._data.x_names))
                 variance = link.variance + of_rows(self.noise, targets) + rows.known_noise
@@ -268,8 +128,7 @@ class Model:
         includes the mean's. Under a link, the variance and the `interval(level)` are from 2,048
         draws with a fixed seed. The other arguments are as in `predict_response`.
 
-        The result's `mean` adds up those of `predict_response`, and with them the small errors of a
-        Laplace approximation. Its `bias` estimates their sum, and the interval allows for that.
+        The result's `mean` adds up those of `predict_response`.
 
         >>> x = np.linspace(0, 6, 200)
         >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x))
@@ -281,18 +140,11 @@ class Model:
             (mean, variance), family = self.predict(x_new, covariates, groups, k=k), self.family
             weights = checks.each_or_all("weights", weights, len(mean), np.float64)
             weights = np.broadcast_to(weights, len(mean))
-            unused = {
-                name: 0.0 if name == family._known else None for name in ("limit", "known_noise")
-            }
+            unused = {n: 0.0 if n == family._known else None for n in ("limit", "known_noise")}
             rows = self._data.new_rows(family, len(mean), offset=offset, trials=trials, **unused)
             eta = Prediction((mean.T + rows.offset).T, variance)
             joint = self.posterior(x_new, covariates, groups, k=k)
-
-            def recentred() -> np.ndarray:
-                predictor = self._process(None).recentred().predictor(k, None, None, None)
-                return predictor(x_new, covariates, groups).mean + rows.offset
-
-            return total_of(family, rows.known_to(family), eta, joint, weights, recentred)
+            return total_of(family, rows.known_to(family), eta, joint, weights)
 
     def scores(
         self,
@@ -345,11 +197,9 @@ class Model:
         >>> round(jax.grad(lambda target: sine(target[None]).mean[0])(np.pi).item(), 2)
         -1.0
         """
-        with jax.enable_x64(True), jax.core.eval_context():
-            k = None if k is None else checks.count("k", k, least=1)
-            settings = k, candidates, mesh, term
-            process = self._process(mesh)
-            return _cached(self, "predictor", settings, lambda: process.predictor(*settings))
+        settings = None if k is None else checks.count("k", k, least=1), candidates, mesh, term
+        process = self._process(mesh)
+        return self._cached("predictor", lambda: process.predictor(*settings), *settings)
 
     def update(
         self,
@@ -382,10 +232,11 @@ class Model:
             checked(self.kernel, x)
             new = self._data.new_rows(self.family, len(x), **rows)
             data = self._data.extended(x, y, covariates, groups, new)
-            self._estimates.model.check_range(data.y[len(self.y) :], new.known_to(self.family))
-            estimates, process, *_ = estimate_weights(self._estimates, data, mesh)
-        notes = after_update(vars(self)["notes"])
-        return model_of(estimates._replace(notes=notes), process, self.metadata)
+            if not self._estimates.model.is_gaussian:
+                in_range(self.family, data.y[len(self.y) :], new.known_to(self.family))
+            estimates = estimate_coefficients(self._estimates, data, mesh)
+        notes = after_update(self._estimates.notes)
+        return Model(estimates._replace(notes=notes), dict(self.metadata))
 
     def posterior(
         self,
@@ -407,7 +258,7 @@ class Model:
         remedy = "Use model.predictor(), or jaxchol.posterior with model.kernel and model.noise."
         with at_once("Model.posterior", remedy, x_new, covariates, groups), jax.enable_x64(True):
             k = None if k is None else checks.count("k", k, least=1)
-            return self._process(mesh).posterior(x_new, covariates, groups, k, candidates, mesh)
+            return self._process(mesh).posterior((x_new, covariates, groups), k, candidates, mesh)
 
     def interval(
         self,
@@ -452,44 +303,20 @@ class Model:
     def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
         r"""Predict each row of the data from all the others. The residuals are `y - mean`.
 
-        The mean and coefficients are estimated without the row; the kernel and noise are not. The
-        result is exact for the approximation $L L^\top \approx K^{-1}$ that has k selected points a
-        column, by default as many as in the fit, and costs one selection and one factor. The
+        The mean and coefficients are estimated without the row; the kernel and noise are not. It
+        costs one selection and one factor, with k points a column, by default as in the fit. The
         variance is of the noise-free value, as in `predict`. A row that alone determines a
         coefficient is NaN.
 
-        For a latent field, each row's curvature is taken out of the Gaussian approximation.
-        Like `predict`, the result is on the link scale and without the offset.
+        For other families than the Gaussian, the result is each row's cavity in expectation
+        propagation. Like that of `predict`, it is on the link scale and without the offset.
         """
         k = None if k is None else checks.count("k", k)
         with jax.enable_x64(True), jax.core.eval_context():
-            return self._process(mesh).leave_one_out(k, mesh)
-
-    @property
-    def _reported(self) -> Estimates:
-        return self._estimates._replace(notes=self.notes, divergence=self.divergence)
-
-    @property
-    def _data(self) -> Observations:
-        return self._estimates.model.data
-
-    def _process(self, mesh: Mesh | None) -> ConditionedProcess:
-        method = method_for(self._estimates.model)
-        return _cached(self, "process", (), lambda: method.condition(self._estimates, mesh))
+            return leave_one_out(self._whole(), k, mesh)
 
     def __repr__(self) -> str:
         return f"Model(kernel={self.kernel}, noise={self.noise}, converged={self.converged})"
-
-
-def _finished_notes(model: Model) -> tuple[str, ...]:
-    if isinstance(notes := vars(model)["notes"], Unfinished):
-        with jax.enable_x64(True), jax.core.eval_context():
-            vars(model)["notes"] = (*notes, *on_divergence(model._process(None)))
-    return vars(model)["notes"]
-
-
-# A field, so that `dataclasses.replace` takes it, and yet finished only when it is first read.
-Model.notes = property(_finished_notes, lambda model, notes: vars(model).update(notes=notes))  # type: ignore[assignment]
 
 
 def load(path: PathLike, kernel: Kernel | None = None, *, family: Family | None = None) -> Model:
@@ -501,37 +328,4 @@ def load(path: PathLike, kernel: Kernel | None = None, *, family: Family | None 
             fitted. It lends its code, and the values come from the file.
         family: The same for a family of your own.
     """
-    estimates, metadata = saving.read(path, kernel, family)
-    return model_of(estimates, None, metadata)
-
-
-def model_of(
-    estimates: Estimates,
-    process: ConditionedProcess | None,
-    metadata: Mapping[str, Json] | None = None,
-) -> Model:
-    """Without the `process`, the model conditions on its data when it is first asked."""
-    model, _, _, log_likelihood, converged, notes, _ = estimates
-    public = (
-        model.kernel,
-        model.noise,
-        log_likelihood,
-        converged,
-        notes,
-        model.approximation.k,
-        model.reml,
-    )
-    result = Model(*public, estimates, dict(metadata or {}))
-    if process:
-        with jax.enable_x64(True):
-            _cached(result, "process", (), lambda: process)
-    return result
-
-
-def _cached(model: Model, name: str, settings: tuple, compute: Callable[[], Cached]) -> Cached:
-    family = None if is_built_in(model.family) else model.family._density(model.y.dtype)
-    key = settings, snapshot((checked(model.kernel, model.x[:1]), family))  # its code may change
-    cache = _CACHES.setdefault(model, {})
-    if name not in cache or cache[name][0] != key:
-        cache[name] = key, compute()
-    return cache[name][1]
+    return Model(*saving.read(path, kernel, family))

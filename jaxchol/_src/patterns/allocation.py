@@ -5,6 +5,7 @@ exactly the picks whose running-minimum priority passes one threshold, and no qu
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +18,17 @@ from jaxchol._src.patterns.pattern import Supernodes, marks
 _HEADROOM = 1.5  # how far beyond an even share to rank at first, where shares will differ
 
 
+class Thinning(NamedTuple):
+    evenly: bool = True  # or else the budget goes where it gains most
+    pruning: bool = False
+    correlation: bool = False  # whether that ranks the rows, and not their conditional gain
+
+
 def spend(
-    field: Field,
-    candidates: Supernodes,
-    budget: int,
-    *,
-    evenly: bool,
-    pruning: bool,
-    correlation: bool,
-    mesh: Devices,
+    field: Field, candidates: Supernodes, budget: int, how: Thinning, mesh: Devices
 ) -> Supernodes:
     """Keep the members and the best other rows of each supernode, `budget` nonzeros at most."""
-    members = candidates.members()
+    members, (evenly, pruning, correlation) = candidates.members(), how
     sizes = np.diff(members.indptr)
     available = np.diff(candidates.rows.indptr) - sizes
     within = sizes * (sizes + 1) // 2
@@ -53,7 +53,7 @@ def spend(
     pending = np.flatnonzero(available)
     taken = np.zeros((len(sizes), 0), bool)
     while len(pending):
-        ranking = _ranked_further(ranking, field, candidates, pending, rule, mesh)
+        ranking = _ranked_further(ranking, field, candidates.blocks(pending), rule, mesh)
         if evenly:
             taken = _take(_even_priorities(ranking, sizes), ranking.nonzeros, budget)
         else:
@@ -78,15 +78,10 @@ def _even_level(available: np.ndarray, sizes: np.ndarray, budget: int) -> int:
 
 
 def _ranked_further(
-    ranking: Ranking,
-    field: Field,
-    candidates: Supernodes,
-    chosen: np.ndarray,
-    rule: Rule,
-    mesh: Devices,
+    ranking: Ranking, field: Field, blocks: list, rule: Rule, mesh: Devices
 ) -> Ranking:
     longer = Ranking(*(np.pad(a, ((0, 0), (0, rule.length - a.shape[1]))) for a in ranking))
-    for numbers, block in candidates.blocks(chosen):
+    for numbers, block in blocks:
         for whole, part in zip(longer, rank(field, block, rule, mesh), strict=True):
             whole[numbers, : part.shape[1]] = part
     if np.isnan(longer.gains).any():

@@ -109,8 +109,7 @@ def _rank_one(field: Field, supernode: Block, rule: Rule) -> Ranking:
             picks, gains = select_by_correlation(*problem)
         else:
             picked = select_for_one(*problem, keep_positive=True)
-            picks, gains = (
-                picked.selection if rule.prune_to is None else prune(picked, rule.prune_to)
-            )
+            keep = rule.prune_to
+            picks, gains = picked.selection if keep is None else prune(picked, keep)
     nonzeros = ((picks >= 0)[:, None] & (picks[:, None] < members[None])).sum(1, jnp.int16)
     return Ranking(jnp.where(picks >= 0, rows[picks], -1), gains.astype(jnp.float32), nonzeros)

@@ -13,6 +13,7 @@ from jaxchol._src.backend.padding import inverse, limited, pad_rows, padded, rou
 from jaxchol._src.geometry.balls import within_below
 from jaxchol._src.geometry.earlier import Neighbours
 from jaxchol._src.geometry.maximin import Ordering, ordered
+from jaxchol._src.geometry.search import Search
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.patterns.pattern import Pattern, Supernodes, marks
@@ -38,7 +39,7 @@ def knn_pattern(
     x = checks.sites(x)
     k = limited(checks.count("k", k), len(x) - 1)
     order = None if order is None else permutation(order, x)
-    pool = Pool(x, k, checks.count("p", p, least=1), order, None, None, exact=True)
+    pool = Pool(x, Search((k,), True, None), checks.count("p", p, least=1), order, None)
     return pool.pattern(lambda table: table, k)
 
 
@@ -82,7 +83,7 @@ def ball_pattern(
         lengths = np.asarray(order.lengths)[by_rank]
     else:
         neighbours = Neighbours.of(points, 1, np.arange(len(x), dtype=np.int32)[::-1], None, True)
-        table = neighbours.table(slice(None), p, True, None)
+        table = neighbours.table(slice(None), Search((p,), True, None))
         pth = table[inverse(table[:, -1]), -2]
         lengths = np.where(pth < 0, np.inf, np.linalg.norm(points - points[pth], axis=1))
     balls = within_below(points, float(rho) * lengths)
@@ -143,9 +144,8 @@ def custom_pattern(order: Ordering | ArrayLike, neighbours: Sequence[ArrayLike])
             f"neighbours of row {owners[bad][0]} include {entries[bad][0]}, which is not a row "
             "after it in order. Keep later rows only."
         )
-    pairs = scipy.sparse.csr_array(
-        (np.ones(len(owners), bool), (ranks[owners], ranks[entries])), (n, n)
-    )
+    places = ranks[owners], ranks[entries]
+    pairs = scipy.sparse.csr_array((np.ones(len(owners), bool), places), (n, n))
     rows = pairs + scipy.sparse.eye_array(n, dtype=bool, format="csr")
     return Supernodes(by_rank[::-1], np.arange(n), rows).pattern()
 

@@ -1,6 +1,5 @@
 """Sparsity patterns: padded blocks for XLA, and sparse matrices for work on the host."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import array_library, as_jax, inverse
+from jaxchol._src.backend.records import pytree, static
 from jaxchol._src.geometry.balls import from_lists
 from jaxchol._src.inputs.checks import ArrayLike
 
@@ -27,8 +27,7 @@ class Block(NamedTuple):
     members: ArrayLike  # (G, M) places in `rows`
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class Pattern:
     """Which points condition which: the nonzeros of a Cholesky factor, as an integer pytree.
 
@@ -48,7 +47,7 @@ class Pattern:
     groups: Array
     _blocks: tuple[Block, ...]
     # Where hosts share the columns, lest one host have to ask the others.
-    _nonzeros: int | None = dataclasses.field(default=None, metadata={"static": True})
+    _nonzeros: int | None = static(default=None)
     _shared: Array | None = None  # (m,) rows of x, padded with -1
 
     @property
@@ -121,12 +120,10 @@ class Supernodes(NamedTuple):
     def of(cls, pattern: Pattern) -> "Supernodes":
         order = np.asarray(pattern.order)
         ranks = np.append(inverse(order[::-1]), np.int32(-1))
-        parts = [
-            marks(ranks[np.asarray(block.rows)], len(order)) for block in pattern._whole_blocks()
-        ]
-        return cls(
-            order, np.asarray(pattern.groups)[order[::-1]], scipy.sparse.vstack(parts, "csr")
-        )
+        blocks = pattern._whole_blocks()
+        parts = [marks(ranks[np.asarray(block.rows)], len(order)) for block in blocks]
+        groups = np.asarray(pattern.groups)[order[::-1]]
+        return cls(order, groups, scipy.sparse.vstack(parts, "csr"))
 
     def members(self) -> "scipy.sparse.csr_array":
         """Shape (G, N): marks the members of each supernode."""

@@ -7,11 +7,10 @@ import numpy as np
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import is_outermost
-from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, batch_size, inverse, lendable
 from jaxchol._src.geometry.balls import refuse_beyond_memory
 from jaxchol._src.geometry.earlier import Neighbours
-from jaxchol._src.geometry.search import prepare_search
+from jaxchol._src.geometry.search import Search, prepare_search
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Kinds
 from jaxchol._src.patterns.pattern import Block, Pattern, lone_block
@@ -27,27 +26,20 @@ class Pool:
     """
 
     def __init__(
-        self,
-        places: ArrayLike,
-        count: int,
-        p: int,
-        order: ArrayLike | None,
-        kinds: Kinds | None,
-        mesh: Devices,
-        *,
-        exact: bool,
-        is_reused: bool = False,
+        self, places: ArrayLike, search: Search, p: int, order: ArrayLike, kinds: Kinds | None
     ) -> None:
-        self._n, self._count, self._exact = len(places), count, exact
+        (count,), exact, mesh, _ = search
+        self._n, self._count = len(places), count
         self.width = count * (kinds.outputs.count if kinds else 1)
         self._hosts = hosts.hosts_of(mesh) if is_outermost() else None
         self.mesh = hosts.on_this_host(mesh) if self._hosts else mesh  # for the work on a batch
         self.batch = batch_size(hosts.part_length(self._n, self._hosts) if self._hosts else self._n)
+        self._search = Search((count,), exact, self.mesh, self.batch)
         self._ordered = functools.partial(Neighbours.of, places, p, order, kinds, exact)
-        self._keeps = is_reused and self._n * self.width <= _MOST_KEPT
+        self.is_reused = False  # then its tables are kept, unless they are very large
         self._kept: dict[int, ArrayLike] = {}
         if count and is_outermost():
-            prepare_search(places, count, exact, self.mesh, self.batch)
+            prepare_search(places, self._search)
 
     @functools.cached_property
     def _neighbours(self) -> Neighbours:
@@ -56,22 +48,19 @@ class Pool:
     def table(self, start: int, stop: int) -> ArrayLike:
         """These columns' candidates, and then their own rows."""
         if (table := self._kept.get(start)) is None:
-            settings = self._count, self._exact, self.mesh, self.batch
-            table = self._neighbours.table(slice(start, stop), *settings)
-        if self._keeps:
+            table = self._neighbours.table(slice(start, stop), self._search)
+        if self.is_reused and self._n * self.width <= _MOST_KEPT:
             self._kept[start] = table
         return table
 
     def gaps(self) -> np.ndarray:
         """From evenly spaced columns to their nearest candidates, or zero if they have none."""
         every, x = -(-self._n // min(self.batch, _MOST_GAPS)), self._neighbours.x
-        settings = self._count, self._exact, self.mesh, self.batch
-        table = self._neighbours.table(slice(0, None, every), *settings)
+        table = self._neighbours.table(slice(0, None, every), self._search)
         nearest = table[:, : max(self.width, 1) : max(self._count, 1)]
         gaps = np.linalg.norm(x[nearest] - x[table[:, -1:]], axis=2)
-        return np.nan_to_num(
-            np.where((nearest >= 0) & (gaps > 0), gaps, np.inf).min(axis=1), posinf=0
-        )
+        gaps = np.where((nearest >= 0) & (gaps > 0), gaps, np.inf)
+        return np.nan_to_num(gaps.min(axis=1), posinf=0)
 
     def pattern(self, choose: Callable[[ArrayLike], ArrayLike], k: int) -> Pattern:
         """`choose` cuts a `table` down to k candidates and the column's own row."""

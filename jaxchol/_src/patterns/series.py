@@ -6,6 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.geometry.earlier import order_by_place
+from jaxchol._src.geometry.search import Search
 from jaxchol._src.kernels.field import Field, geometry, kinds_of
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.pool import Pool
@@ -51,7 +52,7 @@ class PatternSeries:
             kinds, self._places = kinds_of(field.kernel, field.x), places
             count = column_candidates(None, self._k, places, kinds)
             order = order_by_place(places, kinds) if self._by_place else None
-            settings = count, 1, order, kinds, self._mesh
-            self._pool = Pool(places, *settings, exact=False, is_reused=True)
+            self._pool = Pool(places, Search((count,), False, self._mesh), 1, order, kinds)
+            self._pool.is_reused = True
             prepare_selection(self._pool, field, self._k, True)
         return self._pool

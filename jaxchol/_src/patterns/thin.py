@@ -10,11 +10,12 @@ from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, limited
 from jaxchol._src.geometry.maximin import Ordering
 from jaxchol._src.geometry.outputs import share_of
+from jaxchol._src.geometry.search import Search
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
-from jaxchol._src.patterns.allocation import spend
+from jaxchol._src.patterns.allocation import Thinning, spend
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best, prepare_to_keep
 from jaxchol._src.patterns.geometric import permutation
 from jaxchol._src.patterns.pattern import (
@@ -75,24 +76,17 @@ def select_pattern(
     order = None if order is None else permutation(order, field.x)
     p, shared = checks.count("p", p, least=1), checks.count("shared", shared)
     pivots = pick_pivots(field, shared) if shared else None
-    pattern = selected(field.less_shared(pivots), k, p, candidates, prune, order, mesh)
+    residual = field.less_shared(pivots)
+    pattern = select_in(pool_for(residual, k, p, candidates, order, mesh), residual, k, prune)
     return dataclasses.replace(pattern, _shared=pivots)
 
 
-def selected(
-    field: Field,
-    k: int,
-    p: int,
-    candidates: int | None,
-    prune: bool,
-    order: ArrayLike | None,
-    mesh: Devices,
-) -> Pattern:
+def pool_for(
+    field: Field, k: int, p: int, candidates: int | None, order: ArrayLike | None, mesh: Devices
+) -> Pool:
     places, kinds = geometry(field.kernel, field.x), kinds_of(field.kernel, field.x)
     count = column_candidates(candidates, k, places, kinds)
-    pool = Pool(places, count, p, order, kinds, mesh, exact=candidates is not None)
-    prepare_selection(pool, field, k, prune)
-    return select_in(pool, field, k, prune)
+    return Pool(places, Search((count,), candidates is not None, mesh), p, order, kinds)
 
 
 def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:
@@ -102,6 +96,7 @@ def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:
 
 
 def select_in(pool: Pool, field: Field, k: int, pruning: bool) -> Pattern:
+    prepare_selection(pool, field, k, pruning)
     field, rule = as_jax(field.padded()), fixed_rule(k, pruning, False)
     return pool.pattern(
         lambda table: keep_best(field, lone_block(table), k, rule, pool.mesh, pool.batch).rows, k
@@ -116,13 +111,11 @@ def column_candidates(
     return limited(count if candidates else share_of(count, kinds), len(places) - 1)
 
 
-def keep_in_each(
-    field: Field, candidates: Pattern, k: int, pruning: bool, correlation: bool, mesh: Devices
-) -> Pattern:
+def keep_in_each(field: Field, wide: Pattern, k: int, how: Thinning, mesh: Devices) -> Pattern:
     """Lone columns with their k best candidates."""
-    rule = fixed_rule(k, pruning, correlation)
-    blocks = tuple(keep_best(field, block, k, rule, mesh) for block in candidates._whole_blocks())
-    return as_jax(Pattern(candidates.order, candidates.groups, blocks))
+    rule = fixed_rule(k, how.pruning, how.correlation)
+    blocks = tuple(keep_best(field, block, k, rule, mesh) for block in wide._whole_blocks())
+    return as_jax(Pattern(wide.order, wide.groups, blocks))
 
 
 def thin(
@@ -170,43 +163,28 @@ def thin(
     refuse_shared("thin", candidates._shared)
     checks.choice("allocate", allocate, "even", "global")
     checks.choice("rule", rule, "conditional", "correlation")
-    correlation = rule == "correlation"
+    how = Thinning(allocate == "even", prune, rule == "correlation")
     if (k is None) == (like is None and nnz is None):
         raise ValueError("thin needs one budget: pass either k, or like or nnz.")
-    if prune and correlation:
+    if prune and how.correlation:
         raise ValueError("prune is conditional by nature. Drop it, or rule='correlation'.")
     field.refuse_exact_repeats()
 
     if k is not None:
         k = checks.count("k", k)
-        if allocate == "even" and not _has_supernodes(candidates):
-            return keep_in_each(field, candidates, k, prune, correlation, mesh)
+        if how.evenly and not _has_supernodes(candidates):
+            return keep_in_each(field, candidates, k, how, mesh)
     remedy = "Only a fixed k, with even allocation and no supernodes, gives it a known size."
     with at_once("thin", remedy, field, candidates, like):
-        return _within_budget(field, candidates, k, like, nnz, allocate, prune, correlation, mesh)
-
-
-def _within_budget(
-    field: Field,
-    candidates: Pattern,
-    k: int | None,
-    like: Pattern | None,
-    nnz: int | None,
-    allocate: str,
-    prune: bool,
-    correlation: bool,
-    mesh: Devices,
-) -> Pattern:
-    pool = _pool(field, candidates, like)
-    if correlation and not pool.is_lone():
-        raise ValueError("rule='correlation' needs lone columns, but like has supernodes.")
-    if k is not None:
-        nnz = np.minimum(np.diff(pool.rows.indptr), k + 1).sum()
-        if allocate == "even":
-            return keep_in_each(field, pool.pattern(), k, prune, correlation, mesh)
-    budget = like.nnz if nnz is None and like is not None else checks.count("nnz", nnz)
-    options = {"evenly": allocate == "even", "pruning": prune, "correlation": correlation}
-    return spend(field, pool, budget, mesh=mesh, **options).pattern()
+        pool = _pool(field, candidates, like)
+        if how.correlation and not pool.is_lone():
+            raise ValueError("rule='correlation' needs lone columns, but like has supernodes.")
+        if k is not None:
+            nnz = np.minimum(np.diff(pool.rows.indptr), k + 1).sum()
+            if how.evenly:
+                return keep_in_each(field, pool.pattern(), k, how, mesh)
+        budget = like.nnz if nnz is None and like is not None else checks.count("nnz", nnz)
+        return spend(field, pool, budget, how, mesh).pattern()
 
 
 def _has_supernodes(pattern: Pattern) -> bool:
@@ -227,6 +205,6 @@ def _pool(field: Field, candidates: Pattern, like: Pattern | None) -> Supernodes
         if _has_supernodes(like):
             groups = Supernodes.of(like)
             return groups._replace(rows=groups.members() @ wide.columns())
-    return (
-        wide if wide.is_lone() else Supernodes(wide.order, np.arange(len(field.x)), wide.columns())
-    )
+    if wide.is_lone():
+        return wide
+    return Supernodes(wide.order, np.arange(len(field.x)), wide.columns())

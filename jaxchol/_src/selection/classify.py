@@ -59,9 +59,8 @@ def classify(
     targets, k = field.around(x_new, names_of(x)), checks.count("k", k, least=1)
     field.refuse_exact_repeats()
     everywhere = np.ones(len(codes), bool)
-    sites = Sites.of(
-        geometry(field.kernel, field.x), nearest_count(candidates, k), everywhere, None, True
-    )
+    places = geometry(field.kernel, field.x)
+    sites = Sites.of(places, nearest_count(candidates, k), everywhere, None, True)
     near = sites.near(geometry(field.kernel, targets), mesh)
     vote = functools.partial(_vote, k=min(k, len(codes)), mesh=mesh)
     data = field.lifted().padded(), padded(codes.astype(np.int32))

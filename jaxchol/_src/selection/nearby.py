@@ -1,9 +1,7 @@
 """Select for many targets, each among the sites near it."""
 
-import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,8 +9,9 @@ from jax import Array
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR
 from jaxchol._src.backend.padding import array_library, as_jax, limited, pad_rows
+from jaxchol._src.backend.records import pytree, static
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each
-from jaxchol._src.geometry.search import NEVER, Index, nearest_by_products, scale_limits
+from jaxchol._src.geometry.search import NEVER, Index, Search, nearest_by_products, scale_limits
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED, Field, Kinds
@@ -47,24 +46,18 @@ def batch_for(targets: ArrayLike) -> int:
     return _FEW_TARGETS if len(targets) <= _MANY_TARGETS // 2 else _MANY_TARGETS
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Sites:
     """Points in the kernel's geometry, ready to give any target its candidates."""
 
     index: tuple[Index, ...] | Array  # for each output; in many dimensions, the points themselves
     count: Array  # of the sites; negative if traced input was not valid
-    counts: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # at each scale
-    exact: bool = dataclasses.field(metadata={"static": True})
+    counts: tuple[int, ...] = static()  # at each scale
+    exact: bool = static()
 
     @classmethod
     def of(
-        cls,
-        places: ArrayLike,
-        counts: tuple[int, ...],
-        offered: ArrayLike,
-        kinds: Kinds | None,
-        exact: bool,
+        cls, places: ArrayLike, counts: tuple, offered: ArrayLike, kinds: Kinds | None, exact: bool
     ) -> "Sites":
         """`offered` (N,) marks the rows to find: all, or the first at each place."""
         n, xp = len(places), array_library(places, offered)
@@ -80,9 +73,8 @@ class Sites:
             known[picks] = ranks
         else:
             known = jnp.asarray(known).at[picks].set(ranks)
-        return as_jax(
-            cls(indices_of(tree, xp.where(offered, known, NEVER), kinds), count, counts, exact)
-        )
+        indices = indices_of(tree, xp.where(offered, known, NEVER), kinds)
+        return as_jax(cls(indices, count, counts, exact))
 
     @property
     def width(self) -> int:
@@ -101,9 +93,8 @@ class Sites:
             limits = scale_limits(xp.asarray(self.count)[None], self.counts)
             limits = xp.where(limits >= xp.asarray(self.count), NEVER, limits)
             limits = xp.broadcast_to(limits, (len(places), len(self.counts)))
-            rows = nearest_of_each(
-                self.index, places, limits, self.counts, self.exact, mesh, batch_for(places)
-            )
+            search = Search(self.counts, self.exact, mesh, batch_for(places))
+            rows = nearest_of_each(self.index, places, limits, search)
         else:
             rows = nearest_by_products(self.index, places, self.counts[0], mesh)
         return jnp.where(self.count >= 0, rows, FAILED) if checks.is_traced(self, rows) else rows

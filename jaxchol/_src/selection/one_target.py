@@ -10,14 +10,8 @@ from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, repeat,
 from jaxchol._src.backend.derivatives import with_derivatives_of
 from jaxchol._src.kernels.base import pairwise
 from jaxchol._src.kernels.derivatives import of_values
-from jaxchol._src.selection.candidates import (
-    Candidates,
-    Selection,
-    best_of,
-    gain_of,
-    negligible,
-    scale_of,
-)
+from jaxchol._src.selection.candidates import Candidates, Selection
+from jaxchol._src.selection.gains import best_of, gain_of, negligible, scale_of
 
 _MOST_SEEDS = 12
 _PANEL = 8
@@ -76,9 +70,8 @@ def select_for_one(
         pick = best_of(scores)
         taken = scores[pick] > 0
         if closeness is not None:
-            merits = jnp.where(
-                variances > tiny * priors, 2 + closeness / jnp.abs(closeness).max(), 0
-            )
+            is_new = variances > tiny * priors
+            merits = jnp.where(is_new, 2 + closeness / jnp.abs(closeness).max(), 0)
             is_seed = (j < min(2 * k // 5, _MOST_SEEDS)) & (merits.max() > 0)
             pick, taken = jnp.where(is_seed, best_of(merits), pick), taken | is_seed
         if keep_positive:  # but a repeated site is taken, so that the factor fails on it
@@ -97,15 +90,10 @@ def select_for_one(
         state = put_at(factor, j, column), variances, cross - loading * column, left - loading**2
         return choose(j + 1, *state), (chosen, left)
 
-    start = (
-        jnp.zeros((k + -k % _PANEL, len(priors)), prior.dtype),
-        priors,
-        candidates.covariances(target),
-        prior,
-    )
-    end, ((picks, scales, loadings, rows), before) = scan(
-        condition, choose(jnp.int32(0), *start), jnp.arange(k, dtype=jnp.int32)
-    )
+    factor = jnp.zeros((k + -k % _PANEL, len(priors)), prior.dtype)
+    start = choose(jnp.int32(0), factor, priors, candidates.covariances(target), prior)
+    end, (chosen, before) = scan(condition, start, jnp.arange(k, dtype=jnp.int32))
+    picks, scales, loadings, rows = chosen
     gains = jnp.where(picks >= 0, gain_of(before, before - loadings**2), 0)
     selection = candidates.vetted(Selection(picks, gains), jnp.isfinite(prior))
     return Conditioned(selection, rows.T[:k], scales, loadings, end[3] + 0 * selection.gains[0])
@@ -131,6 +119,5 @@ def select_by_correlation(
     falls = jnp.where(variances > 0, candidates.covariances(target) ** 2 / variances, -1)
     falls, picks = lax.top_k(falls, k)
     gains = jnp.where(falls >= 0, gain_of(prior, prior - falls), 0)
-    return candidates.vetted(
-        Selection(jnp.where(falls >= 0, picks, -1), gains), jnp.isfinite(prior)
-    )
+    selection = Selection(jnp.where(falls >= 0, picks, -1), gains)
+    return candidates.vetted(selection, jnp.isfinite(prior))

@@ -6,7 +6,8 @@ from jax import Array, lax
 from jaxchol._src.backend.control_flow import get_at, put_at, scan
 from jaxchol._src.backend.elementary import vector_log
 from jaxchol._src.kernels.base import pairwise
-from jaxchol._src.selection.candidates import Candidates, Selection, best_of, negligible
+from jaxchol._src.selection.candidates import Candidates, Selection
+from jaxchol._src.selection.gains import best_of, negligible
 
 
 def prune_partially(pool: Candidates, targets: Array, picked: Selection) -> Selection:

@@ -100,11 +100,7 @@ def select_partial(
 
 
 def _checked(
-    kernel: Kernel,
-    candidates: ArrayLike,
-    targets: ArrayLike,
-    noise: ArrayLike,
-    mask: ArrayLike | None,
+    kernel: Kernel, candidates: ArrayLike, targets: ArrayLike, noise: ArrayLike, mask: ArrayLike
 ) -> tuple[Field, Array, ArrayLike]:
     x = checks.points("candidates", candidates)
     targets = checks.floats("targets", aligned("targets", targets, names_of(candidates)))

@@ -5,49 +5,35 @@ the work is to keep those two variances: by partial Cholesky factors, or by expl
 This is the paper's "Supernodes and blocked selection".
 """
 
-import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxchol._src.backend.control_flow import fori_loop, put_at, scan
+from jaxchol._src.backend.control_flow import fori_loop, put_at, repeat, scan
 from jaxchol._src.kernels.base import pairwise
-from jaxchol._src.selection.candidates import (
-    Candidates,
-    Selection,
-    best_of,
-    gain_of,
-    negligible,
-    scale_of,
-)
+from jaxchol._src.selection.candidates import Candidates, Selection
+from jaxchol._src.selection.gains import best_of, gain_of, negligible, scale_of
 
 
-class _Conditioner(abc.ABC):
+class _ByCholesky(NamedTuple):
     """Gives the covariance of all points with one of them, given those added so far."""
 
-    def __init__(self, pool: Candidates) -> None:
-        self.pool = pool
+    pool: Candidates
 
-    @abc.abstractmethod
-    def empty(self, size: int) -> Any: ...
-
-    @abc.abstractmethod
-    def add(self, state: Any, step: Array, pick: Array, scale: Array) -> tuple[Any, Array]:
-        """The state with `pick` added, and its conditional covariances times `scale`."""
-
-
-class _ByCholesky(_Conditioner):
     def empty(self, size: int) -> Array:
         return jnp.zeros((size, len(self.pool.noise)), self.pool.noise.dtype)
 
     def add(self, state: Array, step: Array, pick: Array, scale: Array) -> tuple[Array, Array]:
+        """The state with `pick` added, and its conditional covariances times `scale`."""
         column = self.pool.covariances(self.pool.points[:, pick]) - state[:, pick] @ state
         return put_at(state, step, column * scale), column * scale
 
 
-class _ByPrecision(_Conditioner):
-    """Keeps only the picks and their precision, and evaluates their covariances anew."""
+class _ByPrecision(NamedTuple):
+    """Likewise. It keeps only the picks and their precision, and evaluates covariances anew."""
+
+    pool: Candidates
 
     def empty(self, size: int) -> tuple[Array, Array]:
         return jnp.zeros(size, jnp.int32), jnp.zeros((size, size), self.pool.noise.dtype)
@@ -69,18 +55,15 @@ class _ByPrecision(_Conditioner):
 def with_targets(candidates: Candidates, targets: Array) -> Candidates:
     """One pool: the candidates, then the noise-free targets (D, m)."""
     extra = (0, targets.shape[1])
-    return Candidates(
-        candidates.kernel,
-        jnp.concatenate([candidates.points, targets], axis=1),
-        jnp.pad(candidates.noise, extra),
-        jnp.pad(candidates.allowed, extra, constant_values=True),
-    )
+    points, noise = jnp.hstack([candidates.points, targets]), jnp.pad(candidates.noise, extra)
+    allowed = jnp.pad(candidates.allowed, extra, constant_values=True)
+    return Candidates(candidates.kernel, points, noise, allowed)
 
 
 def select_for_many(candidates: Candidates, targets: Array, k: int, method: str) -> Selection:
     """Pick k times the candidate that most lowers the log-determinant of the targets (D, m)."""
     pool, count, m = with_targets(candidates, targets), len(candidates.noise), targets.shape[1]
-    conditioner = _ByCholesky(pool) if method == "cholesky" else _ByPrecision(pool)
+    conditioner: Any = _ByCholesky(pool) if method == "cholesky" else _ByPrecision(pool)
     priors, places = pool.variances(), jnp.arange(count + m, dtype=jnp.int32)
     floor = negligible(priors) * priors
 
@@ -101,10 +84,7 @@ def select_for_many(candidates: Candidates, targets: Array, k: int, method: str)
         carry = condition(alone, step, pick, taken), condition(given_targets, m + step, pick, taken)
         return carry, Selection(jnp.where(taken, pick, -1), gains[pick])
 
-    given_targets, _ = scan(
-        lambda now, step: (condition(now, step, count + step), None),
-        (conditioner.empty(m + k), priors),
-        jnp.arange(m, dtype=jnp.int32),
-    )
+    empty = conditioner.empty(m + k), priors
+    given_targets = repeat(0, m, lambda step, now: condition(now, step, count + step), empty)
     start = (conditioner.empty(k), priors), given_targets
     return pool.vetted(scan(pick_one, start, jnp.arange(k, dtype=jnp.int32))[1])

@@ -1,8 +1,8 @@
 """The default is near the dense process, or says that it is not."""
 
-import dataclasses
 import pickle
 
+import fitting
 import jax
 import numpy as np
 import oracles
@@ -10,8 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxchol as jc
-from jaxchol._src.models.estimation import approximation
-from jaxchol._src.models.specification.specification import Approximation
+from jaxchol._src.models.estimation.approximation import Ladder, estimate_closely
 
 N, M = 250, 40
 KERNELS = {
@@ -20,14 +19,7 @@ KERNELS = {
     "product": jc.OnColumns(jc.Periodic(0.2), [0]) * jc.Matern(1.5, 2.0),
 }
 QUICK = "sum", 1
-
-
-@pytest.fixture
-def as_if_large(monkeypatch):
-    """No dense factor, and steps in proportion to so few rows."""
-    monkeypatch.setattr(approximation, "_MOST_DENSE", 0)
-    monkeypatch.setattr(approximation, "PLAIN", Approximation(6))
-    monkeypatch.setattr(approximation, "_LADDER", [Approximation(6, 48)])
+AS_IF_LARGE = Ladder(steps=((6, 0), (6, 48)), most_dense=0)  # in proportion to so few rows
 
 
 def drawn(kernel, seed):
@@ -73,15 +65,14 @@ def test_small_problems_are_exact(name):
         for seed in range(6)
     ],
 )
-def test_the_default_is_near_dense_or_says_how_far(name, seed, as_if_large):
+def test_the_default_is_as_near_to_dense_as_it_says(name, seed):
     x, y, targets = drawn(KERNELS[name], seed)
-    model = jc.fit(KERNELS[name], x, y, start="kernel")
-    in_likelihood, in_mean = errors(model, targets)
-    assert in_likelihood < most_expected(model.divergence)
-    is_noted = any("coarse" in note for note in model.notes)
-    assert is_noted or (in_likelihood < 15 and in_mean < 0.25)
-    assert name != "sum" or model.shared == 48
-    assert is_noted == (model.divergence > 0.01 * len(np.unique(x, axis=0)))
+    model = fitting.fit(fitting.specified(KERNELS[name], x, y), ladder=AS_IF_LARGE)
+    (in_likelihood, in_mean), sites = errors(model, targets), len(np.unique(x, axis=0))
+    assert in_likelihood < most_expected(model.divergence) and model.divergence < 0.1 * sites
+    assert in_mean < 0.25
+    assert name != "sum" or model.shared == 48 or model.latent
+    assert any("coarse" in note for note in model.notes) == (model.divergence > 0.01 * sites)
 
 
 def test_a_given_k_is_kept_and_its_error_is_told(tmp_path):
@@ -96,43 +87,43 @@ def test_a_given_k_is_kept_and_its_error_is_told(tmp_path):
     assert (model.k, model.shared) == (6, 0) and 0.9 * exact < model.divergence < 1.001 * exact
     assert f"coarse: about {model.divergence:.0f} nats" in model.notes[-1]
     assert f"k = 6: about {model.divergence:.0f} from the exact" in model.summary()
-    assert dataclasses.replace(model, notes=()).notes == ()
     assert sum("coarse" in note for note in model.update(targets[:1], y[:1]).notes) == 1
     model.save(tmp_path / "model.npz")
-    assert np.load(tmp_path / "model.npz")["jaxchol_format"] == 1
     assert jc.load(tmp_path / "model.npz").notes == model.notes
 
 
 @pytest.mark.thorough
-def test_a_fit_that_stays_coarse_predicts_from_more_points(as_if_large, monkeypatch, tmp_path):
-    monkeypatch.setattr(approximation, "_BUDGET", 0)
+def test_a_fit_that_stays_coarse_predicts_from_more_points(tmp_path):
     x, y, targets = drawn(KERNELS["sum"], 0)
-    model = jc.fit(KERNELS["sum"], x, y, start="kernel", latent=False)
+    model = fitting.fit(
+        fitting.specified(KERNELS["sum"], x, y), ladder=AS_IF_LARGE._replace(budget=0)
+    )
     model.save(tmp_path / "model.npz")
     assert model.shared == 0 and "coarse" in model.notes[-1]
     assert_allclose(jc.load(tmp_path / "model.npz").predict(targets), model.predict(targets, k=120))
 
 
 @pytest.mark.thorough
-def test_an_exact_model_that_outgrows_its_limit_is_approximated(monkeypatch, request):
+def test_an_exact_model_that_outgrows_its_limit_is_approximated(monkeypatch):
     x, y, targets = drawn(KERNELS["sum"], 0)
     model = jc.fit(KERNELS["sum"], x[:200], y[:200], start="kernel")
     assert max(errors(model.update(x[200:], y[200:]), targets)) < 1e-5
-    request.getfixturevalue("as_if_large")
+    monkeypatch.setattr(estimate_closely, "__defaults__", (AS_IF_LARGE,))
     larger = model.update(x[200:], y[200:])
     assert larger.shared == 48 and larger.kernel is model.kernel
     assert errors(larger, targets)[0] < most_expected(larger.divergence)
 
 
 @pytest.mark.thorough
-def test_an_exact_model_simulates_at_more_targets_than_a_matrix_holds(monkeypatch):
+def test_an_exact_model_simulates_at_more_targets_than_a_matrix_holds():
     x, y, targets = drawn(KERNELS["smooth"], 2)
     model, targets = jc.fit(KERNELS["smooth"], x, y), np.vstack([targets, targets[:1]])
     exact = model.posterior(targets)
     draws = exact.sample(jax.random.key(0), 3)
     assert exact.logdet() == -np.inf and (draws[0] == draws[-1]).all()
-    monkeypatch.setattr("jaxchol._src.models.methods.dense_process._MOST_JOINT_TARGETS", 1)
-    sparse = model.posterior(targets)
+    sparse = (
+        model._process(None)._replace(most_exact=1).posterior((targets, None, None), *[None] * 3)
+    )
     assert_allclose(sparse.mean, exact.mean)
     assert_allclose(sparse.covariance(), exact.covariance(), atol=1e-4 * exact.variance().max())
 

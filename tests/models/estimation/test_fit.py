@@ -1,5 +1,6 @@
 import re
 
+import fitting
 import jax
 import numpy as np
 import oracles
@@ -8,6 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxchol as jc
+from jaxchol._src.models.estimation.approximation import Given
 
 X = oracles.points(250)
 Y = 3 + oracles.draw(oracles.covariance(X, 0.05))
@@ -112,11 +114,11 @@ def test_a_length_for_each_input_takes_few_passes(capsys):
 
 @pytest.mark.parametrize("options", [{"reml": True}, {"family": "poisson"}], ids=str)
 @pytest.mark.thorough
-def test_too_many_parameters_for_scoring_reach_the_same_optimum(options, monkeypatch):
+def test_too_many_parameters_for_scoring_reach_the_same_optimum(options):
     x, y = np.repeat(X[:12], 3, axis=0), np.round(np.exp(np.repeat(Y[:12], 3) - Y[-36:] / 5))
     scored = jc.fit(jc.Matern(), x, y, 11, x[:, 0], **options)
-    monkeypatch.setattr("jaxchol._src.models.methods.interface._MOST_FOR_SCORING", 1)
-    model = jc.fit(jc.Matern(), x, y, 11, x[:, 0], **options)
+    form = fitting.specified(jc.Matern(), x, y, x[:, 0], **options)
+    model = fitting.fit(form, Given(11), starts_from_data=True, most_for_scoring=1)
     assert model.converged and np.isnan(model.standard_errors["variance"])
     assert_allclose(model.log_likelihood, scored.log_likelihood, atol=1e-3)
     assert_allclose(model.coefficients, scored.coefficients, atol=0.01)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxchol._src.models.estimation.optimisers import climb
-from jaxchol._src.models.methods.interface import Evaluation
+from jaxchol._src.models.estimation.results import Evaluation
 
 WIDE = np.full(2, -30.0), np.full(2, 30.0)
 RIDGE = np.array([[1e4, -9990], [-9990, 1e4]])

@@ -1,5 +1,7 @@
 """Terms of a sum, varying coefficients and totals, against dense algebra."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import oracles
@@ -64,6 +66,14 @@ def test_a_terms_predictor_works_under_jit_and_grad(exact, k):
     assert_allclose(slopes * X[N:, 2], predictor(X[N:]).mean, atol=1e-7)  # it is linear there
 
 
+def test_threads_that_share_a_model_get_their_own_terms(exact):
+    names = ["left", "right", None] * 20
+    expected = {name: exact.predict(X[N:], term=name).mean for name in set(names)}
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda name: exact.predict(X[N:], term=name).mean, names)
+    assert_allclose(list(found), [expected[name] for name in names], rtol=1e-12)
+
+
 def test_terms_are_found_inside_wrappers_and_products():
     a, b, c = jc.Matern(), jc.Periodic(0.3), jc.SquaredExponential()
     assert_allclose(
@@ -98,33 +108,23 @@ def test_counts_with_a_varying_coefficient_have_dense_terms_and_totals():
     def density(eta):
         return scipy.stats.poisson.logpmf(y, np.exp(eta))
 
-    mode = oracles.laplace(matrix[:N, :N], density, model.mean)[1]
-    observed, working = matrix[:N, :N] + np.diag(np.exp(-mode)), mode + y * np.exp(-mode) - 1
-    duals = np.linalg.solve(observed, working - model.mean)
-    slope, covariance = (
-        model.predict(X[N:], term="right"),
-        conditioned(observed, matrices[1], working, 0)[1],
-    )
-    assert_allclose(slope, [matrices[1][N:, :N] @ duals, np.diag(covariance)], atol=1e-4)
+    _, values, noise = oracles.propagation(matrix[:N, :N], density, 0.0, ONES)
+    observed = matrix[:N, :N] + np.diag(noise)
+    mean, covariance = conditioned(observed, matrices[1], values, 0)
+    assert_allclose(model.predict(X[N:], term="right"), [mean, np.diag(covariance)], atol=2e-4)
 
     # The moments of a sum of lognormal values, and its quantiles by plain simulation.
-    mean, covariance = (
-        model.mean + matrix[N:, :N] @ duals,
-        conditioned(observed, matrix, working, 1)[1],
-    )
+    mean, covariance = conditioned(observed, matrix, values, 1)
     means, total = 3 * np.exp(mean + np.diag(covariance) / 2), model.total(X[N:], 3.0, k=N + M)
     assert_allclose(total.mean, means.sum(), rtol=1e-4)
     assert_allclose(total.variance, means @ np.expm1(covariance) @ means, rtol=0.12)
     draws = 3 * np.exp(RANDOM.multivariate_normal(mean, covariance, 100_000)).sum(axis=1)
-    lower, upper = np.quantile(draws, [0.025, 0.975])
-    assert_allclose(
-        total.interval(), [lower * (1 - total.bias / total.mean), upper], atol=0.2 * draws.std()
-    )
+    assert_allclose(total.interval(), np.quantile(draws, [0.025, 0.975]), atol=0.2 * draws.std())
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"shared": 8, "groups": np.arange(250) % 25}])
-def test_a_total_of_counts_knows_its_bias(options):
+def test_a_total_of_counts_has_its_exact_distribution(options):
     # With a flat prior on the mean, the total at the data's rows is exactly Gamma(sum of y, 1).
     rng, x = np.random.default_rng(4), oracles.points(250)
     eta = (
@@ -138,9 +138,8 @@ def test_a_total_of_counts_knows_its_bias(options):
         scipy.stats.gamma(y.sum()),
     )
     total = model.total(x, 1.0, groups=options.get("groups"))
-    assert total.mean > exact.mean() + exact.std()
-    assert_allclose(total.mean - total.bias, exact.mean(), atol=0.2 * exact.std())
-    assert_allclose(total.interval()[0], exact.ppf(0.025), atol=0.4 * exact.std())
+    assert_allclose(total.mean, exact.mean(), atol=0.3 * exact.std())
+    assert_allclose(total.interval(), exact.interval(0.95), atol=0.7 * exact.std())
 
 
 @pytest.mark.thorough

@@ -1,11 +1,11 @@
 import contextlib
-import dataclasses
 import errno
 import json
 import pickle
 import re
 from pathlib import Path
 
+import fitting
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy.spatial.distance import cdist
 
 import jaxchol as jc
-from jaxchol._src.models.methods.weights import Weights
-from jaxchol._src.models.model import model_of
+from jaxchol._src.models.specification.coefficients import Coefficients
 
 # Written by release 0.1.0 from synthetic data, and never to be written again: later releases must
 # read it. fixtures/README.md has the recipe.
@@ -35,7 +34,7 @@ def path(tmp_path):
 def state(model):
     form, *estimates = model._reported
     leaves, structure = jax.tree.flatten((form.kernel, form.family))
-    settings = form.data, form.fixed_mean, form.approximation, form.reml, form.latent
+    settings = form.data, form.fixed_mean, form.approximation, form.reml
     return leaves, str(structure), settings, estimates, model.metadata
 
 
@@ -84,8 +83,10 @@ def test_a_file_of_format_4_keeps_its_groups():
 )
 def test_round_trip_is_exact_even_when_jax_is_in_float32(model, kernel, path):
     errors = {"noise": np.inf, "lengthscale": np.array([np.nan, 0.1])}
-    model = model_of(model._estimates._replace(parameter_errors=errors), None, {"höhe": [1, None]})
-    model = dataclasses.replace(model, kernel=kernel, notes=("A note.",))
+    estimates = model._estimates._replace(
+        parameter_errors=errors, notes=("A note.",), divergence=0.1
+    )
+    model = fitting.changed(jc.Model(estimates, {"höhe": [1, None]}), kernel=kernel)
     with jax.enable_x64(False):
         model.save(path)
         assert_equal(state(jc.load(str(path))), state(model))
@@ -93,11 +94,9 @@ def test_round_trip_is_exact_even_when_jax_is_in_float32(model, kernel, path):
 
 
 def test_a_held_mean_and_new_metadata(model, path):
-    form, weights, *_ = estimates = model._estimates
-    form, weights = dataclasses.replace(form, fixed_mean=0.1), Weights(weights.mean[1:], np.eye(1))
-    model_of(estimates._replace(model=form, weights=weights), None, {"a": 1}).save(
-        path, metadata={}
-    )
+    slope = Coefficients(model._estimates.linear.mean[1:], np.eye(1))
+    model = jc.Model(model._estimates._replace(linear=slope), {"a": 1})
+    fitting.changed(model, fixed_mean=0.1).save(path, metadata={})
     assert (jc.load(path).mean, jc.load(path).metadata) == (0.1, {})
 
 
@@ -105,7 +104,7 @@ def test_a_kernel_of_ones_own_lends_its_code_but_not_its_values(model, path):
     def cauchy(a, b, scale):
         return 1 / (1 + jnp.sum((a - b) ** 2) / scale)
 
-    dataclasses.replace(model, kernel=jc.CustomKernel(cauchy, scale=0.3)).save(path)
+    fitting.changed(model, kernel=jc.CustomKernel(cauchy, scale=0.3)).save(path)
     with pytest.raises(ValueError, match="code is not in the file"):
         jc.load(path)
     loaded, x = jc.load(path, kernel=jc.CustomKernel(cauchy, scale=1.0)), model.x
@@ -116,7 +115,7 @@ def test_a_template_lends_no_text(model, path):
     def either(a, b, norm):
         return jnp.exp(-jnp.sum(jnp.abs(a - b) if norm == "l1" else (a - b) ** 2))
 
-    dataclasses.replace(model, kernel=jc.CustomKernel(either, norm="l1")).save(path)
+    fitting.changed(model, kernel=jc.CustomKernel(either, norm="l1")).save(path)
     loaded, x = jc.load(path, kernel=jc.CustomKernel(either, norm="l2")), model.x
     assert_allclose(loaded.kernel(x), np.exp(-cdist(x, x, "cityblock")))
 

@@ -82,9 +82,8 @@ def _member_columns_jvp(primals: tuple[Factored], tangents: tuple[Factored]) -> 
     diagonal, u = member_columns(chunk)
     by_member = u.swapaxes(0, 1)
     times_u = functools.partial(_products, vectors=by_member)
-    products = linear_map(
-        times_u, times_u, functools.partial(packed.outer, by_member), change.matrices
-    )
+    transposed = functools.partial(packed.outer, by_member)
+    products = linear_map(times_u, times_u, transposed, change.matrices)
     pushed = products.swapaxes(0, 1) + change.noise[:, None] * u
     half = (u * pushed).sum(axis=0) / 2
     return (diagonal, u), (-half * diagonal, half[None] * u - chunk.solve(pushed))
@@ -95,7 +94,6 @@ def columns_of_chunk(field: Field, chunk: Block) -> tuple[Array, Array]:
     """For each member, the diagonal entry (B, M) and the column (B, M, S)."""
     rows, members = chunk.rows.T, chunk.members.T
     # The branch also keeps the chunk's slices and transposes out of the loops over pairs.
-    diagonal, columns = if_any(
-        (members >= 0).any(), lambda: member_columns(factored(field, rows, members))
-    )
+    is_used = (members >= 0).any()
+    diagonal, columns = if_any(is_used, lambda: member_columns(factored(field, rows, members)))
     return diagonal.T, columns.T

@@ -114,10 +114,7 @@ def _along(steps: Array, slopes: Array, always: Array) -> Array:
     _, *shape = slopes.shape
     if len(steps) > _MOST_SEPARATE_SLOPES:
         # The branch keeps the flat shape out of the loops over pairs, which would lose vectors.
-        return if_any(
-            always,
-            lambda: (steps @ slopes.reshape(len(steps), -1)).reshape(shape),
-        )
+        return if_any(always, lambda: (steps @ slopes.reshape(len(steps), -1)).reshape(shape))
     # Transposed, each is a product with ones, which XLA sums several times faster than a reduction.
     ones, pairs = jnp.ones_like(slopes, shape=shape[-1:]), (shape[0] * shape[1],)
     spread = (lax.dot_general(lax.broadcast(step, pairs), ones, (((), ()),) * 2) for step in steps)

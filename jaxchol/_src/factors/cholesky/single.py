@@ -36,9 +36,8 @@ def columns_of_one(field: Field, supernode: Block) -> tuple[Array, Array]:
         scale = jnp.where(get_at(rows, j) >= 0, lax.rsqrt(variance), 0)
         return put_at(below, j, jnp.where(places > j, column * scale, 0)), put_at(scales, j, scale)
 
-    below, scales = repeat(
-        first, size, eliminate, (jnp.zeros((size, size), noise.dtype), jnp.zeros_like(noise))
-    )
+    start = jnp.zeros((size, size), noise.dtype), jnp.zeros_like(noise)
+    below, scales = repeat(first, size, eliminate, start)
     left = below.T
 
     def solve(i: Array, entries: Array) -> Array:

@@ -79,8 +79,7 @@ class _Lifted(Kernel):
     kernel: Kernel
     split: int  # where the features start
 
-    def _is_static(self, name: str) -> bool:
-        return name == "split"
+    _static = ("split",)
 
     def evaluate(self, a: Array, b: Array) -> Array:
         split = self.split

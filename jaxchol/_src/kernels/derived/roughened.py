@@ -54,8 +54,7 @@ class _Lifted(Kernel):
     variance: Array | None  # if it varies, each point's last feature is its square root
     cubic: float
 
-    def _is_static(self, name: str) -> bool:
-        return name == "cubic"
+    _static = ("cubic",)
 
     def evaluate(self, a: Array, b: Array) -> Array:
         variance = self.variance

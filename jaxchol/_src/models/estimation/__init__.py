@@ -1,1 +1,1 @@
-"""Maximum likelihood, for any method."""
+"""Maximum likelihood, for any family and any solver."""

@@ -1,84 +1,101 @@
 """Choose the cheapest approximation that is close to the exact process, within a budget."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.geometry.repeats import first_at_site
+from jaxchol._src.geometry.repeats import distinct_sites
 from jaxchol._src.models.estimation.estimate import estimate
-from jaxchol._src.models.estimation.heavy_noise import is_noise_heavy
-from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.interface import Fit, Options
-from jaxchol._src.models.methods.process import tolerated_divergence, usual_k
+from jaxchol._src.models.estimation.likelihood import Options
+from jaxchol._src.models.estimation.results import Fit
+from jaxchol._src.models.process.closeness import divergence_under, tolerated_divergence, usual_k
+from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.specification.observations import Observations
-from jaxchol._src.models.specification.specification import Approximation, Specification
+from jaxchol._src.models.specification.specification import Approximation, Solver, Specification
 
-PLAIN = Approximation(k=20)
-_LADDER = [Approximation(*step) for step in [(40, 0), (20, 128), (20, 384), (40, 384)]]  # by cost
-_DENSE_AT_ONCE, _MOST_DENSE = 1000, 6000  # sites: as quick as PLAIN; and what takes 1.5 GB
-_BUDGET = 8e9  # multiplications in a pass: about five seconds on two cores
 _DENSE_WORK, _COMPILING = 1 / 25, 2e9  # for each site cubed; and what a step's programs add
-_LATENT_WORK = 4  # over that for Gaussian data
+_LATENT_WORK, _ROUNDS_WORK = 4, 4  # over that of the response solver; and of Gaussian data
 _LEAST_CUT = 1.5  # the factor by which a richer step must lower the divergence
-_IN_HEAVY_NOISE = 1.0  # nats of divergence
 _MOST_REFITS = 2
 _COARSE_PREDICTION = 3  # the factor on a target's points, where the fit stays coarse
 
 
+class Ladder(NamedTuple):
+    """The approximations that `fit` may choose among."""
+
+    steps: tuple = (20, 0), (40, 0), (20, 128), (20, 384), (40, 384)  # k and shared
+    budget: float = 8e9  # multiplications in a pass: about five seconds on two cores
+    dense_at_once: int = 1000  # sites: as quick as the first step
+    most_dense: int = 6000  # sites: what takes 1.5 GB
+
+
+_USUAL = Ladder()
+
+
+class Given(NamedTuple):
+    """What the caller has chosen already."""
+
+    k: int | None = None
+    shared: int | None = None
+    latent: bool | None = None
+
+
 def estimate_closely(
-    model: Specification, options: Options, k: int | None, shared: int | None
+    model: Specification, options: Options, given: Given, ladder: Ladder = _USUAL
 ) -> Fit:
-    """Under the k and the shared points that are given, or else that the divergence calls for."""
-    sites = len(np.unique(first_at_site(model.data.x)))
-    size = len(np.unique(first_at_site(model.points))) if model.has_groups else sites
-    dense = Approximation(size - 1, is_dense=True)
-    may_be_dense = k is None and shared is None and not model.latent and size <= _MOST_DENSE
-    if may_be_dense and size <= _DENSE_AT_ONCE:
+    """Under what is given, and else under what the divergence calls for."""
+    sites, size = (len(distinct_sites(x)[0]) for x in (model.data.x, model.points))
+    dense = Approximation(size - 1, solver="dense")
+    rounds = 1 if model.is_gaussian else _ROUNDS_WORK
+    may_be_dense = given[:2] == (None, None) and not given.latent
+    may_be_dense &= rounds * size**3 <= ladder.most_dense**3
+    if may_be_dense and size <= ladder.dense_at_once:
         return estimate(model.under(dense), options)
 
-    fit = estimate(model.under(Approximation(k or PLAIN.k)), options)
-    if shared:  # the search for a start needs no shared points, and is far quicker without
-        fit = _refit(fit, Approximation(k or PLAIN.k, shared), options)
-    if k:
-        return fit
+    is_latent = not model.is_gaussian if given.latent is None else given.latent
+    solver: Solver = "latent" if is_latent else "response"
+    first = Approximation(given.k or ladder.steps[0][0], solver=solver)
+    fit = estimate(model.under(first), options)
+    if given.shared:  # the search for a start needs no shared points, and is far quicker without
+        fit = _refit(fit, first._replace(shared=given.shared), options)
     tolerance = tolerated_divergence(sites)
-    budget = _DENSE_WORK * size**3 - _COMPILING if may_be_dense else _BUDGET
+    budget = rounds * _DENSE_WORK * size**3 - _COMPILING if may_be_dense else ladder.budget
+    divergence = functools.cache(functools.partial(divergence_under, fit.estimates))
     for _ in range(_MOST_REFITS):  # a richer fit has other parameters, which may need more again
         current = fit.estimates.model.approximation
-        if fit.process.divergence(current) <= tolerance:
-            break
-        choice = _cheapest(fit, _richer(fit, shared, budget), tolerance)
-        if choice.shared and _has_heavy_noise(fit):
-            choice = _cheapest(fit, _richer(fit, shared, budget), _IN_HEAVY_NOISE)
-        if fit.process.divergence(choice) > tolerance and may_be_dense:
+        richer = _richer(fit, given, ladder, sites, budget)
+        if given.k and not richer:  # then the divergence waits until someone asks
+            return fit
+        choice = _cheapest(divergence, [current, *richer], tolerance)
+        if divergence(choice) > tolerance and may_be_dense:
             return _refit(fit, dense, options)
         if choice == current:
             break
         fit = _refit(fit, choice, options)
-    return _with_prediction_k(fit, tolerance)
+        divergence = functools.cache(functools.partial(divergence_under, fit.estimates))
+
+    model = fit.estimates.model
+    approximation, usual = model.approximation, usual_k(model)
+    found = divergence(approximation)
+    k = max(usual, 2 * approximation.k) if found <= tolerance else _COARSE_PREDICTION * usual
+    if k != usual and not given.k:
+        model = model.under(approximation._replace(prediction_k=k))
+    return fit._replace(estimates=fit.estimates._replace(model=model, divergence=found))
 
 
-def estimate_weights(earlier: Estimates, data: Observations, mesh: Mesh | None) -> Fit:
+def estimate_coefficients(earlier: Estimates, data: Observations, mesh: Mesh | None) -> Estimates:
     """From other data, while the kernel and the family are held. An exact fit may outgrow that."""
     model, options = dataclasses.replace(earlier.model, data=data), Options.holding(earlier, mesh)
-    if model.approximation.is_dense:
-        fit = estimate_closely(model, options, None, None)
+    if model.approximation.solver == "dense":
+        estimates = estimate_closely(model, options, Given()).estimates
     else:
-        fit = estimate(model, options)
-    estimates = fit.estimates._replace(
-        model=model.under(fit.estimates.model.approximation),
-        parameter_errors=earlier.parameter_errors,
-        converged=earlier.converged and fit.estimates.converged,
-    )
-    return fit._replace(estimates=estimates)
-
-
-def _has_heavy_noise(fit: Fit) -> bool:
-    """Then the data determine few numbers, and a divergence that they share moves each one more."""
-    model = fit.estimates.model
-    return not (model.latent or model.design.outputs) and is_noise_heavy(fit.process.sites)
+        estimates = estimate(model, options).estimates
+    model, errors = model.under(estimates.model.approximation), earlier.parameter_errors
+    converged = earlier.converged and estimates.converged
+    return estimates._replace(model=model, parameter_errors=errors, converged=converged)
 
 
 def _refit(fit: Fit, approximation: Approximation, options: Options) -> Fit:
@@ -86,32 +103,33 @@ def _refit(fit: Fit, approximation: Approximation, options: Options) -> Fit:
     return estimate(fit.estimates.model.under(approximation), options)
 
 
-def _richer(fit: Fit, shared: int | None, budget: float) -> Iterator[Approximation]:
-    model, sites = fit.estimates.model, len(fit.process.sites.x)
+def _richer(
+    fit: Fit, given: Given, ladder: Ladder, sites: int, budget: float
+) -> list[Approximation]:
+    """The steps that cost more than the fit's own and keep what is given, from the cheapest."""
+    current = fit.estimates.model.approximation
 
     def work(approximation: Approximation) -> float:
-        k, m, *_ = approximation
-        return sites * (k**3 / 4 + m * (m + k**2)) * (_LATENT_WORK if model.latent else 1)
+        k, m, _, solver = approximation
+        return sites * (k**3 / 4 + m * (m + k**2)) * (_LATENT_WORK if solver == "latent" else 1)
 
-    steps = (step if shared is None else step._replace(shared=shared) for step in _LADDER)
-    return (step for step in steps if work(model.approximation) < work(step) <= budget)
+    # A latent field gains only where the data are weak, and elsewhere its factor may be poor.
+    may_be_latent = fit.diagnostics.is_weak and given.latent is None
+    solvers: set[Solver] = {current.solver, "latent" if may_be_latent else current.solver}
+    steps = {
+        Approximation(k, m if given.shared is None else given.shared, 0, solver)
+        for k, m in ([current[:2]] if given.k else ladder.steps)
+        for solver in solvers
+    }
+    return sorted((step for step in steps if work(current) < work(step) <= budget), key=work)
 
 
-def _cheapest(fit: Fit, richer: Iterable[Approximation], tolerance: float) -> Approximation:
+def _cheapest(divergence: Callable, steps: list[Approximation], tolerance: float) -> Approximation:
     """The first that is close enough, or else the last that is clearly better."""
-    best, divergence = fit.estimates.model.approximation, fit.process.divergence
-    for step in richer:
+    best = steps[0]
+    for step in steps:
         if divergence(step) <= tolerance:
             return step
         if _LEAST_CUT * divergence(step) < divergence(best):
             best = step
     return best
-
-
-def _with_prediction_k(fit: Fit, tolerance: float) -> Fit:
-    model, usual = fit.estimates.model, usual_k(fit.estimates.model)
-    is_close = fit.process.divergence(model.approximation) <= tolerance
-    k = max(usual, 2 * model.approximation.k) if is_close else _COARSE_PREDICTION * usual
-    if k != usual:
-        fit.process.model = model = model.under(model.approximation._replace(prediction_k=k))
-    return fit._replace(estimates=fit.estimates._replace(model=model))

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import scipy
 
-from jaxchol._src.models.methods.interface import Evaluation
+from jaxchol._src.models.estimation.results import Evaluation
 
 Evaluate = Callable[[np.ndarray], Evaluation]
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _LONGEST_STEP = 2.0  # in any one parameter, which for most is a logarithm
+_SHORT_STEP = 0.5  # over which the gradient is nearly linear
 _SECANTS = 6
 _LEAST_CURVATURE = 0.2  # that a secant may leave, of that along it
 _IMMATERIAL = 0.5  # in log-likelihood: one standard error
@@ -39,6 +40,8 @@ def climb(
         step, promise = _newton_step(current.gradient, curvature + damping * identity, *room)
         trial = evaluate(point + step)
         gain = trial.log_likelihood - current.log_likelihood if trial.is_finite else -np.inf
+        if trial.is_rough and trial.is_finite and np.abs(step).max() < _SHORT_STEP:
+            gain = (current.gradient + trial.gradient) @ step / 2
         assert trial.information is not None and current.information is not None
         if trial.is_finite:
             foreseen = (current.information + trial.information) @ step / 2

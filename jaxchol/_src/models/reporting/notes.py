@@ -4,13 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxchol._src.inference.passes.gaussian_stages import LEAST_NOISE
-from jaxchol._src.models.methods.interface import Fit
-from jaxchol._src.models.methods.process import (
-    DIVERGENCE_PER_SITE,
-    ConditionedProcess,
-    tolerated_divergence,
-)
+from jaxchol._src.conditioning.likelihood import LEAST_NOISE
+from jaxchol._src.geometry.repeats import distinct_sites
+from jaxchol._src.models.process.closeness import DIVERGENCE_PER_SITE, tolerated_divergence
+from jaxchol._src.models.process.estimates import Diagnostics, Estimates
 from jaxchol._src.models.specification.specification import Specification
 
 _ADDED = "Rows were added after the fit"
@@ -18,35 +15,36 @@ UPDATED = f"{_ADDED}. The covariance parameters were not estimated again; to do 
 CONSTANT = "y is constant, so nothing was estimated. Variances that are not fixed are almost zero."
 _COARSE = "The approximation is coarse:"
 _NOTED = 10  # nats of divergence
-_MOST_LAPLACE_ERROR = 0.1  # in the log-likelihood of a row
 _NEGLIGIBLE_MOVE = 1e-3  # of a row's mean, beside the greatest
 
 
-class Unfinished(tuple[str, ...]):
-    """Notes without that on the divergence, whose estimate waits until someone asks."""
-
-
-def on_divergence(process: ConditionedProcess) -> Iterator[str]:
-    approximation, sites = process.model.approximation, len(process.sites.x)
-    divergence = process.divergence(approximation)
+def with_divergence(estimates: Estimates, divergence: float) -> Estimates:
+    """And with its note, if it needs one. The estimate may have waited until someone asked."""
+    (k, shared, *_), x = estimates.model.approximation, estimates.model.data.x
+    notes = [note for note in estimates.notes if _COARSE not in note]
+    sites = len(distinct_sites(x)[0])
     if not divergence <= max(min(_NOTED, DIVERGENCE_PER_SITE * sites), tolerated_divergence(sites)):
-        k, shared, *_ = approximation
-        yield (
+        notes.append(
             f"{_COARSE} about {divergence:,.0f} nats from the exact process. The log-likelihood "
             "may be off by about that much, and the AIC by twice that. Predictions are less "
             "precise than they could be. "
             f"For a closer fit, pass k={2 * k}, shared={max(2 * shared, 200)} or more."
         )
+    return estimates._replace(notes=tuple(notes), divergence=divergence)
 
 
-def after_update(notes: Iterable[str]) -> Unfinished:
-    kept = [note for note in notes if not note.startswith((_ADDED, _COARSE))]
-    return Unfinished([*kept, UPDATED])
+def after_update(notes: Iterable[str]) -> tuple[str, ...]:
+    return *(note for note in notes if not note.startswith(_ADDED)), UPDATED
 
 
-def notes_on(fit: Fit) -> Iterator[str]:
-    estimates, diagnostics = fit.estimates, fit.diagnostics
-    if not estimates.converged:
+def notes_on(estimates: Estimates, diagnostics: Diagnostics) -> Iterator[str]:
+    if diagnostics.is_unsettled:
+        yield (
+            "Expectation propagation did not converge, so the log-likelihood and the predictions "
+            "may be wrong. The usual cause is data that contradict the model sharply. Hold the "
+            "family's parameters fixed at plausible values, or choose another family."
+        )
+    elif not estimates.converged:
         yield (
             "The optimiser stopped before it converged, so the estimates may not be the best. "
             "Try a simpler kernel, or hold a parameter fixed."
@@ -65,16 +63,6 @@ def notes_on(fit: Fit) -> Iterator[str]:
             "these data call for less. Finer detail is treated as noise. If y has a steep trend, "
             "pass the trend as covariates."
         )
-    if diagnostics.is_noise_heavy:
-        latent = (
-            "would help too, but does not work with reml or replicates"
-            if estimates.model.obstacle_to_latent()
-            else "fitted worse, or was not tried because x has over four columns"
-        )
-        yield (
-            "The noise is heavy, so 40 neighbours are too few to average it out. For more precise "
-            f"predictions, raise k in predict. A latent field (latent=True) {latent}."
-        )
     if diagnostics.repaired_pivots:
         yield (
             f"The sparse factorization broke down at {diagnostics.repaired_pivots} of the sites "
@@ -86,20 +74,8 @@ def notes_on(fit: Fit) -> Iterator[str]:
             "y fits the logarithm of the offset clearly better than the offset itself. An offset "
             "is added on the link scale. For an effort, an area or an exposure, pass its logarithm."
         )
-    # Each of these causes the next, so only the first is told.
-    if diagnostics.unbounded_weights.size:
-        yield _on_separation(estimates.model, diagnostics.unbounded_weights)
-    elif diagnostics.is_saturated:
-        yield (
-            "The field separates the outcomes almost perfectly. Its variance is then poorly "
-            "determined, and the probabilities are too cautious. Hold the variance fixed."
-        )
-    elif abs(error := diagnostics.laplace_error) > _MOST_LAPLACE_ERROR:
-        yield (
-            f"The Laplace approximation is poor here: it is off by about {error:.2f} per row in "
-            "the log-likelihood. The fit corrects for that, but predictions do not. Hold the "
-            "lengthscale or the family's parameters fixed at plausible values."
-        )
+    if diagnostics.unbounded.size:
+        yield _on_separation(estimates.model, diagnostics.unbounded)
 
 
 def _on_separation(model: Specification, directions: np.ndarray) -> str:
@@ -110,14 +86,10 @@ def _on_separation(model: Specification, directions: np.ndarray) -> str:
     takes_part = (np.abs(design).max(axis=0)[:, None] * np.abs(directions) > least).any(axis=1)
     slopes = takes_part.reshape(model.design.blocks, -1).any(axis=0)[model.design.has_constant :]
     names = ", ".join(np.compress(slopes, model.data.coding.labels)) or "the mean"
-    if len(rows) == len(design):
-        return (
-            f"There is no finite estimate for {names}: y is all at one end of its range, or the "
-            "covariates separate it perfectly. Do not use this fit."
-        )
+    cause = "y is all at one end of its range, or the covariates separate it perfectly"
+    if len(rows) < len(design):
+        cause = f"the covariates separate {len(rows)} rows perfectly, like a class of only zeros"
     return (
-        f"There is no finite estimate for {names}: the covariates separate {len(rows)} rows "
-        f"perfectly, the first being row {rows[0]}, as when a class holds only zeros. Predictions "
-        "for such rows are extreme (such as a rate of zero), and their variances are too small. "
-        "Merge the class with another."
+        f"The data give no finite estimate for {names}: {cause}. So a weak prior bounds it. Read "
+        "the intervals for such rows, and not the estimate alone."
     )

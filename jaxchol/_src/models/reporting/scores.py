@@ -63,17 +63,18 @@ def scores(
             f"y must have the shape of prediction.mean, {prediction.mean.shape}, but has shape "
             f"{y.shape}. Pass the values at the targets."
         )
-    lower, upper = Prediction(prediction.mean, variance).interval(level)
+    bounds, error = Prediction(prediction.mean, variance).interval(level), y - prediction.mean
+    crps = _crps(np.abs(error), np.sqrt(variance if y.ndim == 1 else variance[:, None]))
+    return averaged(y, prediction.mean, crps, bounds, level)
+
+
+def averaged(y: ArrayLike, mean: ArrayLike, crps: ArrayLike, bounds: tuple, level: float) -> Scores:
+    """For any distribution, from each target's mean, CRPS and central interval."""
+    (lower, upper), error = bounds, np.abs(y - mean)
     outside = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
-    error = np.abs(y - prediction.mean)
-    spread = np.sqrt(variance if y.ndim == 1 else variance[:, None])
-    return Scores(
-        mae=float(error.mean()),
-        rmse=float(np.sqrt(np.mean(error**2))),
-        crps=float(_crps(error, spread).mean()),
-        interval_score=float(np.mean(upper - lower + 2 / (1 - level) * outside)),
-        coverage=float(np.mean(outside == 0)),
-    )
+    of_interval = upper - lower + 2 / (1 - level) * outside
+    rmse = np.sqrt(np.mean(error**2))
+    return Scores(*(float(np.mean(a)) for a in (error, rmse, crps, of_interval, outside == 0)))
 
 
 def family_scores(
@@ -118,6 +119,5 @@ def _crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         z = np.where(spread > 0, error / np.where(spread > 0, spread, 1), np.inf)
         twice_density = math.sqrt(2 / math.pi) * np.exp(-(z**2) / 2)
-    return error * scipy.special.erf(z / math.sqrt(2)) + spread * (
-        twice_density - 1 / math.sqrt(math.pi)
-    )
+    of_spread = spread * (twice_density - 1 / math.sqrt(math.pi))
+    return error * scipy.special.erf(z / math.sqrt(2)) + of_spread

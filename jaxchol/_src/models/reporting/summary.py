@@ -5,18 +5,17 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
-from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.covariates import Coding
 from jaxchol._src.inputs.groups import Grouping
 from jaxchol._src.inputs.names import are_default
 from jaxchol._src.kernels.anisotropic import Anisotropic
-from jaxchol._src.kernels.base import Kernel, Product, Sum
+from jaxchol._src.kernels.base import Kernel, Product, Sum, parts_of
 from jaxchol._src.kernels.coregional import Coregional
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.kernels.stationary import Stationary
-from jaxchol._src.models.methods.estimates import Estimates
+from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.specification.parameters import named
 from jaxchol._src.models.specification.specification import Approximation, Specification
 
@@ -61,10 +60,11 @@ def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
 
 def _family_line(model: Specification) -> str:
     family, offset = model.family, ", with an offset" * bool(model.data.offset.any())
-    if type(family) is Gaussian:
-        return f"Gaussian noise{offset}{', on a latent field (latent=True)' * model.latent}"
+    if model.is_gaussian:
+        is_latent = model.approximation.solver == "latent"
+        return f"Gaussian noise{offset}{', on a latent field (latent=True)' * is_latent}"
     link = f" ({family.link})" if family._is_static("link") else ""  # type: ignore[attr-defined]
-    return f"{type(family).__name__}{link} family{offset}, by a Laplace approximation"
+    return f"{type(family).__name__}{link} family{offset}, by expectation propagation"
 
 
 def _groups_line(grouping: Grouping) -> Iterator[str]:
@@ -75,7 +75,7 @@ def _groups_line(grouping: Grouping) -> Iterator[str]:
 
 
 def _approximation_line(approximation: Approximation, divergence: float) -> str:
-    if approximation.is_dense:
+    if approximation.solver == "dense":
         return "Exact: every point is conditioned on all the others"
     shared = f" and {approximation.shared} shared points" * bool(approximation.shared)
     digits = 0 if divergence >= 1 else 1
@@ -127,25 +127,20 @@ def _form(kernel: Kernel) -> str:
         return " * ".join(f"({text})" if isinstance(part, Sum) else text for text, part in pairs)
     if isinstance(kernel, Matern) and kernel._is_static("nu"):
         parts = [f"nu={kernel.nu:g}"]
-    if isinstance(kernel, Coregional | OnColumns):
-        parts.append(
-            str(
-                kernel.outputs
-                if isinstance(kernel, Coregional)
-                else list(np.ravel(kernel.columns).tolist())
-            )
-        )
+    if isinstance(kernel, Coregional):
+        parts.append(str(kernel.outputs))
+    if isinstance(kernel, OnColumns):
+        parts.append(str(np.ravel(kernel.columns).tolist()))
     return type(kernel).__name__ + (f"({', '.join(parts)})" if parts else "")
 
 
 def _anisotropies(kernel: Kernel) -> Iterator[str]:
     """A planar stretch is estimated in a form that nobody can read."""
-    if isinstance(kernel, Anisotropic) and np.shape(kernel.stretch) == (2,):
-        with jax.enable_x64(True):
-            ratio, angle = float(kernel.ratio), float(kernel.angle)
-        yield f"Anisotropy of {_form(kernel.kernel)}: ratio {ratio:.3g}, angle {angle:.1f} degrees"
-    for part in _inner(kernel):
-        yield from _anisotropies(part)
+    for part in parts_of(kernel):
+        if isinstance(part, Anisotropic) and np.shape(part.stretch) == (2,):
+            with jax.enable_x64(True):
+                shape = f"ratio {part.ratio:.3g}, angle {part.angle:.1f} degrees"
+            yield f"Anisotropy of {_form(part.kernel)}: {shape}"
 
 
 def _correlations(model: Specification) -> Iterator[str]:

@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from jaxchol._src.backend.padding import array_library
+from jaxchol._src.backend.records import pytree, static
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Outputs, of_rows
 
@@ -16,8 +16,7 @@ def blocks_of(outputs: Outputs | None) -> int:
     return outputs.count if outputs and not outputs.are_slopes else 1
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Design:
     """A block of columns for each output: a constant unless that is fixed, then the covariates.
 
@@ -26,8 +25,8 @@ class Design:
 
     centre: ArrayLike  # (blocks, q): taken from the covariates, lest an offset cost digits
     fixed_mean: ArrayLike  # () or (outputs,): the constant, where no column has it
-    has_constant: bool = dataclasses.field(metadata={"static": True})
-    outputs: Outputs | None = dataclasses.field(metadata={"static": True})
+    has_constant: bool = static()
+    outputs: Outputs | None = static()
 
     @classmethod
     def of(
@@ -38,12 +37,9 @@ class Design:
             constant = constant * np.eye(outputs.count)[0]
         uncentred = cls(np.zeros((0, 0)), constant, has_constant, outputs)
         levels = uncentred._marks(x)[1].T > 0
-        centre = np.array(
-            [
-                covariates[rows].mean(axis=0) if has_constant else np.zeros(covariates.shape[1])
-                for rows in levels
-            ]
-        )
+        centre = np.zeros((len(levels), covariates.shape[1]))
+        if has_constant:
+            centre[:] = [covariates[rows].mean(axis=0) for rows in levels]
         return dataclasses.replace(uncentred, centre=centre)
 
     @property

@@ -67,19 +67,15 @@ class Observations(NamedTuple):
         )
 
     def extended(
-        self,
-        x: ArrayLike,
-        y: ArrayLike,
-        covariates: ArrayLike | None,
-        groups: ArrayLike | None,
-        new: NewRows,
+        self, x: ArrayLike, y: ArrayLike, covariates: ArrayLike, groups: ArrayLike, new: NewRows
     ) -> "Observations":
         """With further rows at the checked points x."""
         y = checks.per_row("y", y, len(x), np.float64)
         if y.shape[1:] != self.y.shape[1:]:
             wanted = (len(x), *self.y.shape[1:])
             raise ValueError(f"y must have shape {wanted}, as in the fit, but has shape {y.shape}.")
-        covariates = self.coding.encode(covariates, len(x))
+        coding, new_columns = self.coding.extended(covariates)
+        old = np.insert(self.covariates, new_columns, 0, axis=1)
 
         def joined(old: np.ndarray, more: np.ndarray) -> np.ndarray:
             if old.ndim or more.ndim or old != more:
@@ -89,7 +85,8 @@ class Observations(NamedTuple):
         return self._with_groups(groups, len(x))._replace(
             x=np.concatenate([self.x, x]),
             y=np.concatenate([self.y, y]),
-            covariates=np.concatenate([self.covariates, covariates]),
+            covariates=np.concatenate([old, coding.encode(covariates, len(x))]),
+            coding=coding,
             known_noise=joined(self.known_noise, new.known_noise),
             offset=joined(self.offset, new.offset),
             trials_or_limit=joined(self.trials_or_limit, new.trials_or_limit),
@@ -108,9 +105,8 @@ class Observations(NamedTuple):
         return self._replace(groups=np.vstack([old, grouping.encode(labels, n)]), grouping=grouping)
 
     def at(self, rows: np.ndarray) -> "Observations":
-        return Observations._make(
-            a[rows] if isinstance(a, np.ndarray) and a.ndim else a for a in self
-        )
+        fields: ArrayLike = self
+        return Observations(*(a[rows] if getattr(a, "ndim", 0) else a for a in fields))
 
     def without_empty_levels(self) -> "Observations":
         if self.groups is None:
@@ -147,11 +143,8 @@ class Observations(NamedTuple):
                 "It is added on the link scale: for an effort or an area, pass its logarithm.",
                 stacklevel=4,
             )
-        return NewRows(
-            self.new_known_noise(arguments["known_noise"], np.zeros(n)),
-            offset,
-            trials_or_limit,
-        )
+        known_noise = self.new_known_noise(arguments["known_noise"], np.zeros(n))
+        return NewRows(known_noise, offset, trials_or_limit)
 
     def new_known_noise(self, known_noise: ArrayLike | None, rows: ArrayLike) -> np.ndarray:
         if known_noise is None and self.known_noise.any():

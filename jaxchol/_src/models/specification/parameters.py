@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxchol._src.backend.closures import closed, is_real, split
 from jaxchol._src.backend.module import Module
 from jaxchol._src.backend.padding import array_library
-from jaxchol._src.families.base import Family
+from jaxchol._src.families.base import Family, is_built_in
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, typical_variance
 
@@ -19,7 +20,6 @@ _RANGE = math.log(1e13)  # how far a positive parameter may move from its start,
 _MARGIN = 0.01
 
 StandardErrors = dict[str, float | np.ndarray]  # by name, each in the shape of its estimate
-Prepared = TypeVar("Prepared")
 
 
 def named(kernel: Kernel, family: Family) -> dict[str, np.ndarray]:
@@ -57,13 +57,10 @@ _SIGNED = _Range(False, -math.inf, math.inf)
 class ParameterSpace:
     """Zero is the start. Positive parameters move by factors, so the vector has no units.
 
-    The vector has the kernel's entries and then the family's, `size` in all. It ends in `weights`
-    more, for a method that cannot profile out the weights of the mean.
+    The vector has the kernel's `kernel_size` entries and then the family's, `size` in all.
     """
 
-    def __init__(
-        self, kernel: Kernel, family: Family, fixed: Mapping[str, ArrayLike], weights: int = 0
-    ) -> None:
+    def __init__(self, kernel: Kernel, family: Family, fixed: Mapping[str, ArrayLike]) -> None:
         self.start = named(kernel, family)
         for name, value in fixed.items():
             if name not in self.start:
@@ -84,7 +81,7 @@ class ParameterSpace:
         }
         self._joined = split((kernel, family))[1]
         sizes = [self.start[name].size for name in self.free]
-        table = np.repeat([*self.free.values(), _SIGNED], [*sizes, weights], axis=0)
+        table = np.repeat(np.reshape([*self.free.values()], (-1, 3)), sizes, axis=0)
         self.size = sum(sizes)
         of_kernel = [*self.start][: len(_paths(kernel))]
         self.kernel_size = sum(self.start[name].size for name in of_kernel if name in self.free)
@@ -104,17 +101,24 @@ class ParameterSpace:
         leaves = self._moved(list(self.start.values()), vector)
         return self._joined([leaf if leaf.ndim else leaf.item() for leaf in leaves])
 
-    def builder(
-        self, x: np.ndarray, prepare: Callable[[Family], Prepared]
-    ) -> Callable[[Array], tuple[Kernel, Prepared, Array]]:
-        """A pytree that gives a vector's checked kernel, `prepare(family)` and the variance."""
+    def builder(self, x: np.ndarray, noise: Callable[[Family], ArrayLike]) -> Partial:
+        """A pytree that gives a vector's checked kernel, `noise(family)` and the variance."""
 
-        def build(start: list, vector: Array) -> tuple[Kernel, Prepared, Array]:
+        def build(start: list, vector: Array) -> tuple[Kernel, ArrayLike, Array]:
             kernel, family = self._joined(self._moved(start, vector))
             kernel = kernel._checked(x[:1])
-            return kernel, prepare(family), typical_variance(kernel, x)
+            return kernel, noise(family), typical_variance(kernel, x)
 
         return closed(build, list(self.start.values()), self.origin, is_own=True)
+
+    def of_family(self, function: Callable, count: int) -> Partial:
+        """A pytree that gives `function(family, *numbers)`, of a vector and `count` numbers."""
+
+        def call(start: list, vector: Array, *numbers: Array) -> Array:
+            return function(self._joined(self._moved(start, vector))[1]._with_positives(), *numbers)
+
+        start, is_own = list(self.start.values()), is_built_in(self.unpack(self.origin)[1])
+        return closed(call, start, self.origin, *np.zeros(count), is_own=is_own)
 
     def vector_of(self, kernel: Kernel, family: Family) -> np.ndarray:
         """Where the free parameters have these values."""
@@ -122,7 +126,7 @@ class ParameterSpace:
         for name, moves in self.free.items():
             value, start = values[name].ravel(), self.start[name].ravel()
             steps.append(np.log(value / start) if moves.positive else value - start)
-        return np.concatenate([*steps, self.origin[self.size :]]).clip(*self.bounds)
+        return np.concatenate([*steps, np.zeros(0)]).clip(*self.bounds)
 
     def standard_errors(self, vector: np.ndarray, information: np.ndarray | None) -> StandardErrors:
         """By the delta method: infinite where the data say nothing, and NaN without information."""

@@ -5,9 +5,10 @@ import numpy as np
 from jaxchol._src.models.specification.specification import Specification
 
 
-def residual_variance(model: Specification) -> float | np.ndarray:
-    """That of y around its regression: one number, or one for each output."""
-    (_, design, values), (x, outputs) = model.regression(), (model.data.x, model.design.outputs)
+def residual_variance(model: Specification, y: np.ndarray | None = None) -> float | np.ndarray:
+    """That of y around its regression, by default the model's own: one, or one for each output."""
+    (offset, design, values), x, outputs = model.regression(), model.data.x, model.design.outputs
+    values = values if y is None else (y - offset)[:, None]
     known_noise = np.broadcast_to(model.data.known_noise, len(values))
     if outputs is None:
         return _of_residuals(values, design, known_noise)

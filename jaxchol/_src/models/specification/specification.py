@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxchol._src.conditioning.likelihood import LEAST_NOISE
 from jaxchol._src.families.additive import Gaussian
-from jaxchol._src.families.base import Family, in_range, known_of
+from jaxchol._src.families.base import Family, known_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.inputs.groups import Grouping
-from jaxchol._src.kernels.base import Kernel, converted
+from jaxchol._src.kernels.base import Kernel, checked, converted, of_rows, typical_variance
 from jaxchol._src.kernels.derived.grouped import Grouped, ungrouped
 from jaxchol._src.models.specification.design import Design, FixedMean, blocks_of
 from jaxchol._src.models.specification.observations import Observations
+
+Solver = Literal["dense", "response", "latent"]
 
 
 class Regression(NamedTuple):
@@ -31,7 +33,8 @@ class Approximation(NamedTuple):
     k: int  # selected points for each column
     shared: int = 0
     prediction_k: int = 0  # for each target; 0 for the usual number
-    is_dense: bool = False  # then it is everything, and k is one less than the number of sites
+    # The dense solver conditions on everything, and its k is one less than the number of sites.
+    solver: Solver = "response"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,8 +47,12 @@ class Specification:
     fixed_mean: FixedMean
     approximation: Approximation
     reml: bool
-    latent: bool  # whether the field is factored apart from the observations
     group_variances: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # (g,)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the data are their own normal observations."""
+        return type(self.family) is Gaussian
 
     @property
     def has_groups(self) -> bool:
@@ -66,11 +73,6 @@ class Specification:
         kernel, variances = ungrouped(covariance) if self.has_groups else (covariance, np.zeros(0))
         return dataclasses.replace(self, kernel=kernel, family=family, group_variances=variances)
 
-    def merged(self) -> "Specification":
-        """The same model, with any groups as a term of the kernel. No sparse factor suits that."""
-        data = self.data._replace(x=self.points, groups=None, grouping=Grouping())
-        return dataclasses.replace(self, data=data).at(self.covariance, self.family)
-
     @functools.cached_property
     def design(self) -> Design:
         x = self.data.x
@@ -81,6 +83,17 @@ class Specification:
         """The family's noise variance, if it has one: a number, or one for each output."""
         return getattr(self.family, "noise", 0.0)
 
+    def noise_floor(self) -> float | np.ndarray:
+        """The least noise that float64 can resolve, in the shape of `noise`."""
+        x = self.data.x
+        variance = np.asarray(typical_variance(checked(self.kernel, x[:1]), x))
+        return LEAST_NOISE * (variance if variance.ndim else variance.item())
+
+    def gaussian_noise(self) -> np.ndarray:
+        """All the noise of Gaussian rows, shape () or (N,)."""
+        noise, floor = (of_rows(a, self.data.x) for a in (self.noise, self.noise_floor()))
+        return np.asarray(np.maximum(noise + self.data.known_noise, floor))
+
     @property
     def family_data(self) -> np.ndarray:
         """The rows' trials, limits or known noise, shape () or (N,)."""
@@ -89,49 +102,34 @@ class Specification:
     def under(self, approximation: Approximation) -> "Specification":
         return dataclasses.replace(self, approximation=approximation)
 
+    def with_k(self, k: int) -> "Specification":
+        """Under a sparse solver with so many points a column."""
+        solver = self.approximation.solver
+        if solver == "dense":
+            solver = "response" if self.is_gaussian else "latent"
+        return self.under(self.approximation._replace(k=k, solver=solver))
+
     def regression(self) -> Regression:
         x, y = self.data.x, self.data.y
         offset = np.broadcast_to(self.data.offset + self.design.fixed_mean_at(x), len(x))
         values = y.reshape(len(x), -1) - offset[:, None]
         return Regression(offset, self.design.matrix(x, self.data.covariates), values)
 
-    def check_range(self, y: np.ndarray, family_data: np.ndarray) -> None:
-        """Refuse values that the family cannot give. Without a latent field, any will do."""
-        if self.latent:
-            in_range(self.family, y, family_data)
-
-    def obstacle_to_latent(self) -> str | None:
-        """Why this model cannot have a latent field, if it cannot."""
-        if self.design.outputs and self.family._is_additive:
-            return "has one noise for all outputs"
-        if self.data.y.ndim == 2:
-            return "takes no replicates"
-        return "has no reml" if self.reml else None
-
 
 def specify(
-    kernel: Kernel,
-    family: Family,
-    data: Observations,
-    fixed_mean: ArrayLike | None,
-    approximation: Approximation,
-    reml: bool,
-    latent: bool | None,
+    kernel: Kernel, family: Family, data: Observations, fixed_mean: ArrayLike | None, reml: bool
 ) -> Specification:
-    """From the arguments of `fit`."""
+    """From the arguments of `fit`. The approximation is chosen later."""
     data = _with_family_data(data, family)
     kernel = converted(kernel, data.x)
     kernel._checked(data.x)
-    is_latent = bool(latent) or type(family) is not Gaussian
     mean = _fixed_mean(fixed_mean, kernel, data.x)
-    form = mean, approximation, reml, is_latent, np.ones(len(data.grouping.levels))
+    form = mean, Approximation(0), reml, np.ones(len(data.grouping.levels))
     model = Specification(kernel, family._parameters(), data, *form)
     _check_design(kernel, data, mean)
     _check_groups(model)
-    if is_latent and latent is False:
-        raise ValueError("Only Gaussian data can do without a latent field. Drop latent.")
-    if is_latent and (obstacle := model.obstacle_to_latent()):
-        raise ValueError(f"This fit needs a latent field, which {obstacle}.")
+    if data.y.ndim == 2 and not model.is_gaussian:
+        raise ValueError("Only Gaussian data take replicates. Fit each column of y by itself.")
     return model
 
 

@@ -15,20 +15,18 @@ from jaxchol._src.inputs import files
 PathLike = str | os.PathLike[str]
 Json = Any  # what `json` reads and writes; a reader checks what it takes from it
 
-FORMAT_VERSION = 4  # raise it only when an older release would misread the file
+FORMAT_VERSION = 5  # raise it only when an older release would misread the file
 _VERSION_KEY, _HEADER_KEY = "jaxchol_format", "header"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _DECODING_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
-def write(
-    path: PathLike, header: Mapping[str, Json], arrays: Mapping[str, np.ndarray], version: int
-) -> None:
+def write(path: PathLike, header: Mapping[str, Json], arrays: Mapping[str, np.ndarray]) -> None:
     """Readers see the old file or the whole new one, even after a crash."""
     if Path(path).exists() and not Path(path).is_file():
         raise ValueError(f"{path} exists and is not an ordinary file. Name a file to write.")
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    entries: dict = {_VERSION_KEY: np.int64(version), _HEADER_KEY: text, **arrays}
+    entries: dict = {_VERSION_KEY: np.int64(FORMAT_VERSION), _HEADER_KEY: text, **arrays}
     with files.replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, **entries)
 

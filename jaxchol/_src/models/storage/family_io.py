@@ -73,6 +73,5 @@ def rebuild(
         raise ValueError(f"The saved {name} has {others}. Pass a family built like that.")
     for setting, value in description["settings"].items():
         template = template._replace(**{setting: np.array(value) if type(value) is list else value})
-    return split(template)[1](
-        [arrays[key][()] if arrays[key].ndim else arrays[key].item() for key in keys]
-    )
+    values = [arrays[key] if arrays[key].ndim else arrays[key].item() for key in keys]
+    return split(template)[1](values)

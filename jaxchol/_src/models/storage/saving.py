@@ -13,64 +13,56 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.covariates import Coding
 from jaxchol._src.inputs.groups import Grouping
 from jaxchol._src.kernels.base import Kernel, is_code
-from jaxchol._src.models.methods.estimates import Estimates
-from jaxchol._src.models.methods.weights import Weights
+from jaxchol._src.models.process.estimates import Estimates, NormalData
+from jaxchol._src.models.specification.coefficients import CoefficientPrior, Coefficients
 from jaxchol._src.models.specification.design import blocks_of
 from jaxchol._src.models.specification.observations import Observations
 from jaxchol._src.models.specification.specification import Approximation, Specification
 from jaxchol._src.models.storage import archive, family_io, kernel_io
 from jaxchol._src.models.storage.archive import Json, PathLike
 
-_DATA = "x", "y", "covariates", "known_noise"
-_FORMAT_2 = {"offset": "offset", "known": "trials_or_limit"}  # in a file, and in `Observations`
-_APPROXIMATION = {"shared": int, "prediction_k": int, "is_dense": bool}  # beside k, in format 3
+# The arrays' names in a file, for the fields of `Observations` and the leaves of `NormalData`.
+_DATA = {name: name for name in ("x", "y", "covariates", "known_noise", "offset")}
+_DATA |= {"known": "trials_or_limit"}
+_PSEUDO = "values", "noise", "weights", "weights_covariance", "prior_mean", "prior_precision"
 
 
 def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> None:
     _check_metadata(metadata)
-    model, errors = estimates.model, estimates.parameter_errors
-    description, arrays = kernel_io.describe(model.kernel)
-    arrays |= {
+    model, errors, data = estimates.model, estimates.parameter_errors, estimates.model.data
+    kernel, of_kernel = kernel_io.describe(model.kernel)
+    family, of_family = (None, {}) if model.is_gaussian else family_io.describe(model.family)
+    pseudo = zip(_PSEUDO, jax.tree.leaves(estimates.pseudo), strict=False)
+    arrays = {
         "log_likelihood": np.asarray(estimates.log_likelihood, float),
         "converged": np.asarray(estimates.converged, bool),
         "k": np.asarray(model.approximation.k, int),
         "reml": np.asarray(model.reml, bool),
-        **{name: getattr(model.data, name) for name in _DATA},
+        **{key: getattr(data, name) for key, name in _DATA.items()},
+        "groups": np.zeros((len(data.x), 0), np.int32) if data.groups is None else data.groups,
+        "group_variances": model.group_variances,
         "noise": np.asarray(model.noise, float),
-        "weights": estimates.weights.mean,
-        "weights_covariance": estimates.weights.covariance,
+        "weights": estimates.linear.mean,
+        "weights_covariance": estimates.linear.covariance,
         **{f"error.{name}": np.asarray(error) for name, error in errors.items()},
+        **{f"pseudo.{name}": array for name, array in pseudo},
     }
-    header: dict[str, Json] = {
-        "kernel": description,
+    header = {
+        "kernel": kernel,
+        "family": family,
+        "approximation": model.approximation._asdict(),
         "fixed_mean": model.fixed_mean,
         "estimated": list(errors),
         "notes": estimates.notes,
         "divergence": estimates.divergence,
         "metadata": dict(metadata),
-        "x_names": model.data.x_names,
-        "covariate_names": model.data.coding.names,
+        "metadata_pairs": _as_pairs(metadata),  # JSON turns every key into text
+        "x_names": data.x_names,
+        "covariate_names": data.coding.names,
+        "covariate_levels": data.coding.levels,
+        "groups": dataclasses.asdict(data.grouping),
     }
-    if _as_pairs(json.loads(json.dumps(header["metadata"]))) != _as_pairs(metadata):
-        header["metadata_pairs"] = _as_pairs(metadata)  # JSON turns every key into text
-    if has_levels := any(model.data.coding.levels):
-        header["covariate_levels"] = model.data.coding.levels
-    if is_chosen := any(model.approximation[1:]):
-        header["approximation"] = dict(zip(_APPROXIMATION, model.approximation[1:], strict=True))
-    if model.has_groups:
-        header["groups"] = dataclasses.asdict(model.data.grouping)
-        arrays |= {
-            "groups": np.asarray(model.data.groups),
-            "group_variances": model.group_variances,
-        }
-    version = 4 if model.has_groups else 3 if has_levels or is_chosen else 2
-    if version == 2 and not (model.latent or model.data.offset.any() or np.ndim(model.noise)):
-        return archive.write(path, header, arrays, version=1)  # which earlier releases read too
-    arrays |= {key: getattr(model.data, name) for key, name in _FORMAT_2.items()}
-    if model.latent:
-        header["family"], parameters = family_io.describe(model.family)
-        arrays |= parameters
-    return archive.write(path, header, arrays, version)
+    archive.write(path, header, arrays | of_kernel | of_family)
 
 
 def read(
@@ -79,59 +71,61 @@ def read(
     """The estimates and the metadata. `kernel` and `family` lend any code of the user's."""
     header, arrays = archive.read(path)
     try:
-        description, fixed_mean = header["kernel"], header["fixed_mean"]
-        columns: dict[str, ArrayLike] = {name: arrays[name] for name in _DATA}
-        columns |= {"x_names": tuple(header.get("x_names", ())), "coding": _coding(header, arrays)}
-        columns |= {name: arrays[key] for key, name in _FORMAT_2.items() if key in arrays}
-        group_variances = np.zeros(0)
-        if groups := header.get("groups"):
-            grouping = Grouping(tuple(groups["names"]), tuple(map(tuple, groups["levels"])))
-            columns |= {"groups": arrays["groups"], "grouping": grouping}
-            group_variances = arrays["group_variances"]
-        noise, reml, chosen = (
-            _plain(arrays["noise"]),
-            bool(arrays["reml"]),
-            header.get("approximation", {}),
+        header, arrays = _completed(header, arrays)
+        description, fixed_mean, groups = header["kernel"], header["fixed_mean"], header["groups"]
+        levels = tuple(levels and tuple(levels) for levels in header["covariate_levels"])
+        data = Observations(
+            **{name: arrays[key] for key, name in _DATA.items()},
+            x_names=tuple(header["x_names"]),
+            coding=Coding(tuple(header["covariate_names"]), levels),
+            groups=arrays["groups"] if groups["levels"] else None,
+            grouping=Grouping(tuple(groups["names"]), tuple(map(tuple, groups["levels"]))),
         )
-        further = {name: kind(chosen.get(name, 0)) for name, kind in _APPROXIMATION.items()}
-        approximation = Approximation(int(arrays["k"]), **further)
-        weights = Weights(arrays["weights"], arrays["weights_covariance"])
+        approximation = Approximation(**header["approximation"])
+        form = approximation, bool(arrays["reml"]), arrays["group_variances"]
+        linear, pseudo = Coefficients(arrays["weights"], arrays["weights_covariance"]), None
+        if any(key.startswith("pseudo.") for key in arrays):
+            values, noise, *rest = (arrays[f"pseudo.{name}"] for name in _PSEUDO)
+            pseudo = NormalData(values, noise, Coefficients(*rest[:2]), CoefficientPrior(*rest[2:]))
         errors = {name: _plain(arrays[f"error.{name}"]) for name in header["estimated"]}
         outcome = float(arrays["log_likelihood"]), bool(arrays["converged"]), tuple(header["notes"])
-        divergence = None if header.get("divergence") is None else float(header["divergence"])
-        pairs = header.get("metadata_pairs")
-        metadata = _from_pairs(pairs) if pairs else dict(header["metadata"])
+        divergence = None if header["divergence"] is None else float(header["divergence"])
+        metadata = _from_pairs(header["metadata_pairs"])
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise archive.damaged(path, repr(error)) from error
     with jax.enable_x64(True):
         kernel = jax.tree.map(_plain, kernel_io.rebuild(description, arrays, kernel))
         try:
-            if latent := "family" in header:
+            if header["family"]:
                 family = family_io.rebuild(header["family"], arrays, family)
             else:
-                family = Gaussian()._parameters()._replace(noise=noise)
+                family = Gaussian()._parameters()._replace(noise=_plain(arrays["noise"]))
         except (KeyError, TypeError) as error:
             raise archive.damaged(path, repr(error)) from error
-    model = Specification(
-        kernel,
-        family,
-        Observations(**columns),
-        fixed_mean,
-        approximation,
-        reml,
-        latent,
-        group_variances,
-    )
-    if not _has_right_shapes(model, weights):
+    model = Specification(kernel, family, data, fixed_mean, *form)
+    estimates = Estimates(model, linear, errors, *outcome, divergence, pseudo)
+    if not _has_right_shapes(estimates):
         raise archive.damaged(path, "the arrays' shapes disagree")
-    return Estimates(model, weights, errors, *outcome, divergence), metadata
+    return estimates, metadata
 
 
-def _coding(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Coding:
-    names = tuple(header.get("covariate_names", ()))
-    if "covariate_levels" not in header:
-        return Coding.numeric(arrays["covariates"].shape[1], names)
-    return Coding(names, tuple(levels and tuple(levels) for levels in header["covariate_levels"]))
+def _completed(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
+    """With the entries that formats 1 to 4 left out where a model had no use for them."""
+    chosen = dict(header.get("approximation", {}))
+    sparse = "latent" if "family" in header else "response"
+    solver = "dense" if chosen.pop("is_dense", False) else sparse
+    usual = {
+        "family": None,
+        "divergence": None,
+        "metadata_pairs": _as_pairs(header["metadata"]),
+        "x_names": (),
+        "covariate_names": (),
+        "covariate_levels": [None] * arrays["covariates"].shape[1],
+        "groups": {"names": (), "levels": ()},
+    }
+    zeros = {"offset": np.zeros(()), "known": np.zeros(()), "group_variances": np.zeros(0)}
+    approximation = {"k": int(arrays["k"]), "solver": solver} | chosen
+    return usual | header | {"approximation": approximation}, zeros | arrays
 
 
 def _as_pairs(value: Json) -> Json:
@@ -166,26 +160,24 @@ def _has_valid_groups(data: Observations, variances: np.ndarray) -> bool:
     levels, ends = np.asarray(data.groups), np.cumsum(data.grouping.sizes)
     if levels.shape != (len(data.x), len(ends)) or variances.shape != ends.shape:
         return False
-    return levels.dtype.kind == "i" and bool(
-        ((ends - data.grouping.sizes <= levels) & (levels < ends)).all()
-    )
+    starts = ends - data.grouping.sizes
+    return levels.dtype.kind == "i" and bool(((starts <= levels) & (levels < ends)).all())
 
 
-def _has_right_shapes(model: Specification, weights: Weights) -> bool:
-    data = model.data
+def _has_right_shapes(estimates: Estimates) -> bool:
+    model, data = estimates.model, estimates.model.data
     if not (data.x.ndim == data.covariates.ndim == 2 and data.x.size and data.y.ndim):
         return False
     outputs = model.kernel._outputs(data.x.shape[1])
     n, (rows, q) = len(data.x), data.covariates.shape
     p = (q + (model.fixed_mean is None)) * blocks_of(outputs)
+    r, pseudo = data.y.size // n, [a.shape for a in jax.tree.leaves(estimates.pseudo)]
     return (
         n == rows == len(data.y)
         and q == len(data.coding.labels)
-        and all(
-            a.shape in ((), (n,)) for a in (data.known_noise, data.offset, data.trials_or_limit)
-        )
-        and np.shape(model.noise) == ((outputs.count,) if outputs and not model.latent else ())
+        and {data.known_noise.shape, data.offset.shape, data.trials_or_limit.shape} <= {(), (n,)}
+        and np.shape(model.noise) == ((outputs.count,) if outputs and model.is_gaussian else ())
         and (data.groups is None or _has_valid_groups(data, model.group_variances))
-        and weights.mean.shape == (p, data.y.size // n)
-        and weights.covariance.shape == (p, p)
+        and [a.shape for a in estimates.linear] == [(p, r), (p, p)]
+        and pseudo in ([], [(n, r), (n,), *[(p, r), (p, p)] * 2])
     )

@@ -1,0 +1,161 @@
+"""The sums over columns that make up a Vecchia likelihood, and their closed-form gradient.
+
+Let C C' be the covariance of a supernode's rows and z = inv(C) y. Its member at place p adds
+-|z[p]|^2 / 2 - log C[p, p]. The gradient of that in the covariance is the symmetric part of u v',
+with u = inv(C') e_p and v = h - u / 2 for each replicate. Here h = inv(C') t, where t[i] =
+z[i] . z[p] before p and half that at p. So the elimination is never differentiated, and nothing
+outlives its chunk.
+
+Rows of y beyond the field's are independent of all others, with unit variance.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxchol._src.backend.control_flow import cond
+from jaxchol._src.backend.derivatives import with_derivatives_of
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.mapping import sum_chunks
+from jaxchol._src.factors.cholesky import packed
+from jaxchol._src.factors.cholesky.batched import batch_size, pick_members
+from jaxchol._src.factors.cholesky.columns import Factored, factored, member_columns
+from jaxchol._src.factors.cholesky.packed import weighted_sum
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.field import Field, take
+
+Total = TypeVar("Total")
+
+
+class Terms(NamedTuple):
+    """A block of a pattern, with a weight for each supernode. Those of weight zero cost little."""
+
+    rows: ArrayLike
+    members: ArrayLike
+    weights: ArrayLike
+
+
+AllTerms = tuple[Terms, ...]  # of each block of a pattern
+
+
+class Moments(NamedTuple):
+    gram: ArrayLike  # (R, R): y' inv(K) y
+    logdet: ArrayLike  # of K
+
+
+def moments(field: Field, y: Array, terms: AllTerms, mesh: Devices) -> Moments:
+    """The approximate moments of the columns of `y` (N, R)."""
+
+    def add(total: Moments, field: Field, y: Array, chunk: Terms) -> Moments:
+        diagonal, white = _whiten(factored(field, chunk.rows, chunk.members), _at(y, chunk))
+        gram = jnp.einsum("mrb,msb->rs", white * chunk.weights[None, None], white)
+        return Moments(total.gram + gram, total.logdet + _logdet(diagonal, chunk))
+
+    zero = Moments(jnp.zeros((y.shape[1],) * 2, y.dtype), jnp.zeros((), y.dtype))
+    sums, beyond = _sum_terms(add, zero, field, y, terms, mesh), y[len(field.x) :]
+    return sums._replace(gram=sums.gram + beyond.T @ beyond)
+
+
+def value_and_gradient(
+    field: Field, y: Array, terms: AllTerms, replicates: int, wanted: tuple, mesh: Devices
+) -> tuple[Array, list]:
+    """-(trace(gram) + replicates * logdet) / 2, and its gradient in the leaves of (field, y).
+
+    `wanted` says which leaves need one; the others get None.
+    """
+
+    def add(total: tuple, field: Field, y: Array, chunk: Terms) -> tuple:
+        value, (*of_kernel, of_x, of_noise, of_y) = total
+        matrices, pull_back = _covariances(field, chunk.rows, wanted[:-2])
+        covariance = factored(field, chunk.rows, chunk.members, matrices)
+        diagonal, white, u, h = _whiten_with_slopes(covariance, _at(y, chunk))
+        weighted = white * chunk.weights[None, None]
+        value -= (jnp.sum(white * weighted) + replicates * _logdet(diagonal, chunk)) / 2
+        u, v = u.swapaxes(0, 1), (h - replicates / 2 * u).swapaxes(0, 1) * chunk.weights[None, None]
+
+        rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
+        *kernel, points = pull_back(packed.outer(u, v))[0]
+        of_kernel = jax.tree.map(jnp.add, of_kernel, kernel)
+        if of_x is not None:
+            of_x = of_x.at[rows].add(jnp.moveaxis(points, 0, -1))
+        if of_noise is not None:
+            slopes = weighted_sum(u, v)
+            of_noise = of_noise.at[rows].add(slopes) if of_noise.ndim else of_noise + slopes.sum()
+        if of_y is not None:
+            of_y = of_y.at[rows].add(-weighted_sum(u[..., None], weighted.swapaxes(1, 2)[:, None]))
+        return value, [*of_kernel, of_x, of_noise, of_y]
+
+    zero = jax.tree.map(jnp.zeros_like, (y[0, 0], _only(wanted, jax.tree.leaves((field, y)))))
+    value, (*others, of_y) = _sum_terms(add, zero, field, y, terms, mesh)
+    beyond = y[len(field.x) :]
+    of_y = None if of_y is None else of_y.at[len(field.x) :].set(-beyond)
+    return value - jnp.sum(beyond**2) / 2, [*others, of_y]
+
+
+def _only(wanted: tuple[bool, ...], leaves: list) -> list:
+    return [leaf if want else None for leaf, want in zip(leaves, wanted, strict=True)]
+
+
+def _sum_terms(
+    add: Callable, zero: Total, field: Field, y: Array, terms: AllTerms, mesh: Devices
+) -> Total:
+    @jax.checkpoint  # keeps second derivatives in O(N k) memory
+    def add_chunk(total: Total, shared: tuple, chunk: Terms) -> Total:
+        weights = jnp.maximum(chunk.weights, 0)
+        rows, members = (jnp.where(weights[None] > 0, a.T, -1) for a in chunk[:2])
+        terms = Terms(rows, members, weights)
+        return cond(weights.any(), lambda: add(total, *shared, terms), lambda: total)
+
+    parts = [
+        sum_chunks(add_chunk, zero, (field, y), block, batch_size(field, block.rows.shape[1]), mesh)
+        for block in terms
+    ]
+    return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *parts)
+
+
+def _at(y: Array, chunk: Terms) -> Array:
+    """Shape (S, R, B)."""
+    return take(y, chunk.rows).swapaxes(1, 2)
+
+
+def _logdet(diagonal: Array, chunk: Terms) -> Array:
+    return -2 * jnp.sum(jnp.log(jnp.where(chunk.members >= 0, diagonal, 1)) * chunk.weights[None])
+
+
+def _by_substitution(covariance: Factored, y: Array) -> tuple[Array, Array, Array, Array]:
+    """For each member, 1 / C[p, p] (M, B), z[p] (M, R, B), and u and h (S, M, B)."""
+    cholesky, members = covariance.cholesky, covariance.members
+    z = cholesky.solve(y)
+    white, places = pick_members(z, members), covariance.places()
+    t = weighted_sum(z.swapaxes(0, 1)[:, :, None], white.swapaxes(0, 1)[:, None])
+    t = jnp.where(places == members[None], t / 2, jnp.where(places < members[None], t, 0))
+    sides = jnp.concatenate([covariance.units(), t], axis=1)
+    u, h = jnp.split(cholesky.solve(sides, transpose=True), 2, axis=1)
+    return pick_members(cholesky.scale, members), white, u, h
+
+
+def _by_columns(covariance: Factored, y: Array) -> tuple[Array, Array, Array, Array]:
+    """The same in more solves, whose derivatives are further solves with the same factor."""
+    diagonal, u = member_columns(covariance)
+    white = (u[:, :, None] * y[:, None]).sum(axis=0)
+    h = covariance.solve(weighted_sum(y.swapaxes(0, 1)[:, :, None], white.swapaxes(0, 1)[:, None]))
+    return diagonal, white, u, h - u * (white**2).sum(axis=1)[None] / 2
+
+
+_whiten_with_slopes = with_derivatives_of(_by_columns, _by_substitution)
+_whiten = with_derivatives_of(lambda *a: _by_columns(*a)[:2], lambda *a: _by_substitution(*a)[:2])
+
+
+def _covariances(field: Field, rows: Array, wanted: tuple[bool, ...]) -> tuple[Array, Callable]:
+    """The packed matrices, and their pull-back to the `wanted` leaves of (kernel, points)."""
+    leaves, structure = jax.tree.flatten((field.kernel, packed.points_of(field, rows)))
+
+    def of_wanted(free: list) -> Array:
+        merged = (held if new is None else new for held, new in zip(leaves, free, strict=True))
+        return packed.covariances(*jax.tree.unflatten(structure, merged))
+
+    return jax.vjp(of_wanted, _only(wanted, leaves))

@@ -1,0 +1,53 @@
+"""A sparse factor of the field plus its noise, which suits data that are precise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.conditioning.covariance import Covariance, with_features
+from jaxchol._src.conditioning.indicators import SparseRows
+from jaxchol._src.factors import triangular
+from jaxchol._src.factors.shared import lone_columns
+from jaxchol._src.factors.triangular import Triangle, gathered
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.field import Field
+
+
+class SparseFactor(NamedTuple):
+    """The covariance inv(L L') + F F', where F (S, m) are the features of any shared points."""
+
+    lower: Triangle  # L, with a diagonal of 1 for padding
+    features: Array  # F
+    white_features: Array  # L'F
+
+    @classmethod
+    def of(cls, residual: Field, table: ArrayLike | None, mesh: Devices) -> "SparseFactor":
+        """For a field `less_shared`, and the table of a `Layout`."""
+        assert table is not None
+        entries, _, white = lone_columns(residual, residual.x[:, :0], table, mesh)
+        lower = Triangle.by_rank(table[:, :-1], entries.at[:, -1].add(table[:, -1] < 0))
+        return cls(lower, residual.features() if white.size else white, white)
+
+    def times(self, values: Array) -> Array:
+        white, features = triangular.solve(self.lower, values), self.white_features
+        return triangular.solve_transposed(self.lower, white + features @ (features.T @ white))
+
+
+def covariance(factor: SparseFactor) -> Covariance:
+    lower = factor.lower
+
+    def sparse_gram(rows: SparseRows) -> Array:
+        # Each row of L'Z has the nonzeros of k + 1 rows of Z.
+        entries = lower.entries[:, :, None] * gathered(rows.entries, lower.table)
+        entries, columns = entries.reshape(len(entries), -1), gathered(rows.columns, lower.table)
+        return SparseRows(entries, columns.reshape(entries.shape), rows.width).gram()
+
+    residual = Covariance(
+        -2 * jnp.log(lower.entries[:, -1]).sum(),
+        lambda values: triangular.multiply_transposed(lower, values),
+        lambda white: triangular.multiply(lower, white),
+        sparse_gram,
+    )
+    return with_features(residual, factor.white_features)

@@ -1,0 +1,112 @@
+"""What a model says without its field: where eta starts, and what is amiss."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.padding import padded, unpadded
+from jaxchol._src.families.base import Density, Family
+from jaxchol._src.models.specification.coefficients import Block, CoefficientPrior
+from jaxchol._src.models.specification.specification import Specification
+
+_WEAK_PRIOR = 2.5  # a standard deviation on the link scale, after Gelman and others (2008)
+_CLEARLY_BETTER = 10  # in log-likelihood, at a dispersion of 1
+_WIDEST_OFFSETS = 50  # no efforts differ by the exponential of this
+_MOST_STEPS, _MOST_HALVINGS = 200, 200
+_LEAST_GAIN = 1e-6  # in log-likelihood
+_FALLING = 0.7  # a curvature's ratio over one step; it is 1 / e for a mean that runs away
+_ROUNDING = 1e-14  # of the sum of the curvatures
+_UNSEEN = 1e-12  # of a direction's squared moves, the share in rows that are not separated
+
+
+class Start(NamedTuple):
+    eta: np.ndarray  # (N,)
+    prior: CoefficientPrior  # flat, but for the `unbounded` directions
+    unbounded: np.ndarray  # (p, u): those in which the data give no finite estimate
+    is_uninformed: bool  # whether they move every row, so that nothing bounds the field either
+    lacks_logarithm: bool  # whether y fits the offset's logarithm clearly better
+
+
+def start_of(model: Specification, family: Family) -> Start:
+    (offset, design, _), (y, effort) = model.regression(), (model.data.y, model.data.offset)
+    linked = family._linked(y)
+    unit = (np.std(linked) or 1.0) if linked is not None and family._is_additive else 1.0
+
+    def glm_for(offset: np.ndarray) -> tuple[Glm, Block]:
+        block = Block.of(design).around(((0 if linked is None else linked) - offset)[:, None])
+        mean = offset + design @ block.origin[:, 0]
+        return fit_glm(family, y, model.family_data, mean, unit * block.columns), block
+
+    (glm, block), gain = glm_for(offset), 0.0
+    if not family._is_additive and effort.min() >= 0 and np.ptp(effort):
+        other = glm_for(offset - effort + np.log(np.maximum(effort, effort[effort > 0].min())))[0]
+        gain = (other.log_likelihood - glm.log_likelihood) / max(other.dispersion, 1)
+    if gain > _CLEARLY_BETTER and np.ptp(effort) > _WIDEST_OFFSETS:
+        raise ValueError(
+            f"offset runs from {effort.min():g} to {effort.max():g}, but is added on the link "
+            "scale. If it is an effort, an area or an exposure, pass its logarithm."
+        )
+    # A row counts by its leverage, so that each separated class has the same prior, at any size.
+    moves = block.columns @ glm.unbounded
+    of_rows = moves @ (moves.T @ design) / len(y) / (unit * _WEAK_PRIOR)
+    precision = of_rows.T * (moves**2).sum(axis=1) @ of_rows / len(y)
+    steps = glm.steps - glm.unbounded @ (glm.steps @ glm.unbounded)
+    eta = offset + design @ block.origin[:, 0] + unit * block.columns @ steps
+    prior = CoefficientPrior(block.origin, precision)
+    is_uninformed = bool(((moves**2).sum(axis=1) > _UNSEEN).all())
+    return Start(eta, prior, block.basis @ glm.unbounded, is_uninformed, gain > _CLEARLY_BETTER)
+
+
+class Glm(NamedTuple):
+    steps: np.ndarray  # (p,), of the columns
+    log_likelihood: float
+    dispersion: float  # the rows' squared slopes over their curvatures
+    unbounded: np.ndarray  # (p, u): orthonormal directions of the steps with no finite estimate
+
+
+def fit_glm(
+    family: Family, y: np.ndarray, family_data: np.ndarray, mean: np.ndarray, columns: np.ndarray
+) -> Glm:
+    """By Newton's method, for `mean + columns @ steps` with orthogonal columns (N, p) of one size.
+
+    Separation shows as a curvature that still falls when nothing is left to gain.
+    """
+    density, rows = family._density(y.dtype), padded((y, np.broadcast_to(family_data, len(y))))
+
+    def at(steps: np.ndarray) -> tuple[np.ndarray, ...]:
+        return unpadded(_derivatives(density, *rows, padded(mean + columns @ steps)), len(y))
+
+    steps, is_separated = np.zeros(columns.shape[1]), np.zeros(len(y), bool)
+    values, slopes, curvatures = at(steps)
+    if not (is_finite := np.isfinite(values + slopes + curvatures)).all():
+        row = is_finite.argmin()
+        raise ValueError(
+            f"The family's log-density or its derivatives are not finite at row {row}, where y is "
+            f"{y[row]} and the mean on the link scale is {mean[row]:.6g}. Check that y is in its "
+            "range, and that any offset is on the link scale."
+        )
+    for _ in range(_MOST_STEPS):
+        step = np.linalg.lstsq(columns.T @ (curvatures[:, None] * columns), columns.T @ slopes)[0]
+        for _ in range(_MOST_HALVINGS):
+            if (gain := np.sum((trial := at(steps + step))[0] - values)) >= 0:
+                break
+            step = step / 2
+        else:
+            break
+        is_separated = trial[2] < _FALLING * curvatures
+        steps, (values, slopes, curvatures) = steps + step, trial
+        if gain < _LEAST_GAIN:
+            break
+    others = columns[~is_separated & (curvatures > _ROUNDING * curvatures.sum())]
+    seen, directions = np.linalg.eigh(others.T @ others)
+    unbounded = directions[:, seen <= _UNSEEN * (columns**2).sum(axis=0)]
+    return Glm(steps, values.sum(), slopes @ slopes / max(curvatures.sum(), 1e-300), unbounded)
+
+
+@compiled()
+def _derivatives(density: Density, y: Array, family_data: Array, eta: Array) -> tuple[Array, ...]:
+    values, slopes = jax.vmap(jax.value_and_grad(density.log, 1))(y, eta, family_data)
+    return values, slopes, jax.vmap(density.curvature)(y, eta, family_data)

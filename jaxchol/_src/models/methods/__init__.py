@@ -1,1 +1,0 @@
-"""The ways to condition on the data, behind one interface."""

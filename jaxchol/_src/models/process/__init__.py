@@ -1,0 +1,1 @@
+"""The process given the data and the parameters, and prediction from it."""

@@ -1,0 +1,59 @@
+"""From a model's normal observations to its `Process`."""
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxchol._src.backend.padding import padded, unpadded
+from jaxchol._src.conditioning.posterior import LatentPosterior, effects_given, latent_given
+from jaxchol._src.conditioning.prior import Prior
+from jaxchol._src.conditioning.solvers.latent import noise_free
+from jaxchol._src.inference.dense import DensePredictor
+from jaxchol._src.inference.shared import KrigingData, SharedWeights, with_shared
+from jaxchol._src.models.process.estimates import Estimates
+from jaxchol._src.models.process.process import Process
+from jaxchol._src.models.process.sites import Sites
+from jaxchol._src.models.process.trend import Effects, Trend, width_for
+from jaxchol._src.models.specification.specification import Specification
+
+
+def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
+    model, (values, noise, coefficients, _) = estimates.model, estimates.normal()
+    data, (k, shared, _, solver) = model.data, model.approximation
+    sites, effects = Sites(model, mesh, keeps_groups=True), None
+    of_rows = padded(np.broadcast_to(noise, len(values)))
+    if model.has_groups or solver != "response":  # otherwise a target's neighbours are enough
+        prior = sites.prior(model, noise).prepared(of_rows)
+    if data.groups is not None:
+        design, q = model.regression().design, len(data.grouping.factors)
+        columns = padded(np.hstack([design, values - design @ coefficients.mean]))
+        is_exact = q <= width_for(len(design))  # so that each level gets a solve in any case
+        means, covariance = effects_given(prior, of_rows, columns, is_exact=is_exact, mesh=mesh)
+        per_coefficient, mean = np.hsplit(np.asarray(means)[:q], [design.shape[1]])
+        effects = Effects(mean, per_coefficient, np.asarray(covariance)[:q, :q])
+
+    trend = Trend.of(model, coefficients, effects)
+    columns = trend.at(data.x, data.covariates, data.groups)
+    columns[:, trend.width :] = values - columns[:, trend.width :]
+    if solver == "latent":
+        return _of_latent(model, trend, prior, latent_given(prior, of_rows, padded(columns)))
+    field, means = sites.observed(model, noise), sites.pooling(noise).means(columns)
+    kriging = with_shared(field, means, shared, k, mesh) if shared else KrigingData(field, means)
+    process = Process(model, trend, field, means, kriging)
+    if solver == "dense" and (factor := prior.layout.dense):
+        return process._replace(exact=DensePredictor.of(field, factor.root, means, data.x_names))
+    return process
+
+
+def _of_latent(model: Specification, trend: Trend, prior: Prior, given: LatentPosterior) -> Process:
+    """The sites are in the order of their ranks."""
+    layout, count = prior.layout, int(np.max(prior.layout.sites)) + 1
+    of_features, means, sketch, points = unpadded((*given[:3], layout.points), count)
+    field, values = noise_free(prior.kernel, points, layout.is_exact), np.hstack([means, sketch])
+    kriging = KrigingData(field, values)
+    if given.weights is not None:
+        of_weights = np.pad(given.weights, ((0, 0), (0, sketch.shape[1])))
+        weights = SharedWeights(of_weights, np.asarray(given.weights_root))
+        residual = noise_free(prior.kernel, points, layout.is_exact, layout.shared)
+        kriging = KrigingData(residual, np.hstack([of_features, values]), weights)
+        values = np.hstack(weights.added_to(kriging.values, residual.features()))
+    return Process(model, trend, field, values, kriging, given.precision_root)

@@ -1,0 +1,61 @@
+"""A model's distinct points, their covariance, and their layout for its solver."""
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxchol._src.conditioning.layout import Layout
+from jaxchol._src.conditioning.pooling import Pooling
+from jaxchol._src.conditioning.prior import Prior
+from jaxchol._src.conditioning.solvers.latent import noise_free
+from jaxchol._src.geometry.repeats import distinct_sites
+from jaxchol._src.kernels.base import checked
+from jaxchol._src.kernels.field import Field
+from jaxchol._src.models.specification.specification import Specification
+from jaxchol._src.patterns.pattern import Pattern
+from jaxchol._src.patterns.series import PatternSeries
+
+
+class Sites:
+    """For one data set and one approximation. The methods take the model at any parameters.
+
+    Attributes:
+        points: Shape (S, D).
+        of_rows: Each row's place among them, shape (N,).
+        patterns: For the points; None for the dense solver.
+    """
+
+    def __init__(self, model: Specification, mesh: Mesh | None, keeps_groups: bool = False) -> None:
+        """The dense solver takes groups as a term of the kernel, unless it `keeps_groups`."""
+        (k, shared, _, solver), data = model.approximation, model.data
+        self._is_merged = solver == "dense" and not keeps_groups
+        self._is_latent, self._mesh = solver == "latent", mesh
+        self.points, self.of_rows = distinct_sites(model.points if self._is_merged else data.x)
+        self._is_exact = k >= len(self.points) - 1
+        series = PatternSeries(k, shared, mesh, by_place=self._is_latent)
+        self.patterns = None if solver == "dense" else series
+        groups = None if data.groups is None else (data.groups, data.grouping.factors)
+        self._groups = None if self._is_merged else groups
+
+    def pooling(self, noise: np.ndarray) -> Pooling:
+        return Pooling.of(self.of_rows, noise, len(self.points))
+
+    def observed(self, model: Specification, noise: np.ndarray) -> Field:
+        """The covariance of the sites' means, given the rows' noise."""
+        kernel = checked(model.covariance if self._is_merged else model.kernel, self.points)
+        is_alone = len(self.points) == len(self.of_rows)
+        return Field(kernel, self.points, noise if is_alone else self.pooling(noise).noise)
+
+    def factored(self, model: Specification, noise: np.ndarray) -> Field:
+        """The covariance that the solver factors, and so that a pattern is selected for."""
+        field = self.observed(model, noise)
+        return noise_free(field.kernel, field.x, self._is_exact) if self._is_latent else field
+
+    def layout(self, pattern: Pattern | None) -> Layout:
+        arguments = pattern, self._is_latent, self._mesh, self._groups
+        return Layout.of(self.points, self.of_rows, *arguments)
+
+    def prior(self, model: Specification, noise: np.ndarray) -> Prior:
+        """On a pattern that is selected afresh, so that it is the same after `load`."""
+        series = self.patterns
+        layout = self.layout(series.selected(self.factored(model, noise)) if series else None)
+        return Prior.of(checked(model.covariance, model.points[:1]), layout, self._mesh)

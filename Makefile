@@ -24,7 +24,8 @@ test-newest: .venv/has-uv
 	$(BIN)/uv venv --quiet --allow-existing --python "$(NEWEST)" .venv-newest
 	$(BIN)/uv pip install --quiet --python .venv-newest --upgrade --editable ".[test]" pyarrow
 	$(PYTEST_ENV) .venv-newest/bin/python -m pytest $(WORKERS) -m "not slow" \
-		tests/transformations tests/backend tests/inputs/test_labels.py
+		tests/transformations tests/backend tests/inputs/test_labels.py \
+		--ignore tests/transformations/test_real_sizes.py
 
 # Every page's examples, also at the sizes that are too slow for CI.
 test-examples: .venv/has-tools

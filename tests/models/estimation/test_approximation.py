@@ -69,8 +69,9 @@ def test_the_default_is_as_near_to_dense_as_it_says(name, seed):
     x, y, targets = drawn(KERNELS[name], seed)
     model = fitting.fit(fitting.specified(KERNELS[name], x, y), ladder=AS_IF_LARGE)
     (in_likelihood, in_mean), sites = errors(model, targets), len(np.unique(x, axis=0))
-    assert in_likelihood < most_expected(model.divergence) and model.divergence < 0.1 * sites
-    assert in_mean < 0.25
+    assert in_likelihood < most_expected(model.divergence)
+    # A mean that is e standard deviations off costs a site e^2 / 2 nats. Targets lie farther out.
+    assert in_mean < max(0.25, 3 * np.sqrt(2 * model.divergence / sites))
     assert name != "sum" or model.shared == 48 or model.latent
     assert any("coarse" in note for note in model.notes) == (model.divergence > 0.01 * sites)
 

@@ -358,6 +358,17 @@ def test_heavy_noise_takes_the_latent_solver():
 
 
 @pytest.mark.thorough
+def test_heavy_noise_avoids_the_latent_solver_where_the_field_is_not_screened():
+    kernel = jc.OnColumns(jc.Matern(2.5, 0.4), [0]) + jc.OnColumns(jc.Matern(2.5, 0.2), [1])
+    x, fixed = oracles.points(2000), {"noise": 1.0, "left.variance": 1.0, "right.variance": 1.0}
+    fixed |= {"left.lengthscale": 0.4, "right.lengthscale": 0.2}
+    y = oracles.draw(np.asarray(kernel(x)) + np.eye(2000))
+    assert not jc.fit(kernel, x, y, 20, fixed=fixed).latent
+    with pytest.raises(ValueError, match="try latent=False"):  # its solves do not converge
+        jc.fit(kernel, x, y, 20, fixed=fixed, latent=True)
+
+
+@pytest.mark.thorough
 def test_intervals_cover_the_field_and_scores_suit_presence():
     inside = []
     for seed in range(8):

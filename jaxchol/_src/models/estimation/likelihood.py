@@ -117,7 +117,7 @@ class Likelihood(abc.ABC):
         raise ValueError(
             "The log-likelihood is NaN at the starting values. Check that the kernel is positive "
             "definite at x, and that the family's log-density is smooth and finite for every eta. "
-            "If the kernel is very smooth, hold a small noise with fixed."
+            "If the kernel is very smooth, hold a small noise. If it is a sum, try latent=False."
         )
 
     def _started_covariance(self, guess: Guess, variance: ArrayLike) -> Kernel:

@@ -77,10 +77,10 @@ class Block(NamedTuple):
     def profile(self, sums: Moments, reml: bool) -> "Profile":
         """With the coefficients at their best, or with `reml` integrated out."""
         n, p = self.columns.shape
-        gram = np.nan_to_num(sums.gram)  # the determinant still shows a failure
+        gram = np.nan_to_num(sums.gram)  # for LAPACK; the value still shows a failure
         mix, covariance = self.residuals(gram), self.covariance(gram[:p, :p])
         gradient, r, logdet = -mix @ mix.T / 2, mix.shape[1], sums.logdet + n * np.log(2 * np.pi)
-        value = np.sum(gradient * gram) - r * logdet / 2
+        value = np.sum(gradient * sums.gram) - r * logdet / 2
         if reml:
             volume = np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
             value += r * (volume + np.linalg.slogdet(self.basis)[1])

@@ -107,8 +107,6 @@ class Levels(NamedTuple):
             u = self.means(values)
             return jnp.vstack([self.rows.whiten(values - self.indicators.times(u)), u])
 
-        return self.rows._replace(
-            logdet=self.rows.logdet + self.logdet,
-            whiten=whiten,
-            duals=lambda white: self.rows.duals(white[: -self.indicators.width]),
-        )
+        q, logdet = self.indicators.width, self.rows.logdet + self.logdet
+        inner = self.rows
+        return Covariance(logdet, whiten, lambda w: inner.duals(w[:-q]), None, inner.repaired)

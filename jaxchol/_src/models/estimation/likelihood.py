@@ -130,6 +130,14 @@ class Likelihood(abc.ABC):
     def _problem(self, rows: Rows, layout: Layout) -> Problem:
         return Problem(self._build, rows, layout, self.model.reml, self._adds_floor)
 
+    def _compile_for(self, problem: Problem, count: int) -> None:
+        """Start on both stages of `_of_normal_rows`, while the caller goes on."""
+        if self.is_scored and count and not self._is_compiled:
+            point, mesh, self._is_compiled = self.space.origin, self.options.mesh, True
+            duals = np.zeros_like(problem.rows.values[:, len(self._block.basis) :])
+            likelihood.gradient.prepare(problem, point, mesh=mesh)
+            likelihood.information.prepare(problem, point, duals, count=count, mesh=mesh)
+
     def _of_normal_rows(self, problem: Problem, point: np.ndarray, count: int) -> Evaluation:
         """With the information of the first `count` parameters, if there are any.
 
@@ -137,10 +145,7 @@ class Likelihood(abc.ABC):
         information of the fit before it, and renews it after twice as many passes.
         """
         mesh, is_dear = self.options.mesh, problem.layout.shared is not None
-        if self.is_scored and count and not self._is_compiled:  # beside the gradient
-            duals = np.zeros_like(problem.rows.values[:, len(self._block.basis) :])
-            likelihood.information.prepare(problem, point, duals, count=count, mesh=mesh)
-            self._is_compiled = True
+        self._compile_for(problem, count)
         slopes, (sums, duals) = jax.device_get(likelihood.gradient(problem, point, mesh=mesh))
         value, _, coefficients = self._block.profile(sums, problem.reml)
         information = np.zeros((len(point),) * 2) if self.is_scored else None

@@ -55,21 +55,20 @@ class PropagatedLikelihood(Likelihood):
         self._variance: ArrayLike = 1.0  # of eta, roughly
         if linked is not None and (model.family._is_additive or np.ptp(linked)) and not earlier:
             self._variance = residual_variance(model, linked)
-        space = ParameterSpace(*self.started(Guess()), options.fixed)
-        kernel, family = space.unpack(space.origin)
+        self.space = ParameterSpace(*self.started(Guess()), options.fixed)
+        kernel, family = self.space.unpack(self.space.origin)
         in_range(family, data.y, model.family_data)  # with held values
         self._start = start_of(model, family)
         if self._start.is_uninformed:
-            space = ParameterSpace(kernel, family, space.start)
-        self.space = space
+            self.space = ParameterSpace(kernel, family, self.space.start)
         self._block = Block.of(design).with_prior(self._start.prior)
         self._origin = offset + design @ self._block.origin[:, 0]  # of eta
-        self._build = as_jax(space.builder(model.points, lambda _: np.zeros(())))
+        self._build = as_jax(self.space.builder(model.points, lambda _: np.zeros(())))
         known, is_row = np.broadcast_to(model.family_data, len(design)), np.ones(len(design), bool)
         observed = *padded((data.y, known)), padded(is_row, fill=False)
         # Their log-evidence takes the vector of parameters first.
-        self._responses = as_jax(Responses(space.of_family(log_evidence, 4), *observed))
-        self._last = self._first(space.origin)
+        self._responses = as_jax(Responses(self.space.of_family(log_evidence, 4), *observed))
+        self._last = self._first(self.space.origin)
 
     def started(self, guess: Guess) -> tuple[Kernel, Family]:
         family = self.model.family
@@ -95,15 +94,17 @@ class PropagatedLikelihood(Likelihood):
             factored = found.prior.prepared(found.pseudo.noise, has_inverse=True).layout
             problem = self._problem(self._rows(found.pseudo), factored)
             normal = self._of_normal_rows(problem, point, first)
-            gradient = np.append(normal.gradient[:first], found.gradient)
             information = normal.information
             if information is not None and np.isfinite(found.hessian).all():
                 values, vectors = np.linalg.eigh(found.hessian)  # of either sign, far from the top
                 information[first:, first:] = vectors * np.abs(values) @ vectors.T
+            gradient = np.append(normal.gradient[:first], found.gradient)
             linear = found.profile.coefficients
             return Evaluation(found.log_likelihood, gradient, information, linear, is_rough=True)
 
         layout = self.sites.layout(pattern)
+        if pattern is not None:
+            self._compile_for(self._problem(self._rows(self._last), layout), self.space.kernel_size)
         return Objective(evaluate, lambda point: (at(point).log_likelihood, point), pattern)
 
     def conclude(self, optimum: Optimum) -> Fit:
@@ -144,8 +145,8 @@ class PropagatedLikelihood(Likelihood):
         if not converged:  # the last point may have been a wild one
             pseudo, converged = propagate(leaving_out, responses, self._first(point), tolerance)
         self._last, found = pseudo if converged else self._last, leaving_out(pseudo)
-        arguments = self._responses, point, pseudo, found
-        ratio, *slopes = jax.device_get(_log_ratio(*arguments, first=self.space.kernel_size))
+        parts = _log_ratio(self._responses, point, pseudo, found, first=self.space.kernel_size)
+        ratio, *slopes = jax.device_get(parts)
         profile = self._block.profile(jax.device_get(found.sums), is_integrated)
         outcome = bool(converged), int(found.repaired), profile, profile.log_likelihood + ratio
         return _FixedPoint(prior, pseudo, *outcome, *slopes)

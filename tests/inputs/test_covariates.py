@@ -86,9 +86,9 @@ def test_only_levels_that_occur_count():
 
 
 def test_numbers_and_none():
-    assert Coding.of(None) == Coding.numeric(0) and Coding().encode(None, 3).shape == (3, 0)
-    assert Coding.of(TABLE[["depth", "wet"]]) == Coding.numeric(2, ["depth", "wet"])
-    assert_array_equal(Coding.numeric(1).encode(pd.Categorical([10, 20]), 2), [[10], [20]])
+    assert Coding.of(None) == Coding() and Coding().encode(None, 3).shape == (3, 0)
+    assert Coding.of(TABLE[["depth", "wet"]]) == Coding(("depth", "wet"), (None, None))
+    assert_array_equal(Coding((), (None,)).encode(pd.Categorical([10, 20]), 2), [[10], [20]])
 
 
 @pytest.mark.parametrize("form", [pd.Series, np.array, list])
@@ -145,7 +145,7 @@ def test_traced_covariates():
     expected = [[0.5, 0, 1], [1.5, 0, 0], [2.5, np.nan, np.nan]]
     assert_array_equal(jax.jit(coding.encode, static_argnums=1)(rows, 3), expected)
     assert_array_equal(jax.vmap(lambda row: coding.encode(row[None], 1)[0])(rows), expected)
-    assert_array_equal(jax.jit(lambda v: Coding.numeric(1).encode(v, 3))(rows[:, 0]), rows[:, :1])
+    assert_array_equal(jax.jit(lambda v: Coding((), (None,)).encode(v, 3))(rows[:, 0]), rows[:, :1])
     slopes = jax.jacfwd(lambda depth: CODING.encode([[depth, "peat", True]], 1))(2.0)
     assert_array_equal(slopes, [[1, 0, 0, 0]])
     with pytest.raises(ValueError, match="traced, but the levels of column 'soil' are text"):

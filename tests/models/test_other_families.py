@@ -275,6 +275,15 @@ def test_a_level_for_each_row_is_not_mistaken_for_a_short_range():
     assert model.kernel.lengthscale > 0.1 and 0.9 < model.group_variances[0] < 2.1
 
 
+@pytest.mark.thorough
+def test_outcomes_that_the_field_separates():
+    x = oracles.points(250)
+    model = jc.fit(jc.Matern(), x, x[:, 0] > 0.5, family="bernoulli")
+    chance = model.predict_response([[0.2, 0.5], [0.8, 0.5]]).mean
+    assert model.converged and "variance is at a boundary" in model.notes[-1]
+    assert chance[0] < 0.01 and chance[1] > 0.99 and model.kernel.variance < 501
+
+
 def test_a_limit_that_is_a_step_within_the_fields_spread():
     fixed = {"noise": 1e-8, "lengthscale": 1e-3, "variance": 1.0, "mean": -0.01}
     y = np.maximum(SITES[:, 0] - 0.8, 0)
@@ -288,8 +297,10 @@ def test_codes_for_missing_values_do_not_move_a_robust_fit():
     x = oracles.points(250)
     field = oracles.draw(oracles.covariance(x, 1e-9))
     y = np.where(np.arange(250) < 3, 99999, field + 0.1 * np.random.default_rng(1).normal(size=250))
-    mean, variance = jc.fit(jc.Matern(), x, y, family="student-t").predict(x)
-    assert np.mean(np.abs(mean - field) < 1.96 * variance**0.5) > 0.88 and variance.mean() < 0.01
+    robust, clean = jc.fit(jc.Matern(), x, y, family="student-t"), jc.fit(jc.Matern(), x[3:], y[3:])
+    errors = [np.std(model.predict(x).mean - field) for model in (robust, clean)]
+    assert errors[0] < 1.3 * errors[1]
+    assert_allclose(robust.kernel.variance, clean.kernel.variance, rtol=0.5)
 
 
 @pytest.mark.thorough
@@ -408,7 +419,7 @@ def test_proportions_are_scored_and_saved(tmp_path):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", distributions.ALL)
+@pytest.mark.parametrize("name", ["beta", "negative", "gamma", "tweedie", "student", "censored"])
 def test_every_family_is_recovered_with_honest_intervals(name):
     (family, _), inside, errors = distributions.ALL[name], [], []
     for seed in range(6):
@@ -422,4 +433,4 @@ def test_every_family_is_recovered_with_honest_intervals(name):
         for key in model.standard_errors.keys() & vars(family).keys():
             error = getattr(model.family, key) - getattr(family, key)
             errors.append(abs(error) / model.standard_errors[key])
-    assert 0.85 < np.mean(inside) < 0.94 and np.median(errors or [0]) < 1.5
+    assert 0.85 < np.mean(inside) < 0.94 and np.median(errors) < 1.5

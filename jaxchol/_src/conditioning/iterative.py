@@ -38,7 +38,8 @@ def conjugate_gradients(times: Map, preconditioner: Map, b: Array) -> Array:
         return (energy > enough).any() & (count < _MOST_ITERATIONS)
 
     zero, ones = jnp.zeros_like(b), jnp.ones_like(b[:1])
-    x, _, _, energy, enough, _ = while_loop(goes_on, iterate, (zero, b, zero, ones, 0 * ones, 0))
+    start = zero, b, zero, ones, 0 * ones, np.int32(0)
+    x, _, _, energy, enough, _ = while_loop(goes_on, iterate, start)
     return jnp.where(energy <= enough, x, jnp.nan)
 
 

@@ -96,5 +96,5 @@ def _step_length(slope: Callable[[Array], Array], gain: Array) -> Array:
         _, at_end, at_half, count = state
         return ~(at_end + at_half >= 0.1 * gain) & (count < _MOST_HALVINGS) & ~jnp.isnan(gain)
 
-    unknown = jnp.full_like(gain, jnp.nan)
-    return 2 * while_loop(is_too_long, halve, (jnp.full_like(gain, 2), unknown, unknown, 0))[0]
+    start = jnp.full_like(gain, 2), gain * jnp.nan, gain * jnp.nan, np.int32(0)
+    return 2 * while_loop(is_too_long, halve, start)[0]

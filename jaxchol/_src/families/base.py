@@ -45,6 +45,7 @@ class Family(Module):
     """
 
     _known: ClassVar[str | None] = None  # the field that holds data, one number or one a row
+    _most_variance: ClassVar[float] = np.inf  # of eta, in a fit
     _is_additive: ClassVar[bool] = False  # whether y is eta plus an error
 
     @abc.abstractmethod

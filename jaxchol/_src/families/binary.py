@@ -19,6 +19,8 @@ class _Linked(Family):
     """Its field `link` names the function that turns eta into a probability."""
 
     _static = ("link",)
+    # Where the field separates the outcomes, the likelihood rises with its variance for ever.
+    _most_variance = 500.0
 
     def __post_init__(self) -> None:
         checks.choice("link", vars(self)["link"], *_LOG_PROBABILITY)

@@ -61,6 +61,7 @@ class PropagatedLikelihood(Likelihood):
         self._start = start_of(model, family)
         if self._start.is_uninformed:
             self.space = ParameterSpace(kernel, family, self.space.start)
+        self.space.limit_variances(family._most_variance / self._variance_at(self.space.origin))
         self._block = Block.of(design).with_prior(self._start.prior)
         self._origin = offset + design @ self._block.origin[:, 0]  # of eta
         self._build = as_jax(self.space.builder(model.points, lambda _: np.zeros(())))
@@ -99,10 +100,13 @@ class PropagatedLikelihood(Likelihood):
                 values, vectors = np.linalg.eigh(found.hessian)  # of either sign, far from the top
                 information[first:, first:] = vectors * np.abs(values) @ vectors.T
             gradient = np.append(normal.gradient[:first], found.gradient)
+            # Once some rounds have settled, the climb turns back from where they do not.
+            settled.append(found.converged)
+            value = found.log_likelihood if found.converged or not any(settled) else np.nan
             linear = found.profile.coefficients
-            return Evaluation(found.log_likelihood, gradient, information, linear, is_rough=True)
+            return Evaluation(value, gradient, information, linear, is_rough=True)
 
-        layout = self.sites.layout(pattern)
+        layout, settled = self.sites.layout(pattern), list[bool]()
         if pattern is not None:
             self._compile_for(self._problem(self._rows(self._last), layout), self.space.kernel_size)
         return Objective(evaluate, lambda point: (at(point).log_likelihood, point), pattern)
@@ -153,10 +157,12 @@ class PropagatedLikelihood(Likelihood):
 
     def _first(self, point: np.ndarray) -> PseudoObservations:
         """With the model that has no field for the cavities' mean, and the prior's variance."""
-        x, mean = self.model.points, padded(self._start.eta)
-        variance = np.max(typical_variance(self._kernel_at(point), x))
-        responses = _at(self._responses, point)
-        return propagation.matched(responses, Cavities(mean, np.full_like(mean, variance)))
+        mean, variance = padded(self._start.eta), self._variance_at(point)
+        cavities = Cavities(mean, np.full_like(mean, variance))
+        return propagation.matched(_at(self._responses, point), cavities)
+
+    def _variance_at(self, point: np.ndarray) -> float:
+        return np.asarray(typical_variance(self._kernel_at(point), self.model.points)).max()
 
     def _kernel_at(self, point: np.ndarray) -> Kernel:
         return checked(self.space.unpack(point)[0], self.model.points[:1])

@@ -74,11 +74,8 @@ class ParameterSpace:
                 )
             self.start[name] = np.asarray(value, float)
         places = [(root, path) for root in (kernel, family) for path in _paths(root)]
-        self.free = {
-            name: _range_of(*place, value)
-            for (name, value), place in zip(self.start.items(), places, strict=True)
-            if name not in fixed
-        }
+        owned = zip(self.start.items(), places, strict=True)
+        self.free = {name: _range_of(*place, a) for (name, a), place in owned if name not in fixed}
         self._joined = split((kernel, family))[1]
         sizes = [self.start[name].size for name in self.free]
         table = np.repeat(np.reshape([*self.free.values()], (-1, 3)), sizes, axis=0)
@@ -86,6 +83,12 @@ class ParameterSpace:
         of_kernel = [*self.start][: len(_paths(kernel))]
         self.kernel_size = sum(self.start[name].size for name in of_kernel if name in self.free)
         self.origin, self.bounds = np.zeros(len(table)), (table[:, 1], table[:, 2])
+
+    def limit_variances(self, factor: float) -> None:
+        """Let none grow by more than this factor."""
+        names = [name for name in self.free for _ in range(self.start[name].size)]
+        places = np.flatnonzero([name.endswith(("variance", "variances")) for name in names])
+        self.bounds[1][places] = self.bounds[1][places].clip(max=np.log(max(factor, 1)))
 
     def _moved(self, start: list, vector: ArrayLike) -> list:
         xp, leaves = array_library(vector), []

@@ -24,11 +24,8 @@ def describe(family: Family) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     arrays = _arrays(family)
     fields = {n: v for n, v in vars(family).items() if n != family._known and not is_real(v)}
     plain = str | bool | None | np.ndarray | jax.Array
-    settings = {
-        n: np.asarray(v).tolist()
-        for n, v in fields.items()
-        if isinstance(v, plain) and not isinstance(v, enum.Enum)
-    }
+    fields = {n: v for n, v in fields.items() if not isinstance(v, enum.Enum)}
+    settings = {n: np.asarray(v).tolist() for n, v in fields.items() if isinstance(v, plain)}
     head = {"type": _NAMES.get(type(family), "user"), "name": type(family).__name__}
     return head | {"settings": settings, "parts": list(arrays), "others": _others(family)}, arrays
 
@@ -36,11 +33,8 @@ def describe(family: Family) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
 def _others(family: Family) -> dict[str, str]:
     """Fields that JSON would not give back, on which a template must agree."""
     fields = ((n, v) for n, v in vars(family).items() if isinstance(v, tuple | list | enum.Enum))
-    return {
-        n: repr(v)
-        for n, v in fields
-        if not any(is_real(a) or callable(a) for a in jax.tree.leaves(v))
-    }
+    leaves = ((n, v, jax.tree.leaves(v)) for n, v in fields)
+    return {n: repr(v) for n, v, own in leaves if not any(is_real(a) or callable(a) for a in own)}
 
 
 def _arrays(family: Family) -> dict[str, np.ndarray]:

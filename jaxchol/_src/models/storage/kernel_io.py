@@ -144,11 +144,8 @@ def _stored(parts: Parts) -> Parts:
 
 def _settings(kernel: Kernel) -> dict[str, Json]:
     """Settings that a user's subclass inherits, such as nu. A template must agree on them."""
-    return {
-        name: value
-        for name, value in vars(kernel).items()
-        if kernel._is_static(name) and isinstance(value, int | float)
-    }
+    static = {name: value for name, value in vars(kernel).items() if kernel._is_static(name)}
+    return {name: value for name, value in static.items() if isinstance(value, int | float)}
 
 
 def _mismatch(where: str, saved: str, passed: str) -> ValueError:

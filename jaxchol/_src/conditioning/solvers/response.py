@@ -27,7 +27,8 @@ class SparseFactor(NamedTuple):
         """For a field `less_shared`, and the table of a `Layout`."""
         assert table is not None
         entries, _, white = lone_columns(residual, residual.x[:, :0], table, mesh)
-        lower = Triangle.by_rank(table[:, :-1], entries.at[:, -1].add(table[:, -1] < 0))
+        entries = entries.at[:, -1].add(jnp.where(table[:, -1] < 0, 1.0, 0.0))
+        lower = Triangle.by_rank(table[:, :-1], entries)
         return cls(lower, residual.features() if white.size else white, white)
 
     def times(self, values: Array) -> Array:

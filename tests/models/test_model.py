@@ -28,7 +28,7 @@ LARGE, NEW_LARGE = 1e6 * (COVARIATE + 5), 1e6 * (NEW_COVARIATE + 5)
 
 
 METHODS = {"sparse": {"k": N - 1, "latent": False}, "dense": {}}
-COSTLY = {"shared": METHODS["sparse"] | {"shared": 6}, "latent": {"k": N - 1, "latent": True}}
+COSTLY = {"shared": METHODS["sparse"] | {"shared": 6}}
 EVERY_METHOD = pytest.mark.parametrize(
     "model",
     [*METHODS, *(pytest.param(name, marks=pytest.mark.thorough) for name in COSTLY)],

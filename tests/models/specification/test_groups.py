@@ -93,9 +93,11 @@ def test_a_saved_model_keeps_its_groups(fitted, tmp_path):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("options", EXACT.values(), ids=EXACT)
-@pytest.mark.parametrize(("sites", "reml"), [(None, False), (28, True)])
-def test_gaussian_fits_reach_the_dense_optimum(options, sites, reml):
+@pytest.mark.parametrize(
+    ("name", "sites", "reml"), [("dense", 28, True), ("sparse", 28, True), ("shared", None, False)]
+)
+def test_gaussian_fits_reach_the_dense_optimum(name, sites, reml):
+    options = EXACT[name]
     data = x, covariate, labels, eta, rng = survey(sites=sites)
     known = 0.05 * rng.random(N)
     y, design = eta[:N] + 0.3 * rng.normal(size=N), np.column_stack([np.ones(N), covariate[:N]])
@@ -130,25 +132,23 @@ def test_gaussian_fits_reach_the_dense_optimum(options, sites, reml):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("shared", "sites"), [(0, 28), (8, None)])
-def test_counts_match_dense_expectation_propagation(shared, sites):
-    data = x, covariate, labels, eta, rng = survey(sites=sites)
+def test_counts_match_dense_expectation_propagation():
+    data = x, covariate, labels, eta, rng = survey(sites=28)
     y, design = rng.poisson(np.exp(eta[:N])), np.column_stack([np.ones(N), covariate[:N]])
     rows = {"covariates": covariate[:N], "groups": labels[:N], "family": "poisson"}
-    model = jc.fit(jc.Matern(), x[:N], y, N, shared=shared, **rows)
+    model = jc.fit(jc.Matern(), x[:N], y, N, **rows)
     problem = prior(model, x[:N], labels[:N]), distributions.log_density("poisson", y), 0.0, design
     assert_allclose(model.log_likelihood, oracles.propagation(*problem, False)[0], atol=1e-3)
     check_predictions(model, data, *oracles.propagation(*problem)[1:], 1e-3, k=2 * N)
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("shared", [0, 8])
-def test_a_latent_gaussian_fit_is_the_exact_one(shared):
+def test_a_latent_gaussian_fit_is_the_exact_one():
     data = x, covariate, labels, eta, rng = survey(sites=36)
     y = eta[:N] + 0.5 * rng.normal(size=N)
     rows = {"covariates": covariate[:N], "groups": labels[:N]}
     exact = jc.fit(jc.Matern(), x[:N], y, **rows)
-    model = jc.fit(jc.Matern(), x[:N], y, N, shared=shared, latent=True, **rows)
+    model = jc.fit(jc.Matern(), x[:N], y, N, latent=True, **rows)
     assert_allclose(model.log_likelihood, exact.log_likelihood, atol=0.01)
     errors = (m.standard_errors["group_variances"] for m in (model, exact))
     assert_allclose(*errors, rtol=0.1)

@@ -20,7 +20,6 @@ from jaxchol._src.conditioning.iterative import fixed_point
 from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.likelihood import LeftOut, Rows, left_out
 from jaxchol._src.conditioning.prior import Prior
-from jaxchol._src.conditioning.profile import profiled
 from jaxchol._src.conditioning.propagation import Cavities, PseudoObservations, Responses
 from jaxchol._src.conditioning.solvers.latent import noise_free
 from jaxchol._src.factors.entries import columns_of
@@ -93,7 +92,8 @@ def expectation_propagation(
     It is the likelihood that `fit` maximises. A round takes $O(N k^2)$ time, after $O(N k^3)$ for
     the factor. A pattern's m shared points add m solves to each round, and $O(N m)$ memory.
 
-    The results have first derivatives in `kernel`, `x`, `family` and `mean`.
+    The results have first derivatives in `kernel`, `x`, `family` and `mean`. Put `jit` around a
+    gradient: those of `mean` and `variance` are far slower, and are then left out unless used.
 
     Args:
         kernel: The field's covariance function.
@@ -187,11 +187,12 @@ def _propagated(
     given = functools.partial(leaving_out, held_prior, held_mean)
     pseudo, converged = propagation.propagate(given, held, start, tolerance)
 
-    found = leaving_out(prior, mean, pseudo)
-    constant = responses.is_row.sum(dtype=y.dtype) * math.log(2 * math.pi) / 2
-    cavities = lax.stop_gradient(Cavities.of(pseudo, found))
-    value = profiled(found.sums, 0, False) - constant
-    value += propagation.log_ratio(responses, pseudo, cavities)
+    # The value is stationary in the cavities, which spares its gradient their slow derivatives.
+    found, covariance = given(pseudo), prior.covariance(pseudo.noise, mesh)
+    squares = covariance.gram((pseudo.values - mean)[:, None])[0, 0]
+    constant = responses.is_row.sum(dtype=y.dtype) * math.log(2 * math.pi)
+    value = propagation.log_ratio(responses, pseudo, Cavities.of(pseudo, found))
+    value -= (squares + covariance.logdet + constant) / 2
 
     def natural(pseudo: PseudoObservations) -> Array:
         return jnp.stack([pseudo.values, jnp.ones_like(y)]) / pseudo.noise[None]

@@ -1,4 +1,9 @@
-"""The paper's experiments, each run from a config file. See docs/experiments.md.
+"""Experiments that each run from a config file. See docs/experiments.md.
 
-A public module here is an experiment: it defines `Experiment`, a subclass of `_running.base.Base`.
+An experiment is a module that defines `Experiment`, a subclass of `Base`: a public one here, or
+one of your own.
 """
+
+from experiments._running.base import Base as Base
+from experiments._running.base import Case as Case
+from experiments._tools.data import read_csv as read_csv

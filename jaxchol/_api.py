@@ -9,6 +9,7 @@ from jaxchol._src.factors.factor import factor as factor
 from jaxchol._src.factors.matrix import factor_matrix as factor_matrix
 from jaxchol._src.geometry.maximin import Ordering as Ordering
 from jaxchol._src.geometry.maximin import maximin as maximin
+from jaxchol._src.inference.design import select as select
 from jaxchol._src.inference.divergence import divergence as divergence
 from jaxchol._src.inference.joint import Posterior as Posterior
 from jaxchol._src.inference.latent import ExpectationPropagation as ExpectationPropagation
@@ -53,7 +54,6 @@ from jaxchol._src.patterns.thin import select_pattern as select_pattern
 from jaxchol._src.patterns.thin import thin as thin
 from jaxchol._src.selection.candidates import Selection as Selection
 from jaxchol._src.selection.classify import classify as classify
-from jaxchol._src.selection.select import select as select
 from jaxchol._src.selection.select import select_partial as select_partial
 
 _NAMES = sorted(name for name in dir() if not name.startswith("_"))

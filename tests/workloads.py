@@ -28,7 +28,8 @@ def kernel(scale):
 def likelihood(scale, x, y, targets, pattern):
     whole = jc.log_likelihood(kernel(scale), x, y, pattern, 0.1 * scale, design=x, reml=True)
     warped = jc.Warped(kernel(scale), lambda point, gain: gain * jnp.tanh(point), scale)
-    return whole + jc.log_likelihood(warped, x, y, pattern, 0.1, columns=np.arange(5, 15))
+    batch = {"columns": np.arange(5, 15), "mean": lambda point: scale * point[0]}
+    return whole + jc.log_likelihood(warped, x, y, pattern, lambda point: 0.1 + point[1], **batch)
 
 
 def patterns(scale, x, y, targets, pattern):
@@ -81,7 +82,22 @@ def shared(scale, x, y, targets, pattern):
     return jc.log_likelihood(kernel(scale), x, y, selected, 0.1 * scale)
 
 
+def research(scale, x, y, targets, pattern):
+    noise = jnp.where(np.arange(len(x)) % 9 == 0, jnp.inf, 0.1 * scale)
+    paths = jc.predictor(kernel(scale), x, y, K, noise).sample_paths(jax.random.key(0), 2)
+    gains = jc.select(kernel(scale), targets[:30], targets[30:32], 2, 0.1 * scale, given=x).gains
+    return paths(targets).sum() + gains.sum()
+
+
+def classes(scale, x, y, targets, pattern):
+    """It moves one target, since derivatives in the kernel are slow."""
+    predictor = jc.predictor(kernel(1.0), x, y > 0, 2 * K, family="bernoulli")
+    return sum(predictor(0.5 * scale * targets[:1]))[0]
+
+
 _WORKLOADS = (
+    research,
+    classes,
     likelihood,
     latent,
     propagation,

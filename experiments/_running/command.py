@@ -16,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     out = options.out or Path("results", options.config.stem + ("-quick" if options.quick else ""))
     jc.setup()
     try:
-        experiment = read_config(options.config, options.data, options.quick)
+        experiment = read_config(options.config, options.data, options.quick, options.set)
         table = run(experiment, out, options.restart, options.draw)
     except (Stop, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -42,6 +42,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="results (default: results/NAME or NAME-quick)"
     )
+    about = 'replace a value of the config, as in --set "ks=[5, 10]"; may be repeated'
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=about)
     rows = parser.add_mutually_exclusive_group()
     rows.add_argument("--restart", action="store_true", help="discard the rows already there")
     rows.add_argument("--draw", action="store_true", help="only draw the rows already there")

@@ -7,20 +7,27 @@ import math
 import pkgutil
 import tomllib
 import typing
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+from experiments._running import checksums
 from experiments._running.base import Base, Stop
+from experiments._running.modules import named_object
 from experiments._running.text import read_text
 
 _WORDING = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 
 
-def read_config(path: Path, data: Path, quick: bool) -> Base:
-    """The experiment that the file describes; if `quick`, with the values of its [quick] table."""
+def read_config(path: Path, data: Path, quick: bool, settings: Sequence[str] = ()) -> Base:
+    """The experiment that the file describes; if `quick`, with the values of its [quick] table.
+
+    `settings` such as "ks=[5, 10]" replace the values of both.
+    """
+    changes = dict(map(_setting, settings))
+    checksums.forget()
     try:
-        return _experiment(tomllib.loads(read_text(path)), data, quick)
+        return _experiment(tomllib.loads(read_text(path)), data, quick, changes)
     except OSError as error:
         raise Stop(f"Cannot read the config {path}: {error.strerror}.") from None
     except tomllib.TOMLDecodeError as error:
@@ -34,10 +41,23 @@ def resolved(experiment: Base) -> dict[str, Any]:
     values = dataclasses.asdict(experiment)
     del values["data"]
     lists = {key: list(value) for key, value in values.items() if isinstance(value, tuple)}
-    return {"experiment": type(experiment).__module__.rpartition(".")[2]} | values | lists
+    name = type(experiment).__module__.removeprefix("experiments.")
+    return {"experiment": name} | values | lists
 
 
-def _experiment(config: dict[str, Any], data: Path, quick: bool) -> Base:
+def _setting(text: str) -> tuple[str, Any]:
+    """The value is TOML, or else text, whose quotes a shell would have removed."""
+    key, sign, value = map(str.strip, text.partition("="))
+    if not (key and sign and value):
+        raise Stop(f'--set takes KEY=VALUE, as in --set "ks=[5, 10]", but got {text!r}.')
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def _experiment(config: dict[str, Any], data: Path, quick: bool, changes: dict[str, Any]) -> Base:
+    config |= changes
     kind = _find(config.pop("experiment", None))
     types = typing.get_type_hints(kind, include_extras=True)
     del types["data"], types["grid"]
@@ -54,16 +74,25 @@ def _experiment(config: dict[str, Any], data: Path, quick: bool) -> Base:
             raise Stop(f"the key {field.name} is missing. It belongs above [quick].")
     if quick and not overrides:
         raise Stop("--quick needs a [quick] table, with smaller values for some keys.")
+    overrides = {key: value for key, value in overrides.items() if key not in changes}
     return kind(data=data, **(values | overrides if quick else values))
 
 
 def _find(name: Any) -> type[Base]:
     modules = pkgutil.iter_modules([str(Path(__file__).parents[1])])
     names = [module.name for module in modules if not module.name.startswith("_")]
-    if name not in names:
-        found = "is missing" if name is None else f"is {name!r}"
-        raise Stop(f"experiment {found}, but must be one of {', '.join(names)}.")
-    return importlib.import_module(f"experiments.{name}").Experiment
+    if name in names:
+        return importlib.import_module(f"experiments.{name}").Experiment
+    advice = f"must be one of {', '.join(names)}, or a module of yours that defines Experiment"
+    if not isinstance(name, str):
+        raise Stop(f"experiment {'is missing' if name is None else f'is {name!r}'}, but {advice}.")
+    try:
+        kind = named_object(f"{name}:Experiment")
+    except Stop as error:
+        raise Stop(f"experiment is {name!r}, but {advice}. {error}") from None
+    if not (isinstance(kind, type) and issubclass(kind, Base)):
+        raise Stop(f"{name}.Experiment must be a dataclass that derives from experiments.Base.")
+    return kind
 
 
 def _checked_table(table: dict[str, Any], types: dict[str, Any], prefix: str) -> dict[str, Any]:

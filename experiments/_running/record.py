@@ -1,4 +1,4 @@
-"""record.json: the resolved config, and the versions and hardware of each run that added rows."""
+"""record.json: the resolved config, and the data, code and hardware of each run that added rows."""
 
 import datetime
 import json
@@ -11,23 +11,27 @@ from typing import Any
 
 import jax
 
-from experiments._running.base import Stop
+from experiments._running import checksums
+from experiments._running.base import Base, Stop
 from experiments._running.results import write_whole
 
 _PACKAGES = ("jaxchol", "jax", "jaxlib", "numpy", "scipy", "pandas", "rdata", "mlxtend", "gpboost")
 
 
-def earlier_runs(path: Path, config: dict[str, Any], grid: tuple[str, ...]) -> list[dict[str, Any]]:
-    """The runs that made the folder's rows, provided that they had this config but for `grid`."""
+def earlier_runs(path: Path, config: dict[str, Any], experiment: Base) -> list[dict[str, Any]]:
+    """The runs that made the folder's rows, if they had these data and config but for its grid."""
     advice = "Pass --restart to replace its results, or --out to keep them."
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         before, runs = record["config"], record["runs"]
     except (OSError, ValueError, KeyError):
         raise Stop(f"{path.parent} has results, but no readable {path.name}. {advice}") from None
-    settings = [key for key in before | config if key not in grid]
+    settings = [key for key in before | config if key not in experiment.grid]
     if changed := [key for key in settings if before.get(key) != config.get(key)]:
         raise Stop(f"{path.parent} was run with other values of {', '.join(changed)}. {advice}")
+    for name, checksum in checksums.of_data(experiment.data).items():
+        if any(run.get("checksums", {}).get(name, checksum) != checksum for run in runs):
+            raise Stop(f"{name} has changed since the rows in {path.parent} were made. {advice}")
     return runs
 
 
@@ -37,6 +41,8 @@ def write_record(
     run = {
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "data": str(data),
+        "checksums": checksums.of_data(data),
+        "code": checksums.of_code(),
         "versions": {"python": platform.python_version()} | _versions(),
         "hardware": {
             "system": platform.platform(),

@@ -21,7 +21,7 @@ def run(experiment: Base, out: Path, restart: bool = False, draw: bool = False) 
     config, table_path, record_path = resolved(experiment), out / "results.csv", out / "record.json"
     if restart:
         table_path.unlink(missing_ok=True)
-    earlier = earlier_runs(record_path, config, experiment.grid) if table_path.exists() else []
+    earlier = earlier_runs(record_path, config, experiment) if table_path.exists() else []
     results = Results(table_path)
     if unlisted := [name for name in results.cases() if name not in cases]:
         raise Stop(

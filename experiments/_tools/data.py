@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.io import loadmat
 
 from experiments._running.base import Missing, Stop
+from experiments._running.checksums import note_data
 from experiments._running.text import read_text
 
 T = TypeVar("T")
@@ -101,12 +102,13 @@ def read_mnist() -> tuple[np.ndarray, np.ndarray]:
 def _source(path: Path) -> str:
     if path.name in SOURCES:
         return f"Get it from {SOURCES[path.name]}"
-    return f"The public files are {', '.join(SOURCES)}"
+    return f"Use your own, or one of the public files {', '.join(SOURCES)}"
 
 
 def _parsed(path: Path, parse: Callable[[Path], T]) -> T:
     if not path.is_file():
         raise Missing(f"{path} is missing. {_source(path)} and name its folder with --data.")
+    note_data(path)
     try:
         return parse(path)
     except Stop:
@@ -125,7 +127,8 @@ def _read_sarcos(path: Path) -> pd.DataFrame:
 def _parse_csv(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
     """Cells as text, by line number, below the first line that has the first wanted name."""
     text = read_text(path).replace("\N{MINUS SIGN}", "-")
-    header = re.search(rf"^(?=.*\b{wanted[0]}\b).*?([,;\t|])", text, re.IGNORECASE | re.MULTILINE)
+    line = rf"^(?=.*(?<!\w){re.escape(wanted[0])}(?!\w)).*?([,;\t|])"
+    header = re.search(line, text, re.IGNORECASE | re.MULTILINE)
     if header is None:
         raise Stop(f"{path} needs a header line such as {','.join(wanted)}.")
     start, delimiter = header.start(), header[1]

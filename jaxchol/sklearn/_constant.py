@@ -32,7 +32,7 @@ def constant_model(
         if options["start"] != "kernel" or not any(name.endswith("variance") for name in fixed):
             kernel = kernel._started(data.x, guess.length, variance)
         noisy = model.family._started(y, guess.noise_share * variance)
-        space = ParameterSpace(kernel, noisy, fixed)
+        space = ParameterSpace(model, (kernel, noisy), fixed)
         model = model.at(*space.unpack(space.origin))
         unknown = Coefficients(np.zeros((0, 1)), np.zeros((0, 0)))
         estimates = estimate_coefficients(Estimates(model, unknown, {}, np.nan, True), data, None)

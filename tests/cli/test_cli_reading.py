@@ -13,7 +13,7 @@ from datetime import date
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from jaxchol._cli import limits
@@ -117,6 +117,7 @@ def test_numbers_as_people_write_them(column, cells, expected):
     st.sampled_from([".0f", ".2f", ".3f", ",.0f", ",.3f", ".3e"]),
     st.booleans(),
 )
+@example([1.0], ".3e", True)
 def test_a_column_is_read_rightly_or_refused(tmp_path_factory, numbers, style, continental):
     cells = [format(number, style) for number in numbers]
     expected = [float(cell.replace(",", "")) for cell in cells]

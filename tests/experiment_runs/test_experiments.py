@@ -177,3 +177,15 @@ def test_cokriging_uses_the_other_metals_and_not_the_hidden_cadmium(tmp_path):
     np.testing.assert_allclose(
         run_quick(CONFIGS / "cokriging.toml", tmp_path)["mae"], 100, atol=0.1
     )
+
+
+@pytest.mark.thorough
+def test_compare_scores_each_method_on_a_table(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((250, 2)), columns=["Xloc", "Yloc"])
+    table["Ni"] = np.sin(9 * table["Xloc"]) + 0.05 * rng.normal(size=250)
+    table.to_csv(tmp_path / "jura.csv.gz")
+    rows = run_quick(CONFIGS / "compare.toml", tmp_path).set_index(["method", "seed"])
+    assert rows["rmse"].nunique() == 4 and rows["rmse"].max() < 0.15
+    assert (rows["divergence"]["select"] < rows["divergence"]["k-NN"]).all()
+    assert (tmp_path / "compare.png").exists()

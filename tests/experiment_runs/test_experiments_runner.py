@@ -1,6 +1,7 @@
 """The runner and the config reader, on an experiment that computes next to nothing."""
 
 import dataclasses
+import hashlib
 import json
 import sys
 import types
@@ -193,3 +194,39 @@ def test_compilation_is_counted_only_when_it_happens():
     first, second = (timed(lambda: double(3.0)) for _ in range(2))
     assert first.value == second.value == 6
     assert first.compile_seconds > second.compile_seconds == 0
+
+
+def test_set_replaces_values_also_of_the_quick_table(toy, capsys):
+    assert toy.run("--quick", "--set", "sizes=[4, 5]", "--set", "method=fancy") == 0
+    assert toy.measured == [4, 5] and toy.record()["config"]["method"] == "fancy"
+    assert toy.run("--set", "size=4") == toy.run("--set", "sizes") == 2
+    assert "Did you mean sizes" in capsys.readouterr().err
+
+
+OWN_EXPERIMENT = """
+import dataclasses
+from experiments import Base, Case, read_csv
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Experiment(Base):
+    def cases(self):
+        table = read_csv(self.data / "mine.csv", ["a", "b"])
+        yield Case({"column": "a"}, lambda: {"total": table["a"].sum()})
+
+    def figures(self, table):
+        return {}
+"""
+
+
+def test_an_experiment_of_your_own_stops_when_its_data_change(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "own_experiment.py").write_text(OWN_EXPERIMENT)
+    (tmp_path / "own.toml").write_text('experiment = "own_experiment"')
+    arguments = [str(tmp_path / "own.toml"), "--data", str(tmp_path), "--out", str(tmp_path / "o")]
+    for text, status in (b"a,b\n1,2\n", 0), (b"a,b\n1,2\n", 0), (b"a,b\n3,2\n", 2):
+        (tmp_path / "mine.csv").write_bytes(text)
+        assert main(arguments) == status
+    assert "mine.csv has changed" in capsys.readouterr().err
+    (run,) = json.loads((tmp_path / "o" / "record.json").read_text())["runs"]
+    assert run["checksums"] == {"mine.csv": hashlib.sha256(b"a,b\n1,2\n").hexdigest()}
+    assert len(run["code"]) == 64

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxchol as jc
 from jaxchol._src.models import cross_validation
+from jaxchol._src.models.cross_validation import station_columns
 
 X = oracles.points(30)
 Y = oracles.draw(oracles.covariance(X, 0.1))
@@ -161,3 +162,21 @@ def lone(level):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         jc.cross_validate(jc.Matern(), X, **{"y": Y, "folds": REGIONS} | options)
+
+
+def test_a_station_keeps_its_rows_whatever_else_x_holds():
+    rng = np.random.default_rng(0)
+    places, times = np.repeat(rng.random((6, 2)), 20, axis=0), np.tile(np.arange(20.0), 6)
+    grid = np.repeat(np.indices((4, 5)).reshape(2, -1).T * 1.0, 6, axis=0)
+    rain, scattered = rng.normal(size=120), rng.random((120, 3))
+    for x, trailing, expected in (
+        (np.c_[places, rain], 0, places),
+        (np.c_[times, places, rain], 0, places),
+        (np.c_[grid, rain], 0, grid),
+        (np.c_[places[:, 0], times], 1, places[:, :1]),
+        (np.c_[0 * places, times], 1, np.c_[0 * places, times]),
+        (scattered, 0, scattered),
+    ):
+        np.testing.assert_array_equal(station_columns(x, trailing), expected)
+    with pytest.raises(ValueError, match="x has 6 sites"):
+        jc.cross_validate(jc.Matern(), np.c_[places, rain], rain, folds=7)

@@ -50,6 +50,38 @@ def test_gradients_of_a_jitted_batch_keep_their_axes(workload):
     assert jax.eval_shape(jax.grad(lambda scales: batch(scales).sum()), np.ones(3)).shape == (3,)
 
 
+@functools.cache
+def result_of_a_step():
+    x, y, _, pattern = data()
+    result = jax.jit(lambda s: s + 0 * jc.log_likelihood(jc.Matern(), x, y, pattern, s))(0.7)
+    assert not jax.typeof(result).sharding.mesh.empty
+    return result
+
+
+@each_workload
+@pytest.mark.thorough
+def test_a_step_takes_its_own_result(workload):
+    slope = jax.jit(jax.grad(workload)).trace(result_of_a_step(), *data())
+    assert slope.out_info.shape == ()
+
+
+@pytest.mark.parametrize("is_closed_over", [False, True])
+def test_the_second_step_of_a_custom_kernel(is_closed_over):
+    x, y, _, pattern = data()
+
+    def function(a, b, w):
+        return jax.nn.softplus(w) * jnp.exp(-jnp.sum((a - b) ** 2))
+
+    @jax.jit
+    def value(w):
+        kernel = jc.CustomKernel(function, w=w)
+        kernel = jc.CustomKernel(lambda a, b: function(a, b, w)) if is_closed_over else kernel
+        return jc.log_likelihood(kernel, x, y, pattern, 0.1)
+
+    plain = jc.SquaredExponential(0.5**0.5, np.logaddexp(0, 0.7))
+    assert_allclose(value(result_of_a_step()), jc.log_likelihood(plain, x, y, pattern, 0.1))
+
+
 def test_gradients_of_a_jitted_batch_as_long_as_a_column():
     (x, y, *_), lengths = data(), np.linspace(0.1, 0.5, 5)
     pattern = jc.knn_pattern(x[:5], 4)

@@ -102,7 +102,7 @@ def flag_range(
     if (distribution.name == "gaussian" and not options.log) or not used.any():
         return
     family = family_of(distribution.family(used))
-    for bad, rule, advice in family._rules(values[options.value[0]][used]):
+    for bad, rule, advice in family._rules(family._rounded(values[options.value[0]][used])):
         rows = np.zeros_like(used)
         rows[used] = bad
         advice = f" {advice}" * (options.family == "beta")  # other advice is for Python's callers

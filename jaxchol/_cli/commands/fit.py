@@ -11,6 +11,7 @@ from jaxchol._cli.commands import holdout, kernel, measurements
 from jaxchol._cli.commands.measurements import Measurements
 from jaxchol._cli.tables import writing
 from jaxchol._cli.tables.columns import stacked
+from jaxchol._cli.tables.suspects import is_meant
 from jaxchol._src.inputs import files
 
 _MOST_TRIAL_ROWS = 2_000
@@ -118,10 +119,13 @@ def _fitted(data: Measurements, chosen: np.ndarray, options: argparse.Namespace)
             latent=options.latent and options.latent == "yes",
             known_noise=values[options.error_sd][rows] ** 2 if options.error_sd else None,
             fixed=kernel.fixed(options, family),
+            trust_offset=bool(options.exposure) or is_meant(options.offset or "", options),
             reml=options.reml,
             progress=messages.is_watched(),
         )
     except ValueError as error:  # the library knows its arguments, not the columns
         roles = {"x": columns.axes, "y": columns.values, "covariates": columns.covariates}
         key = "; ".join(f"{role}: {', '.join(names)}" for role, names in roles.items() if names)
-        raise ValueError(f"{data.with_lines(str(error), chosen)} ({key})") from None
+        text = str(error).replace("pass its logarithm", "pass it as --exposure")
+        text = text.replace("trust_offset=True", f"--as-is {options.offset}")
+        raise ValueError(f"{data.with_lines(text, chosen)} ({key})") from None

@@ -10,7 +10,7 @@ from jaxchol._cli import messages
 from jaxchol._cli.commands import lognormal
 from jaxchol._cli.commands.measurements import FEWEST_ROWS, Measurements
 from jaxchol._cli.tables.columns import stacked
-from jaxchol._src.models.cross_validation import shuffled
+from jaxchol._src.models.cross_validation import shuffled, station_columns
 
 _KM_PER_DEGREE = 111.195
 _LEVEL = 0.95
@@ -66,9 +66,9 @@ def _groups(data: Measurements, block_size: float | None) -> tuple[np.ndarray, s
         return np.column_stack([places[:, 0] * shrinking // step, band]), "block"
     if block_size:
         return (places - places.min(axis=0)) // block_size, "block"
-    if columns.time and (places == places[0]).all():
-        return data.values[columns.time][data.rows, None], "time"
-    return places, "site"
+    times = stacked(data.values, [columns.time], data.rows) if columns.time else places[:, :0]
+    keys = station_columns(np.hstack([places, times]), times.shape[1])
+    return keys, "time" if keys.shape[1] > places.shape[1] else "site"
 
 
 def report(

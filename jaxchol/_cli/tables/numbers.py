@@ -32,8 +32,9 @@ _COMPLAINTS = {
 
 
 def _grammar(mark: str, grouping: str) -> str:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+)"
-    return rf"[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    """Thousands are never grouped before an exponent, so 1,000e+00 has a decimal comma."""
+    grouped = rf"[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+(?:[{mark}]\d*)?"
+    return rf"[-+]?(?:{grouped}|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?)"
 
 
 # The first pattern that matches a cell gives its kind.

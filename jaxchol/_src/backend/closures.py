@@ -26,6 +26,8 @@ class _Program:
     fingerprint: Any
     # One that holds in another process too. The user's code has none.
     lasting_fingerprint: Any = dataclasses.field(default=None, compare=False)
+    # Whether it closes over a traced value whose type has a mesh, and so cannot run in `shard_map`.
+    is_placed: bool = False
 
     def __call__(self, *arguments: Any) -> Any:
         return self.run(*arguments)
@@ -75,13 +77,23 @@ def closed(
 
     if varying.is_tracked():  # a program's types would be fixed, so it is traced at every use
         return jax.tree_util.Partial(call, values)
-    program, shapes = jax.make_jaxpr(call, return_shape=True)(values, *examples)
+    # Without the mesh in their types. A jitted step's results have one, and `shard_map` another.
+    types = jax.tree.map(_plain_type, (values, *examples))
+    program, shapes = jax.make_jaxpr(call, return_shape=True)(*types)
     structure, code = jax.tree.structure(shapes), fingerprint(program.jaxpr, is_own)
-    run = functools.partial(_evaluate, program.jaxpr, structure)
+    run: Callable = functools.partial(_evaluate, program.jaxpr, structure)
     if is_own:
         identity = hashlib.sha256(repr(code).encode()).hexdigest(), structure
         return jax.tree_util.Partial(_Program(run, identity, identity), [*program.consts], values)
-    return jax.tree_util.Partial(_Program(run, (code, structure)), [*program.consts], values)
+    is_placed = any(not constant.aval.sharding.mesh.empty for constant in program.jaxpr.constvars)
+    run = _Program(run, (code, structure), None, is_placed)
+    return jax.tree_util.Partial(run, [*program.consts], values)
+
+
+def _plain_type(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
 
 
 def snapshot(tree: Any) -> tuple:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jaxchol._src.backend.cache import choose as choose_cache
 from jaxchol._src.backend.cores import usable_cores, visible_cores
@@ -110,8 +111,10 @@ def chosen(mesh: Devices, arguments: Any, outermost: bool) -> Spread:
     if jax.local_device_count() == 1 or lapack_can_hang():
         return Spread(None)
     everywhere = Mesh(np.array(jax.local_devices()), ("columns",))
+    parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Partial))
     is_placed = (
-        any(other != everywhere.abstract_mesh for other in _meshes(arrays))
+        any(getattr(part.func, "is_placed", False) for part in parts if isinstance(part, Partial))
+        or any(other != everywhere.abstract_mesh for other in _meshes(arrays))
         or jax.config.values["jax_default_device"] is not None
         # A tracer does not tell whether its array is committed, so any that is could be this one.
         or _any_on_one_device(arrays if outermost else jax.live_arrays())

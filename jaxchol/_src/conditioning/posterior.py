@@ -9,11 +9,11 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.solvers.response import SparseFactor
-from jaxchol._src.factors.incomplete import sketch
+from jaxchol._src.factors.incomplete import Precision, factorize, sketch
 from jaxchol._src.factors.low_rank import low_rank
 from jaxchol._src.factors.triangular import Triangle
 
-_SKETCH_WIDTH = 64  # its error is then below that of the incomplete factor
+SKETCH_WIDTH = 64  # its error is then below that of the incomplete factor
 
 
 class LatentPosterior(NamedTuple):
@@ -43,12 +43,16 @@ def latent_given(prior: Prior, noise: Array, values: Array) -> LatentPosterior:
     assert isinstance(prior.factor, SparseFactor)
     pooling, features = prior.pooling(noise), prior.factor.features
     latent, stacked = prior.latent(pooling), jnp.hstack([features, pooling.means(values)])
-    solved, m, matrix = latent.means(stacked, True), features.shape[1], latent.posterior.matrix
+    solved, m = latent.means(stacked, prior.layout.is_held), features.shape[1]
+    matrix = latent.posterior.matrix
+    if not prior.layout.is_held:  # that one has no derivatives
+        precisions = latent.scales[:, 0] ** 2
+        matrix = factorize(Precision.of(latent.lower), prior.layout.slots, precisions).matrix
     (per_weight, means), weights, root = jnp.split(solved, [m], axis=1), None, None
     if m:
         white = latent.whitened(stacked, solved)
         update = low_rank(white[:, :m])
         weights, root = update.weights(white[:, m:]), update.root
         means -= per_weight @ weights
-    sketched = sketch(matrix, _SKETCH_WIDTH)
+    sketched = sketch(matrix, SKETCH_WIDTH)
     return LatentPosterior(per_weight, means, sketched, matrix.root(), weights, root)

@@ -20,6 +20,8 @@ from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.derived.grouped import ungrouped
 from jaxchol._src.kernels.field import Field
 
+_MOST_WEIGHT = 15  # of a column, in all; those of a fresh pattern are seldom over 10
+
 
 class Prior(NamedTuple):
     """All of the covariance that does not depend on the noise, and so serves every round.
@@ -98,6 +100,23 @@ class Prior(NamedTuple):
         table, slots = self.layout.table, self.layout.slots
         assert isinstance(self.factor, SparseFactor) and table is not None and slots is not None
         return latent.Latent.of(self.factor.lower, slots, pooling.noise, table[:, -1] >= 0)
+
+    def is_stale(self) -> Array:
+        """Whether the points have moved so far from the order that an incomplete factor fails.
+
+        In a maximin order, a column's neighbours are no nearer to each other than to it. Once two
+        are, it extrapolates from them with large weights, whose products that factor drops.
+        """
+        assert isinstance(self.factor, SparseFactor)
+        kernel, points, (_, table, entries) = self.kernel, self.layout.points, self.factor.lower
+        if self.layout.is_exact or kernel._outputs(points.shape[1]):
+            return jnp.zeros((), bool)
+        weights = jnp.abs(entries[:, :-1]).sum(axis=1) / entries[:, -1]
+        rows = table[jnp.argmax(weights)]
+        places, is_row = kernel.coordinates(points[rows]), rows >= 0
+        is_pair = is_row[:, None] & is_row[None] & ~jnp.eye(len(rows), dtype=bool)
+        gaps = jnp.where(is_pair, jnp.linalg.norm(places[:, None] - places[None], axis=2), jnp.inf)
+        return (weights.max() > _MOST_WEIGHT) & (gaps.min() < gaps[-1].min() / 2)
 
     def _of_sites(self, pooling: Pooling, mesh: Devices) -> Covariance:
         if isinstance(self.factor, SparseFactor):

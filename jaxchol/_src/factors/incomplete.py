@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.control_flow import add_at, get_at, put_at, repeat, scan
+from jaxchol._src.backend.control_flow import add_at, get_at, put_at, scan
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.fusing import sweep
 from jaxchol._src.backend.mapping import chunk_size, map_columns
@@ -151,16 +151,18 @@ def sketch(matrix: Precision, width: int) -> Array:
     def root_of(matrix: Precision) -> Array:
         axes = jnp.arange(width, dtype=jnp.int32)
 
-        def extend(j: Array, root: Array) -> Array:
+        def extend(root: Array, j: Array) -> tuple[Array, None]:
             rows, weights, pivot = (get_at(part, j) for part in matrix)
             near = gathered(root, rows)
             inherited = -weights @ near
             crowding = jnp.ones_like(weights) @ near**2
             axis = jnp.where(j < width, j, jnp.argmin(crowding).astype(jnp.int32))
             sign = jnp.where(jnp.sin((j * (j % 1021)).astype(pivot.dtype)) > 0, 1, -1)
-            return put_at(root, j, inherited + jnp.where(axes == axis, sign * pivot**-0.5, 0))
+            own = jnp.where(axes == axis, sign * pivot**-0.5, 0)
+            return put_at(root, j, inherited + own), None
 
         n = len(matrix.pivots)
-        return repeat(0, n, extend, jnp.zeros((n, width), matrix.pivots.dtype))
+        start = jnp.zeros((n, width), matrix.pivots.dtype)
+        return scan(extend, start, jnp.arange(n, dtype=jnp.int32))[0]
 
     return root_of(matrix)

@@ -13,12 +13,14 @@ from jax import Array
 from jaxchol._src.backend import edition
 from jaxchol._src.backend.closures import closed, is_real
 from jaxchol._src.backend.module import Module
+from jaxchol._src.backend.padding import array_library
 from jaxchol._src.families.quadrature import log_integral
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 
 OfRow = Callable[[Array, Array, Array], Array]  # of y, eta and what is known of the row
 
+_ROUNDING = 1e-6  # of float32, after a few operations
 _NODES = np.linspace(-12, 12, 601)  # in standard deviations
 _FEW_NODES, _MANY_NODES = 33, 161  # for the evidence: of smooth densities, and of any other
 
@@ -33,8 +35,8 @@ class Density(NamedTuple):
 class Family(Module):
     """The distribution of one observation y, given the latent value eta on the link scale.
 
-    Subclasses are dataclasses and pytrees of their annotated fields, which `fit` estimates. One
-    that starts positive stays so. Define `log_density`, and for `Model.predict_response` `moments`.
+    Subclasses are dataclasses and pytrees of their annotated fields, which `fit` estimates.
+    Define `log_density`, and for `Model.predict_response` `moments`.
     With a new `log_density`, a subclass gets neither a built-in's `moments` nor its `curvature`.
 
     >>> class Exponential(jc.families.Family):
@@ -47,6 +49,7 @@ class Family(Module):
     _known: ClassVar[str | None] = None  # the field that holds data, one number or one a row
     _most_variance: ClassVar[float] = np.inf  # of eta, in a fit
     _is_additive: ClassVar[bool] = False  # whether y is eta plus an error
+    _is_whole: ClassVar[bool] = False  # whether y and any trials are whole numbers
 
     @abc.abstractmethod
     def log_density(self, y: Array, eta: Array) -> Array:
@@ -64,6 +67,15 @@ class Family(Module):
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
         """The rows that are outside the range, each time with the rule and some advice."""
         return []
+
+    def _rounded(self, values: ArrayLike) -> ArrayLike:
+        """Counts that were computed, as from a share and a total, are whole only to rounding."""
+        if not self._is_whole:
+            return values
+        xp = array_library(values)
+        whole = xp.round(values)
+        slack = xp.minimum(_ROUNDING * xp.maximum(whole, 1), 0.01)
+        return xp.where(xp.abs(values - whole) <= slack, whole, values)
 
     def _linked(self, y: np.ndarray) -> np.ndarray | None:
         """A rough eta for each y, with any outliers drawn in; None if one y says too little."""
@@ -191,11 +203,13 @@ def known_of(family: Family, y: ArrayLike) -> ArrayLike:
     """What the family knows of each row, shape () or (N,)."""
     if family._known is None:
         return np.zeros((), y.dtype)
-    return checks.each_or_all(family._known, getattr(family, family._known), len(y), y.dtype)
+    known = checks.each_or_all(family._known, getattr(family, family._known), len(y), y.dtype)
+    return family._rounded(known)
 
 
 def in_range(family: Family, y: ArrayLike, known: ArrayLike) -> ArrayLike:
     """The values y (N,), refused outside the family's range, or NaN there if they are traced."""
+    y = family._rounded(y)
     for bad, rule, advice in family._with_known(known)._rules(y):
         if checks.is_traced(y, bad):
             y = y * jnp.where(bad, jnp.nan, 1)

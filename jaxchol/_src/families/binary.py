@@ -21,6 +21,7 @@ class _Linked(Family):
     _static = ("link",)
     # Where the field separates the outcomes, the likelihood rises with its variance for ever.
     _most_variance = 500.0
+    _is_whole = True
 
     def __post_init__(self) -> None:
         checks.choice("link", vars(self)["link"], *_LOG_PROBABILITY)

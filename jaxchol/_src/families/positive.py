@@ -35,6 +35,8 @@ class _LogLink(Family):
 
 
 class _Counts(_LogLink):
+    _is_whole = True
+
     def _rules(self, y: ArrayLike) -> list[tuple[ArrayLike, str, str]]:
         advice = "For a rate, pass the count, and the logarithm of its exposure as offset."
         return [((y < 0) | (y % 1 != 0), "must be a whole number from 0", advice)]

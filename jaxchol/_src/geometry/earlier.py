@@ -59,6 +59,20 @@ def order_by_place(x: np.ndarray, kinds: Kinds | None) -> np.ndarray:
     return np.append(by_rank[:_COARSEST], own[ranks[own] >= _COARSEST])[::-1]
 
 
+def order_without(
+    x: ArrayLike, is_absent: ArrayLike, p: int, kinds: Kinds | None, exact: bool
+) -> ArrayLike:
+    """The maximin order with the absent rows first, where no row can condition on them.
+
+    They are copies of the first present row, so that takes the place of row 0 as the coarsest.
+    """
+    by_rank = coarse_to_fine(x, kinds, len(x), exact, p)[1]
+    xp = array_library(by_rank, is_absent)
+    first = xp.argmin(is_absent).astype(np.int32)
+    by_rank = xp.where(by_rank == 0, first, xp.where(by_rank == first, 0, by_rank))
+    return by_rank[xp.argsort(xp.asarray(is_absent)[by_rank], stable=True)][::-1]
+
+
 def _by_span(leaves: ArrayLike, ranks: ArrayLike) -> ArrayLike:
     xp, n = array_library(leaves, ranks), len(ranks)
     own = xp.asarray(leaves).ravel()

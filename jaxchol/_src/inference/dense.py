@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -13,6 +14,7 @@ from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.backend.records import pytree, static
 from jaxchol._src.geometry.repeats import distinct_sites
 from jaxchol._src.inference.kriging import refuse_nan
+from jaxchol._src.inference.paths import observed
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names
@@ -20,6 +22,7 @@ from jaxchol._src.kernels.base import Kernel, covariance_matrix, pairwise
 from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.derived.terms import Term, flagged
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.kernels.spectra import Waves
 
 _FEW_TARGETS, _MANY_TARGETS = 256, 2048  # the batch sizes that are compiled
 
@@ -30,6 +33,7 @@ class DensePredictor(KeepsPrecision):
 
     _posterior: Residual  # the covariance given the data
     _white: Array  # (S, R): the values, whitened
+    _noise: Array  # of the sites, () or (S,)
     _names: Names = static()
 
     @classmethod
@@ -38,7 +42,9 @@ class DensePredictor(KeepsPrecision):
         white = np.asarray(root).T @ padded(values, fill=0)
         if np.isnan(white).any():
             raise ValueError("The kernel's matrix at x is not positive definite. Add some noise.")
-        return as_jax(cls(Residual(sites.kernel, padded(sites.x), root), white, names))
+        return as_jax(
+            cls(Residual(sites.kernel, padded(sites.x), root), white, padded(sites.noise), names)
+        )
 
     def of_term(self, term: Kernel) -> "DensePredictor":
         """For targets that are `flagged` as a term of the kernel."""
@@ -47,13 +53,26 @@ class DensePredictor(KeepsPrecision):
         return as_jax(dataclasses.replace(self, _posterior=posterior))
 
     def root_at(self, targets: np.ndarray) -> np.ndarray:
-        """Of the targets' covariance, shape (M, rank). Targets at one place get the same row."""
+        """Of the targets' covariance, shape (M, M). Targets at one place get the same row."""
         (points, sources), posterior = distinct_sites(targets), self._posterior
         features, m = unpadded(posterior.features(padded(points)), len(points)), len(points)
         prior = np.asarray(covariance_matrix(posterior.kernel, *padded((points, points))))[:m, :m]
-        covariance = prior - features @ features.T
+        scales = np.sqrt(np.where(np.diag(prior) > 0, np.diag(prior), 1))  # units may be unlike
+        covariance = (prior - features @ features.T) / np.outer(scales, scales)
         factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(covariance, lower=True)
-        return np.tril(factor)[np.argsort(pivots), :rank][sources]
+        root = scales[:, None] * np.tril(factor)[np.argsort(pivots), :rank]
+        return np.pad(root[sources], ((0, 0), (0, len(targets) - rank)))
+
+    @property
+    def _width(self) -> int:
+        return self._white.shape[1]
+
+    def _drawn(self, key: Array, mix: Array) -> tuple[Waves, "DensePredictor"]:
+        (first, second), posterior = jax.random.split(key), self._posterior
+        prior = Waves.of(posterior.kernel, posterior.points[:1], first, mix.shape[1])
+        seen = observed(prior.at(posterior.points), self._noise, second)
+        white = self._white @ mix - posterior.root.T @ seen
+        return prior, dataclasses.replace(self, _white=white)
 
     def _checked(self, x_new: ArrayLike) -> ArrayLike:
         kernel, like = self._posterior.kernel, self._posterior.points[:1]

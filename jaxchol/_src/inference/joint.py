@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.padding import pad_rows
+from jaxchol._src.backend.compiling import compiled, is_outermost
+from jaxchol._src.backend.padding import as_jax, pad_rows, round_up, unpadded
 from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.backend.records import pytree
 from jaxchol._src.factors import triangular, variances
@@ -19,6 +19,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 
 _MOST_FOR_COVARIANCE = 20_000
+_LEAST_TARGETS, _FEW_TARGETS = 128, 8192
 _RIGHT_SIDES = 64  # solved at once
 
 
@@ -116,7 +117,7 @@ class Posterior(KeepsPrecision):
     """
 
     mean: ArrayLike
-    _parts: tuple[Part, ...]
+    _parts: tuple[Part, ...]  # of the targets and any `padded_targets` after them
 
     def variance(self, *, exact: bool = False) -> ArrayLike:
         """The marginal variances (M,), in $O(M k)$ memory.
@@ -124,7 +125,7 @@ class Posterior(KeepsPrecision):
         Beyond 2,048 targets, terms too small to matter are dropped: the error is well under 2%,
         and the time near-linear in M. `exact` ones, and all derivatives, take $O(M^2 k)$.
         """
-        return self._like_mean(sum(part.variance(exact) for part in self._parts))
+        return self._of_targets(sum(part.variance(exact) for part in self._parts))
 
     def covariance(self) -> ArrayLike:
         """The dense covariance matrix (M, M), for up to 20,000 targets."""
@@ -133,17 +134,19 @@ class Posterior(KeepsPrecision):
                 f"The covariance of {m} targets would take {8e-9 * m * m:.0f} GB. Use variance() "
                 "or sample(), or fewer targets."
             )
-        return self._like_mean(_covariance(self._parts, jnp.eye(m, dtype=self.mean.dtype)))
+        whole = _covariance(self._parts, jnp.eye(self._length, dtype=self.mean.dtype))
+        return self._like_mean(unpadded(unpadded(whole, m).T, m))
 
     def logdet(self) -> ArrayLike:
         """The covariance's log-determinant; minus infinity if targets repeat or are known."""
+        m = len(self.mean)
         match self._parts:
             case [Regressed() as field]:
-                logdet = 2 * jnp.log(field.scales).sum()
+                logdet = 2 * jnp.log(field.scales[:m]).sum()
             case [Regressed() as field, Weighted(root)]:
                 scales = jnp.where(field.scales > 0, field.scales, jnp.inf)[:, None]
                 white = triangular.multiply_transposed(field.on_targets, root) / scales
-                logdet = 2 * jnp.log(field.scales).sum() + low_rank(white).logdet()
+                logdet = 2 * jnp.log(field.scales[:m]).sum() + low_rank(white).logdet()
             case _:
                 covariance = jnp.asarray(self.covariance())
                 scales = jnp.diag(jnp.linalg.cholesky(covariance))  # NaN if it is singular
@@ -155,16 +158,32 @@ class Posterior(KeepsPrecision):
         """A draw with the shape of `mean`, or `count` of them along a further last axis."""
         extra = () if count is None else (checks.count("count", count, least=1),)
         shape, dtype = self.mean.shape[1:] + extra, self.mean.dtype
-        draws = self._like_mean(_drawn(self._parts, key, shape=shape, dtype=dtype))
+        draws = self._of_targets(_drawn(self._parts, key, shape=shape, dtype=dtype))
         return draws + (self.mean[..., None] if extra else self.mean)
 
     def _variance_of(self, weights: ArrayLike) -> ArrayLike:
         """Of `weights @ field`."""
-        return weights @ self._like_mean(_covariance(self._parts, weights[:, None]))[:, 0]
+        column = pad_rows(weights, self._length, 0)[:, None]
+        return weights @ self._of_targets(_covariance(self._parts, column))[:, 0]
+
+    @property
+    def _length(self) -> int:
+        first = self._parts[0]
+        return len(first.root) if isinstance(first, Weighted) else first.size
+
+    def _of_targets(self, result: ArrayLike) -> ArrayLike:
+        return self._like_mean(unpadded(result, len(self.mean)))
 
     def _like_mean(self, result: ArrayLike) -> ArrayLike:
         is_numpy = isinstance(self.mean, np.ndarray) and not checks.is_traced(result)
-        return np.array(result)[()] if is_numpy else result
+        return np.array(result)[()] if is_numpy else as_jax(result)
+
+
+def padded_targets(rows: ArrayLike) -> ArrayLike:
+    """With the last one repeated, so that a loop over regions of many sizes compiles for few."""
+    m = len(rows)
+    length = max(round_up(m, 1 if m <= _FEW_TARGETS else 8), _LEAST_TARGETS)
+    return pad_rows(rows, length) if is_outermost() else rows
 
 
 @compiled("shape", "dtype")
@@ -183,7 +202,7 @@ def _kriged(part: Regressed, values: Array) -> Array:
     return part._passed_down(-triangular.multiply_transposed(part.on_all, known))
 
 
-def _times_covariance(part: Part, b: Array) -> Array:
+def times_covariance(part: Part, b: Array) -> Array:
     white = jnp.zeros((part.size, b.shape[1]), b.dtype)
     return part.coloured(*jax.vjp(part.coloured, white)[1](b))
 
@@ -193,7 +212,7 @@ def _covariance(parts: tuple[Part, ...], b: Array) -> Array:
     """Times b (M, R), a few columns at a time, since each is as long as a latent field."""
     (m, count), width = b.shape, min(b.shape[1], _RIGHT_SIDES)
     blocks = pad_rows(b.T, count + -count % width, 0).reshape(-1, width, m)
-    products = lax.map(lambda b: sum(_times_covariance(part, b.T).T for part in parts), blocks)
+    products = lax.map(lambda b: sum(times_covariance(part, b.T).T for part in parts), blocks)
     return lax.collapse(products, 0, 2)[:count].T
 
 
@@ -201,7 +220,7 @@ def _covariance(parts: tuple[Part, ...], b: Array) -> Array:
 def _exact_variance(part: Inherited) -> Array:
     def of_block(start: Array) -> Array:
         units = jnp.eye(m, _RIGHT_SIDES, -start, part.sketched.dtype)
-        return (units * _times_covariance(part, units)).sum(axis=0)
+        return (units * times_covariance(part, units)).sum(axis=0)
 
     m = len(part.sketched)
     return lax.map(of_block, jnp.arange(0, m, _RIGHT_SIDES)).ravel()[:m]

@@ -14,21 +14,26 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import array_library, as_jax, padded
+from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
 from jaxchol._src.conditioning import mode, propagation
 from jaxchol._src.conditioning.iterative import fixed_point
 from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.likelihood import LeftOut, Rows, left_out
+from jaxchol._src.conditioning.posterior import LatentPosterior, latent_given
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.propagation import Cavities, PseudoObservations, Responses
 from jaxchol._src.conditioning.solvers.latent import noise_free
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.families.base import Density, Family, in_range, known_of, log_evidence_of
 from jaxchol._src.families.names import family_of
+from jaxchol._src.inference.shared import KrigingData, SharedWeights
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
+from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.pattern import Pattern, check_pattern
+from jaxchol._src.patterns.thin import pool_for, select_in
+from jaxchol._src.selection.pivots import pick_pivots
 
 
 class ExpectationPropagation(NamedTuple):
@@ -38,7 +43,7 @@ class ExpectationPropagation(NamedTuple):
         log_likelihood: Of y, with the field integrated out.
         mean: The posterior mean of each row's eta, which includes the argument `mean`, shape (N,).
         variance: Its posterior variance, shape (N,).
-        converged: Whether the rounds reached their fixed point.
+        converged: Whether the rounds reached their fixed point, on a pattern that still suits x.
         repaired: As in `Laplace`.
     """
 
@@ -55,7 +60,7 @@ class Laplace(NamedTuple):
     Attributes:
         log_likelihood: Of y, with the field integrated out. NaN unless `converged`.
         mode: The most probable latent values, mean included, shape (N,). NaN unless `converged`.
-        converged: Whether Newton's method found the mode.
+        converged: Whether Newton's method found the mode, on a pattern that still suits x.
         repaired: How many pivots of the incomplete factor failed and were replaced. Each makes
             the log-likelihood less accurate, and a larger k is the remedy.
     """
@@ -99,7 +104,8 @@ def expectation_propagation(
         kernel: The field's covariance function.
         x: Points, shape (N, D) or (N,).
         y: Observations, shape (N,).
-        pattern: The conditioning sets, best selected without noise.
+        pattern: The conditioning sets, best selected without noise. If the points move, as in a
+            deep kernel, select them at each step: a stale pattern gives NaN.
         family: A name such as "bernoulli" or "poisson", or an object of `jaxchol.families`.
         mean: On the link scale, with any offset: one number, or shape (N,).
         mesh: Devices to spread the prior's columns over; by default all local ones.
@@ -142,18 +148,54 @@ def laplace(
     return _run(_at_mode, Family._density, (kernel, x, y, pattern, family, mean, mesh))
 
 
+def latent_data(
+    field: Field, y: ArrayLike, family: Family | str, mean: ArrayLike, k: int, m: int, mesh: Devices
+) -> KrigingData:
+    """The field's posterior at the rows, on a pattern with k points a column and m shared ones."""
+    (kernel, x, _), pivots = field, pick_pivots(field, m) if m else None
+    residual = noise_free(kernel, x, k >= len(x) - 1, pivots)
+    pattern = select_in(pool_for(residual, k, 1, None, None, mesh), residual, k, True)
+    pattern, family = dataclasses.replace(pattern, _shared=pivots), family_of(family)
+    layout, rows = _checked(x, y, pattern, family, mean, mesh)
+    given = _conditioned(kernel, layout, log_evidence_of(family, x.dtype), rows, mesh=mesh)
+    if not checks.is_traced(given) and np.isnan(given.means).any():
+        raise ValueError(
+            "Expectation propagation did not converge. Check that the kernel's variance and the "
+            "offset suit y on the link scale, or raise k."
+        )
+    return kriging_data_of(kernel, layout, given, len(x))
+
+
+def kriging_data_of(kernel: Kernel, layout: Layout, given: LatentPosterior, n: int) -> KrigingData:
+    """For a latent field at n sites, which are in the order of their ranks."""
+    per_weight, means, sketch, points = unpadded((*given[:3], layout.points), n)
+    field = noise_free(kernel, points, layout.is_exact, layout.shared)
+    xp, weights = array_library(given), None
+    if given.weights is not None:
+        of_weights = xp.pad(given.weights, ((0, 0), (0, sketch.shape[1])))
+        weights = SharedWeights(of_weights, xp.asarray(given.weights_root))
+    return KrigingData(field, xp.hstack([per_weight, means, sketch]), weights, given.precision_root)
+
+
+def _checked(
+    x: ArrayLike, y: ArrayLike, pattern: Pattern, family: Family, mean: ArrayLike, mesh: Devices
+) -> tuple[Layout, list]:
+    """The layout, and the rows' y, what the family knows of them, and mean."""
+    n, y = len(x), checks.per_row("y", y, len(x), x.dtype, columns=False)
+    known, mean = known_of(family, y), checks.each_or_all("mean", mean, n, x.dtype)
+    layout = Layout.of(x, np.arange(n, dtype=np.int32), pattern, True, mesh)
+    rows = [array_library(a).broadcast_to(a, n) for a in (in_range(family, y, known), known, mean)]
+    return dataclasses.replace(layout, is_held=False), padded(rows)
+
+
 def _run(stage: Callable[..., Result], closed: Callable, arguments: tuple) -> Result:
     """Check the arguments, and run a stage on them and on the part of the family that it needs."""
     kernel, x, y, pattern, family, mean, mesh = arguments
     x, family = checks.sites(x), family_of(family)
     n, kernel = len(x), checked(kernel, x)
-    y = checks.per_row("y", y, n, x.dtype, columns=False)
-    known, mean = known_of(family, y), checks.each_or_all("mean", mean, n, x.dtype)
     check_pattern("pattern", pattern, x)
-    layout = Layout.of(x, np.arange(n, dtype=np.int32), pattern, True, mesh)
-    layout = dataclasses.replace(layout, is_held=False)
-    rows = [array_library(a).broadcast_to(a, n) for a in (in_range(family, y, known), known, mean)]
-    result = stage(kernel, layout, closed(family, x.dtype), padded(rows), mesh=mesh)
+    layout, rows = _checked(x, y, pattern, family, mean, mesh)
+    result = stage(kernel, layout, closed(family, x.dtype), rows, mesh=mesh)
     if not checks.is_traced(result) and not result.converged:
         field = noise_free(kernel, x, layout.is_exact, pattern._shared)
         columns_of(field, pattern._whole_blocks(), pattern.order, mesh)  # raises if it is at fault
@@ -165,7 +207,9 @@ def _run(stage: Callable[..., Result], closed: Callable, arguments: tuple) -> Re
 def _at_mode(kernel: Kernel, layout: Layout, family: Density, data: list, mesh: Devices) -> Laplace:
     y, known, mean = data
     rows = mode.LogDensities(family, y, known, mean, layout.sites >= 0)
-    value, f, repaired = mode.approximation(Prior.of(kernel, layout, mesh), rows, mesh)
+    prior = Prior.of(kernel, layout, mesh)
+    value, f, repaired = mode.approximation(prior, rows, mesh)
+    value *= jnp.where(prior.is_stale(), jnp.nan, 1)
     converged = jnp.isfinite(value)
     return Laplace(value, (mean + f) * jnp.where(converged, 1, jnp.nan), converged, repaired)
 
@@ -174,11 +218,27 @@ def _at_mode(kernel: Kernel, layout: Layout, family: Density, data: list, mesh: 
 def _propagated(
     kernel: Kernel, layout: Layout, evidence: Callable, data: list, mesh: Devices
 ) -> ExpectationPropagation:
+    return _propagation(Prior.of(kernel, layout, mesh), evidence, data, mesh)[0]
+
+
+@compiled("mesh")
+def _conditioned(
+    kernel: Kernel, layout: Layout, evidence: Callable, data: list, mesh: Devices
+) -> LatentPosterior:
+    prior = Prior.of(kernel, layout, mesh)
+    result, (values, noise) = _propagation(prior, evidence, data, mesh)
+    values = (values - data[2]) * jnp.where(result.converged, 1, jnp.nan)
+    return latent_given(prior, noise, values[:, None])
+
+
+def _propagation(
+    prior: Prior, evidence: Callable, data: list, mesh: Devices
+) -> tuple[ExpectationPropagation, PseudoObservations]:
     def leaving_out(prior: Prior, mean: Array, pseudo: PseudoObservations) -> LeftOut:
         rows = Rows((pseudo.values - mean)[:, None], pseudo.noise, jnp.zeros((0, 0), y.dtype))
         return left_out(prior, rows, False, mesh)
 
-    prior, (y, known, mean) = Prior.of(kernel, layout, mesh), data
+    (kernel, _, layout, _), (y, known, mean) = prior, data
     responses = Responses(evidence, y, known, layout.sites >= 0)
     held_prior, held_mean, held = lax.stop_gradient((prior, mean, responses))
     variance = lax.stop_gradient(typical_variance(kernel, layout.points)).max()
@@ -207,6 +267,7 @@ def _propagated(
     cavities = cavities_at(own)
     variance = 1 / (1 / cavities.variance + own[1])
     eta = variance * (cavities.mean / cavities.variance + own[0])
-    converged &= jnp.isfinite(value)
+    converged &= jnp.isfinite(value) & ~prior.is_stale()
     value, eta, variance = (a * jnp.where(converged, 1, jnp.nan) for a in (value, eta, variance))
-    return ExpectationPropagation(value, eta, variance, converged, found.repaired)
+    result = ExpectationPropagation(value, eta, variance, converged, found.repaired)
+    return result, PseudoObservations(own[0] / own[1], 1 / own[1])

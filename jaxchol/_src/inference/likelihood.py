@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,10 +22,13 @@ from jaxchol._src.factors.cholesky.gram import orthonormaliser
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.shared import Whitened, whitened
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.absent import absent_rows, filled_in, vast_noise
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import FAILED, Field, take
 from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
+
+OfPoint = Callable[[Array], Array]
 
 _ROWS_COPIED_PER_ENTRY = 4  # in the time that a second device saves on one entry
 
@@ -33,8 +38,9 @@ def log_likelihood(
     x: ArrayLike,
     y: ArrayLike,
     pattern: Pattern,
-    noise: ArrayLike = 0.0,
+    noise: ArrayLike | OfPoint = 0.0,
     *,
+    mean: ArrayLike | OfPoint = 0.0,
     columns: ArrayLike | None = None,
     design: ArrayLike | None = None,
     reml: bool = False,
@@ -45,8 +51,8 @@ def log_likelihood(
     $$\log p(y) = \sum_{i=1}^N \log p(y_i \mid y_{s_i})$$
 
     This is the density of $N(0, (L L^\top)^{-1})$ for `L = factor(kernel, x, pattern, noise)`. It
-    is differentiable in `kernel`, `x`, `y`, `noise` and `design`, in either mode and to second
-    order, in $O(N k^3)$ time and $O(N k)$ memory. A pattern's m shared points add
+    is differentiable in `kernel`, `x`, `y`, `noise`, `mean` and `design`, in either mode and to
+    second order, in $O(N k^3)$ time and $O(N k)$ memory. A pattern's m shared points add
     $O(N m (m + k^2))$ time and $O(N m)$ memory.
 
     Args:
@@ -54,7 +60,9 @@ def log_likelihood(
         x: Points, shape (N, D) or (N,).
         y: Values, shape (N,), or (N, r) for independent replicates.
         pattern: The conditioning sets. It may have been built with other parameters.
-        noise: A variance, or one for each row, shape (N,).
+        noise: A variance; one for each row, shape (N,); or a function of one point (D,). A row
+            with `inf` is absent, whatever its x and y hold, and its gradients are zero.
+        mean: Of y, likewise. A function runs only on the rows that `columns` read.
         columns: Rows (B,) whose terms are summed and scaled by N / B. If they are drawn
             uniformly, the value and its gradient are unbiased. Under `jit` the time is then
             $O(B k^3)$, whatever N. Not with shared points, which tie all terms together.
@@ -72,9 +80,11 @@ def log_likelihood(
     >>> bool(jax.grad(loss)(0.1) > 0)  # zeros need no noise to explain them
     True
     """
-    x = checks.sites(x)
-    n, dtype, noise = len(x), x.dtype, checks.noise(noise, x)
-    y = checks.per_row("y", y, n, dtype)
+    functions = [a if callable(a) else None for a in (noise, mean)]
+    noise, mean = (0.0 if callable(a) else a for a in (noise, mean))
+    x, noise, y, mean, design = filled_in(x, noise, y, mean, design)
+    n, dtype = len(x), x.dtype
+    y, mean = checks.per_row("y", y, n, dtype), checks.each_or_all("mean", mean, n, dtype)
     check_pattern("pattern", pattern, x)
     if hosts.is_shared(pattern._blocks[0].rows) and hosts.is_being_staged():
         pattern = dataclasses.replace(pattern, _blocks=pattern._whole_blocks(), _nonzeros=None)
@@ -87,8 +97,6 @@ def log_likelihood(
         raise ValueError("A design needs every column. With columns, subtract a mean from y.")
     if columns is not None:
         refuse_shared("A batch of columns", pattern._shared)
-    if pattern._shared is not None:
-        return _with_shared(Field(checked(kernel, x), x, noise), y, design, pattern, reml, mesh)
     given = x, noise
     devices: Devices = mesh
     if columns is None:
@@ -97,19 +105,58 @@ def log_likelihood(
         terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype=dtype)
         entries = sum(block.rows.size for block in terms)
         if entries < n:
-            (x, y, noise), terms = _gathered((x, y, noise), terms)
+            (x, y, noise, mean), terms = _gathered((x, y, noise, mean), terms)
         if mesh is None and _ROWS_COPIED_PER_ENTRY * entries < n:
             devices = Spread(None)  # or the caller's jit copies all the data to each device
+    x, y, noise = _evaluated(*functions, (x, y, noise, mean))
     try:
         field = Field(checked(kernel, x), x, noise)
     except ValueError:
         checked(kernel, given[0])  # the same fault, with the caller's row numbers
         raise
-    value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=devices).value
+    if pattern._shared is not None:
+        value = _with_shared(field, y, design, pattern, reml, mesh)
+    else:
+        value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=devices)[0]
     if not checks.is_traced(value) and np.isnan(value):
-        whole = Field(checked(kernel, given[0]), *given)
+        whole = Field(checked(kernel, given[0]), *given) if len(x) < n else field
         columns_of(whole, pattern._whole_blocks(), pattern.order, mesh)  # raises, naming the rows
-    return value
+    if (is_absent := absent_rows(noise)) is None:
+        return value
+    # Each absent row's term is the density of zero under its vast noise.
+    count = is_absent.sum(dtype=dtype) if columns is None else _weight_of(is_absent, terms)
+    return value + count * (y.size // len(y) * math.log(2 * math.pi * vast_noise(dtype)) / 2)
+
+
+def less_mean(y: ArrayLike, mean: ArrayLike) -> ArrayLike:
+    """For y (N,) or (N, r), and a mean () or (N,)."""
+    return y - (mean[:, None] if mean.ndim and y.ndim == 2 else mean)
+
+
+def _evaluated(of_noise: OfPoint | None, of_mean: OfPoint | None, rows: tuple) -> tuple:
+    """From the rows' x, y, noise and mean to their x, residuals and noise."""
+    x, y, noise, mean = rows
+
+    def at_points(name: str, function: OfPoint) -> Array:
+        values = jax.vmap(lambda point: jnp.asarray(function(point), x.dtype))(x)
+        if values.size != len(x):
+            raise ValueError(f"{name} must return one number for a point, not {values.shape[1:]}.")
+        return values.ravel()
+
+    if of_noise:
+        x, noise, y, mean = filled_in(x, at_points("noise", of_noise), y, mean)
+    if of_mean:
+        mean = checks.floats("mean", at_points("mean", of_mean))
+    if (is_absent := absent_rows(noise)) is not None:
+        mean = array_library(mean, is_absent).where(is_absent, 0, mean)
+    return x, less_mean(y, mean), noise
+
+
+def _weight_of(is_marked: Array, terms: tuple[Terms, ...]) -> Array:
+    """The total weight of the sampled terms whose own rows are marked."""
+    own = (jnp.take_along_axis(block.rows, block.members, 1)[:, 0] for block in terms)
+    pairs = zip(own, terms, strict=True)
+    return sum(jnp.where(jnp.asarray(is_marked)[row], t.weights, 0).sum() for row, t in pairs)
 
 
 def _with_shared(

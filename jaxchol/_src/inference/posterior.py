@@ -11,17 +11,32 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import array_library, as_jax, in_batches, inverse, padded
+from jaxchol._src.backend.padding import (
+    array_library,
+    as_jax,
+    in_batches,
+    inverse,
+    padded,
+    unpadded,
+)
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.factors.triangular import Triangle
+from jaxchol._src.families.base import Family
 from jaxchol._src.geometry.maximin import Ordering, ordered, pick_coarsest
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each, share_of
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.geometry.search import NEVER, Search
-from jaxchol._src.inference.joint import Posterior, Regressed, Weighted
+from jaxchol._src.inference.joint import (
+    Inherited,
+    Part,
+    Posterior,
+    Regressed,
+    Weighted,
+    padded_targets,
+)
 from jaxchol._src.inference.kriging import for_each, refuse_nan, regress
-from jaxchol._src.inference.predict import indexed
-from jaxchol._src.inference.shared import KrigingData, k_of_columns, with_shared
+from jaxchol._src.inference.predict import indexed, kriging_data
+from jaxchol._src.inference.shared import KrigingData
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
@@ -63,6 +78,8 @@ def posterior(
     candidates: int | None = None,
     pattern: Pattern | None = None,
     shared: int = 0,
+    family: Family | str = "gaussian",
+    offset: ArrayLike = 0.0,
     mesh: Mesh | None = None,
 ) -> Posterior:
     r"""The joint distribution of a zero-mean field at the targets, given the data.
@@ -81,13 +98,15 @@ def posterior(
         y: Values, shape (N,) or (N, r).
         x_new: Targets, shape (M, D) or (M,). They may repeat, or lie on data points.
         k: Conditioning points for each target.
-        noise: The variance of the noise in `y`, shape () or (N,).
+        noise: The variance of the noise in `y`, shape () or (N,). Rows with `inf` are absent.
         candidates: How many nearest points, data and targets alike, to choose among. By default
             there are 2 k of the data, at several scales, and 1.5 k targets.
         pattern: In place of `k` and `candidates`, a pattern for `concatenate([x_new, x])` with the
             targets first in its order, as from `joint_order`. Its targets must be distinct, and it
             can have no shared points.
         shared: How many points every target also conditions on, as in `predict`.
+        family: The distribution of y, as in `predict`.
+        offset: A known mean of the data, likewise.
         mesh: Devices to spread the targets over; by default all local ones.
 
     >>> x = np.linspace(0, 6, 200)
@@ -96,19 +115,18 @@ def posterior(
     >>> draws.shape, bool((draws[1] == draws[2]).all())
     ((3, 1000), True)
     """
-    field = Field.checked(kernel, x, noise)
-    y = checks.per_row("y", y, len(field.x), field.x.dtype)
+    data = kriging_data(kernel, (x, y, noise, family, offset), k, shared, mesh)
+    (field, y, *_), parts = data, list[Part]()
     targets = field.around(x_new, names_of(x))
-    field.refuse_exact_repeats()
     if pattern is None:
-        data = KrigingData(field, y)
-        if checks.count("shared", shared):
-            data = with_shared(field, y, shared, k_of_columns(k, len(y)), mesh)
-        mean, left, root = jointly_kriged(data, targets, k, candidates, mesh)
-        parts = (left, Weighted(root)) if shared else (left,)
-        return as_jax(Posterior(mean.reshape(len(mean), *y.shape[1:]), parts))
-    if checks.count("shared", shared):
-        raise ValueError("posterior selects its own points with shared. Drop it, or pattern.")
+        kriged, left, root = jointly_kriged(data, targets, k, candidates, mesh)
+        if data.latent:
+            kriged, sketch = kriged[:, 0], kriged[:, 1:]
+            parts = [Inherited(left, data.latent, (sketch**2).sum(axis=1))]
+        parts = [left, *[Weighted(root)] * bool(shared), *parts]
+        return as_jax(Posterior(kriged[: len(targets)].reshape(-1, *data.shape), tuple(parts)))
+    if shared or data.latent:
+        raise ValueError("posterior selects its own points with shared or a family. Drop pattern.")
     joint, m = _joined(targets, field, 0), len(targets)
     order, blocks = _target_columns(pattern, joint, m)
     left = of_columns(columns_of(joint, blocks, order, mesh), geometry(field.kernel, targets))
@@ -125,12 +143,16 @@ def of_columns(columns: Triangle, places: ArrayLike) -> Regressed:
 def jointly_kriged(
     data: KrigingData, targets: ArrayLike, k: int, candidates: int | None, mesh: Devices
 ) -> tuple[ArrayLike, Regressed, ArrayLike]:
-    """The means of the values, what is left, and a root (M, m) of what shared points add to it."""
+    """The means of the values, what is left, and a root (M, m) of what shared points add to it.
+
+    All are for the `padded_targets`.
+    """
     left, values = _regressed(data, targets, k, candidates, mesh)
-    kriged = left.kriged(padded(values, fill=0))
+    kriged = unpadded(left.kriged(padded(values, fill=0)), left.size)
     if data.shared is None:
-        return kriged, left, np.zeros((len(targets), 0))
-    mean, root = data.shared.added_to(kriged, data.field._replace(x=targets).features())
+        return kriged, left, np.zeros((left.size, 0))
+    features = data.field._replace(x=padded_targets(targets)).features()
+    mean, root = data.shared.added_to(kriged, features)
     return mean[left.sources], left, root[left.sources]
 
 
@@ -138,11 +160,13 @@ def _regressed(
     data: KrigingData, targets: ArrayLike, k: int, candidates: int | None, mesh: Devices
 ) -> tuple[Regressed, ArrayLike]:
     """The targets' columns, which are all that matters, and the values that they weigh."""
-    (field, y, _), k, m = data, checks.count("k", k, least=1), len(targets)
+    (field, y, *_), k, m = data, checks.count("k", k, least=1), len(targets)
     field, values, sites = indexed(field, y, _DATA_PER_PICK * k, k, candidates)
     is_exact = k >= len(y) + m - 1
     nugget = 0 if is_exact else _nugget(field, targets)
-    joint, sources = _joined(targets, field, nugget), first_at_site(targets)
+    checks.within_limits(len(y) + m, k, 0)
+    targets, nugget = padded_targets(targets), padded_targets(nugget) if np.ndim(nugget) else nugget
+    joint, sources, m = _joined(targets, field, nugget), first_at_site(targets), len(targets)
     places = geometry(joint.kernel, joint.x)
     places = array_library(places).asarray(places)
 

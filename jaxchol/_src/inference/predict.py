@@ -3,26 +3,35 @@
 import dataclasses
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.compiling import compiled, is_outermost
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.padding import as_jax, in_batches, padded
+from jaxchol._src.backend.padding import array_library, as_jax, in_batches, padded
 from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.backend.records import pytree, static
 from jaxchol._src.conditioning.pooling import Pooling
+from jaxchol._src.conditioning.posterior import SKETCH_WIDTH
+from jaxchol._src.families.base import Family
 from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inference.kriging import Data, Targets, krige, refuse_nan
+from jaxchol._src.inference.latent import latent_data
+from jaxchol._src.inference.likelihood import less_mean
+from jaxchol._src.inference.paths import Paths, mixing, observed
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inference.shared import KrigingData, SharedWeights, k_of_columns, with_shared
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.absent import absent_rows, filled_in
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, names_of
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field, geometry, kinds_of
+from jaxchol._src.kernels.spectra import Waves
 from jaxchol._src.selection import nearby
 from jaxchol._src.selection.nearby import Sites
 
@@ -41,9 +50,49 @@ class Predictor(KeepsPrecision):
     _names: Names = static()  # of the columns of x
     _mesh: Mesh | None = static()
     _shared: SharedWeights | None = None  # then the field is what the shared points leave
+    _sketch: int = static(default=0)  # the last columns, which are a root of a latent covariance
 
     def __call__(self, x_new: ArrayLike) -> Prediction:
-        return as_jax(self._at(self._checked(x_new)))
+        (mean, variance), end = self._at(self._checked(x_new)), self._width - self._sketch
+        variance = variance + (mean[:, end:] ** 2).sum(axis=1)
+        return as_jax(Prediction(mean[:, :end].reshape(len(mean), *self._shape), variance))
+
+    def sample_paths(self, key: Array, count: int) -> Paths:
+        """`count` draws from the posterior as a function, whose values have shape (count, M).
+
+        They agree between calls and have derivatives in the targets. At each target they have the
+        predictor's mean and variance. The kernel must be a built-in stationary one, with any sums,
+        products and warps. It takes time and memory in proportion to N times `count`.
+
+        >>> x = np.linspace(0, 6, 200)
+        >>> paths = jc.predictor(jc.Matern(nu=2.5), x, np.sin(x)).sample_paths(jax.random.key(0), 3)
+        >>> paths([np.pi / 2]).round(2).tolist()
+        [[1.0], [1.0], [1.0]]
+        """
+        first, second = jax.random.split(key)
+        mix = mixing(first, count, self._width, 0, self._shape, self._like)
+        return Paths(*self._drawn(second, mix))
+
+    @property
+    def _width(self) -> int:
+        """Of the means from `_at`."""
+        return self._values.shape[1] - (len(self._shared.root) if self._shared else 0)
+
+    def _drawn(self, key: Array, mix: Array) -> tuple[Waves, "Predictor"]:
+        """Prior draws, and a predictor of the values times `mix` less what it would see of them."""
+        keys, count, (_, x, noise) = jax.random.split(key, 3), mix.shape[1], self._field
+        prior, m = Waves.of(self._kernel, self._like, keys[0], count), -self._width
+        values, shared = self._values[:, m:] @ mix, self._shared
+        values -= observed(prior.at_lifted(x), noise, keys[1])
+        if shared:  # the prior's own weights give way to a draw of those given the data
+            parts, per_weight = vars(self._kernel), self._values[:, :m]
+            own = parts["root"].T @ prior.at(parts["points"])
+            moved = shared.root @ jax.random.normal(keys[2], own.shape, own.dtype)
+            values += x[:, -len(own) :] @ own - per_weight @ moved
+            values = jnp.hstack([per_weight, values])
+            shared = shared._replace(mean=shared.mean @ mix + moved - own)
+        changes: dict = {"_values": values, "_shared": shared, "_shape": (count,), "_sketch": 0}
+        return prior, dataclasses.replace(self, **changes)
 
     def _checked(self, x_new: ArrayLike) -> ArrayLike:
         return Field(self._kernel, self._like, self._field.noise).around(x_new, self._names)
@@ -62,7 +111,7 @@ class Predictor(KeepsPrecision):
         near = self._sites.near(geometry(self._kernel, targets), self._mesh)
         mean, variance = in_batches(functools.partial(stage, **options), data, (points, near), size)
         refuse_nan(variance)
-        return Prediction(mean.reshape(len(mean), *self._shape), variance)
+        return Prediction(mean, variance)
 
     def __repr__(self) -> str:
         return f"Predictor(k={self._k})"
@@ -89,6 +138,8 @@ def predictor(
     *,
     candidates: int | None = None,
     shared: int = 0,
+    family: Family | str = "gaussian",
+    offset: ArrayLike = 0.0,
     mesh: Mesh | None = None,
 ) -> Predictor:
     r"""Prepare the data once, for a function of targets (M, D) that gives what `predict` would.
@@ -103,25 +154,39 @@ def predictor(
     >>> round(jax.jit(slope)(sine, np.pi).item(), 3)
     -1.0
     """
-    field = Field.checked(kernel, x, noise)
-    y = checks.per_row("y", y, len(field.x), field.x.dtype)
+    data = kriging_data(kernel, (x, y, noise, family, offset), k, shared, mesh)
+    shape, sketch = ((), SKETCH_WIDTH) if data.latent else (data.shape, 0)
+    whole = prepared(data, k, candidates, mesh, names_of(x))
+    return dataclasses.replace(whole, _shape=shape, _sketch=sketch)
+
+
+def kriging_data(kernel: Kernel, rows: tuple, k: int, shared: int, mesh: Devices) -> KrigingData:
+    """From the arguments x, y, noise, family and offset of `predict`."""
+    (x, y, noise, family, offset), shared = rows, checks.count("shared", shared)
+    x, noise, y, offset = filled_in(x, noise, y, offset)
+    field, own_k = Field(checked(kernel, x), x, noise), k_of_columns(k, len(x))
+    checks.within_limits(len(x), k, shared)
+    if not (isinstance(family, str) and family == "gaussian"):
+        if checks.is_traced(noise) or noise.any():
+            raise ValueError("noise is for Gaussian data. A family has its own, so drop it.")
+        return latent_data(field, y, family, offset, own_k, shared, mesh)
+    y = checks.per_row("y", y, len(x), x.dtype)
+    y = less_mean(y, checks.each_or_all("offset", offset, len(x), x.dtype))
     field.refuse_exact_repeats()
-    data = KrigingData(field, y)
-    if checks.count("shared", shared):
-        data = with_shared(field, y, shared, k_of_columns(k, len(y)), mesh)
-    return dataclasses.replace(prepared(data, k, candidates, mesh, names_of(x)), _shape=y.shape[1:])
+    data = with_shared(field, y, shared, own_k, mesh) if shared else KrigingData(field, y)
+    return data._replace(shape=y.shape[1:])
 
 
 def prepared(
     data: KrigingData, k: int, candidates: int | None, mesh: Mesh | None, names: Names
 ) -> Predictor:
     """Its means have shape (M, R)."""
-    (field, y, shared), k = data, checks.count("k", k, least=1)
+    (field, y, shared, *_), k = data, checks.count("k", k, least=1)
+    checks.within_limits(len(y), k, 0)
     merged, values, sites = indexed(field, y, nearby.CANDIDATES_PER_PICK * k, k, candidates)
     kernel, like, merged = as_jax((field.kernel, field.x[:1], merged.padded().lifted()))
     values, shared = as_jax((padded(values), shared))
-    shape = (values.shape[1] - (len(shared.root) if shared else 0),)
-    return Predictor(kernel, like, merged, values, sites, k, shape, names, mesh, shared)
+    return Predictor(kernel, like, merged, values, sites, k, (), names, mesh, shared)
 
 
 def indexed(
@@ -129,7 +194,9 @@ def indexed(
 ) -> tuple[Field, ArrayLike, Sites]:
     """The data, with values (N, R), and `total` candidates unless the caller names the nearest."""
     places, values = geometry(field.kernel, field.x), y.reshape(len(y), -1)
-    offered, kinds = np.ones(len(y), bool), kinds_of(field.kernel, field.x)
+    is_absent, kinds = absent_rows(field.noise), kinds_of(field.kernel, field.x)
+    is_absent = np.zeros(len(y), bool) if is_absent is None else is_absent
+    offered = ~is_absent
     if candidates is not None:
         return (
             field,
@@ -140,7 +207,8 @@ def indexed(
         first = first_at_site(field.x)
         offered = first == np.arange(len(y), dtype=np.int32)
         if checks.is_traced(offered) or not offered.all():
-            pooling = Pooling.of(first, field.noise, len(y))
+            sites = array_library(first, is_absent).where(is_absent, -1, first)
+            pooling = Pooling.of(sites, field.noise, len(y))
             values, field = pooling.means(values), field._replace(noise=pooling.noise)
     counts = nearby.scale_counts(share_of(total, kinds), places)
     return field, values, Sites.of(places, counts, offered, kinds, False)
@@ -156,6 +224,8 @@ def predict(
     *,
     candidates: int | None = None,
     shared: int = 0,
+    family: Family | str = "gaussian",
+    offset: ArrayLike = 0.0,
     mesh: Mesh | None = None,
 ) -> Prediction:
     r"""Predict a zero-mean field at each target $t$ from k points $s$ selected for it.
@@ -172,13 +242,16 @@ def predict(
         y: Values, shape (N,) or (N, r).
         x_new: Targets, shape (M, D) or (M,).
         k: Conditioning points for each target.
-        noise: The variance of the noise in `y`, shape () or (N,).
+        noise: The variance of the noise in `y`, shape () or (N,). Rows with `inf` are absent.
         candidates: How many nearest points to choose among. By default there are about 3 k, at
             several scales, rows at one site count as one, and in 5 to 20 dimensions the search
             is approximate.
         shared: How many points every target also conditions on, as in `select_pattern`. All the
             data then inform each target, at the cost of one factor of them with k / 2 points a
             column, and $O(N m)$ memory.
+        family: The distribution of y, as in `expectation_propagation`, which then runs with k / 2
+            points a column. The prediction is on the link scale.
+        offset: A known mean of the data on that scale, shape () or (N,). Predictions leave it out.
         mesh: Devices to spread the targets over; by default all local ones.
 
     >>> x = np.linspace(0, 6, 200)
@@ -186,4 +259,5 @@ def predict(
     >>> round(prediction.mean.item(), 3)
     1.0
     """
-    return predictor(kernel, x, y, k, noise, candidates=candidates, shared=shared, mesh=mesh)(x_new)
+    options: dict = {"candidates": candidates, "shared": shared, "family": family, "offset": offset}
+    return predictor(kernel, x, y, k, noise, **options, mesh=mesh)(x_new)

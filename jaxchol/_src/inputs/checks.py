@@ -19,6 +19,7 @@ from jaxchol._src.inputs.arrays import ArrayLike as ArrayLike
 from jaxchol._src.inputs.arrays import as_array, as_numbers
 
 _LEAST_APART = 1e-6  # of a fit's covariates, beside their spread
+_MOST_K, _MOST_SHARED, _MOST_FEATURES = 2000, 5000, 10**9
 
 
 def is_traced(*trees: object) -> bool:
@@ -174,6 +175,21 @@ def count(name: str, value: ArrayLike, least: int = 0) -> int:
     if number < least:
         raise ValueError(f"{name} must be at least {least}, but is {number}.")
     return number
+
+
+def within_limits(rows: int, k: int, shared: int) -> None:
+    """Refuse at once what would take days, or all the memory. Only the rows that exist count."""
+    if min(k, rows - 1) > _MOST_K:
+        raise ValueError(
+            f"k must be at most {_MOST_K:,}, but is {k:,}: the time grows as its cube. Lower k; 10 "
+            "to 100 is usual. For structure at long range, use shared points instead."
+        )
+    most = min(_MOST_SHARED, _MOST_FEATURES // rows)
+    if min(shared, rows) > most:
+        raise ValueError(
+            f"shared must be at most {most:,} for {rows:,} rows, but is {shared:,}: each row holds "
+            "a number for each shared point. Lower it; some hundreds are usual."
+        )
 
 
 def choice(name: str, value: object, *options: object) -> None:

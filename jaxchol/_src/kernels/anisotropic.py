@@ -100,14 +100,17 @@ class Anisotropic(Warp):
         if not _is_stationary(self.kernel):
             return super()._lifted(x)
         matrix = _shrinking(jnp.asarray(self.stretch, x.dtype))
-        return _OnDifference(self.kernel._lifted(x)[0], matrix), x
+        return OnDifference(self.kernel._lifted(x)[0], matrix), x
 
 
-class _OnDifference(Kernel):
+class OnDifference(Kernel):
     """A stationary kernel of matrix (a - b). Subtracting first keeps the digits of far points."""
 
     kernel: Kernel
     matrix: Array
+
+    def coordinates(self, x: Array) -> Array:
+        return self.kernel.coordinates(x @ self.matrix.T)
 
     def _moved_pair(self, a: Array, b: Array) -> tuple[Array, Array]:
         # Written out, it fuses where a matrix product would not.

@@ -1,7 +1,7 @@
 """Predict each fold of the rows from a fit to the others."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -12,14 +12,20 @@ from jaxchol._src.backend.padding import pad_rows, padding_alike
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import in_range, known_of
 from jaxchol._src.families.names import family_of
-from jaxchol._src.geometry.repeats import first_at_site
+from jaxchol._src.geometry.repeats import distinct_sites, first_at_site
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
-from jaxchol._src.inputs.arrays import ArrayLike, as_array, columns_of, is_gap
+from jaxchol._src.inputs.arrays import ArrayLike, columns_of
 from jaxchol._src.inputs.groups import Encoded
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.inputs.labels import Label, labels_of, meaning
+from jaxchol._src.kernels.base import Kernel, parts_of
+from jaxchol._src.kernels.on_columns import OnColumns
+from jaxchol._src.kernels.space_time import SpaceTime
+from jaxchol._src.kernels.wrapper import Numbered
 from jaxchol._src.models.fit import fit
 from jaxchol._src.models.specification.observations import Observations
+
+_MOST_GRID_COLUMNS, _FEWEST_ON_GRID = 4, 16
 
 
 def cross_validate(
@@ -36,6 +42,7 @@ def cross_validate(
         x: Points, shape (N, D) or (N,).
         y: Values, shape (N,) or (N, r).
         folds: A count, to deal whole sites into so many folds at random, the same way each time.
+            A site keeps all its rows, also if x has a time, a depth or a covariate.
             Or a label of any kind for each row, shape (N,). With shape (N, c), each distinct row
             of labels is a fold, so `x // 100` makes square blocks.
         **options: As in `fit`. Those with a value for each row are split with the rows:
@@ -57,9 +64,10 @@ def cross_validate(
         # Checked whole, so that a message numbers the rows as the caller does.
         data = Observations.checked(x, y, **by_row)
         known, sites = known_of(family, data.y), first_at_site(data.x)
+        stations = first_at_site(station_columns(data.x, _trailing_columns(kernel)))
         if data.y.ndim == 1 and type(family) is not Gaussian:
             in_range(family, data.y, known)
-        numbers, names = _folds(folds, sites)
+        numbers, names = _folds(folds, stations)
         _refuse_lone_levels(data, numbers, names)
 
         mean, variance = np.empty_like(data.y), np.empty(len(data.x))
@@ -83,33 +91,60 @@ def cross_validate(
     return Prediction(mean, variance)
 
 
+def station_columns(x: np.ndarray, trailing: int) -> np.ndarray:
+    """The columns of x that name a row's site. Its other rows would give away a held-out one.
+
+    The last `trailing` columns are known to hold times or outputs. Among the rest, two neighbours
+    name a site if their values recur together: each value of one with about one of the other, or
+    as the first two of up to four columns. Any others then hold times, depths or covariates.
+    """
+    places = x[:, : x.shape[1] - trailing]
+    if not places.size or (places == places[0]).all():  # a single station's series
+        return x[:, : places.shape[1] + 1]
+    n, width = places.shape
+    for i in range(width - 1) if width > 2 else ():
+        pairs = len(distinct_sites(places[:, i : i + 2])[0])
+        fewest = min(len(np.unique(column)) for column in places.T[i : i + 2])
+        is_grid = i == 0 and width <= _MOST_GRID_COLUMNS and _FEWEST_ON_GRID <= pairs <= n / 2
+        if is_grid or 2 < pairs < min(n, 1.5 * fewest):
+            return places[:, i : i + 2]
+    return places
+
+
+def _trailing_columns(kernel: Kernel) -> int:
+    kinds = Numbered, SpaceTime
+    parts = list(parts_of(kernel)) if isinstance(kernel, Kernel) else []
+    is_picked = any(isinstance(part, OnColumns) for part in parts)  # then they may stand anywhere
+    found = [any(isinstance(part, kind) for part in parts) for kind in kinds]
+    return found[0] + (found[1] and not is_picked)
+
+
 def shuffled(columns: Sequence[ArrayLike], seed: int) -> np.ndarray:
     """Each row's number among the distinct rows, which are put in a random order."""
-    numbers, distinct = _numbered(columns)
-    return np.argsort(np.random.default_rng(seed).permutation(len(distinct)))[numbers]
+    numbers = _numbered(columns)
+    return np.argsort(np.random.default_rng(seed).permutation(numbers.max() + 1))[numbers]
 
 
-def _numbered(columns: Sequence[ArrayLike]) -> tuple[np.ndarray, list[tuple]]:
-    """Each row's number among the distinct rows, in order of appearance; and those rows."""
+def _numbered(columns: Sequence[ArrayLike]) -> np.ndarray:
+    """Each row's number among the distinct rows, in order of appearance."""
     places: dict[tuple, int] = {}
-    numbers = [places.setdefault(row, len(places)) for row in zip(*columns, strict=True)]
-    return np.array(numbers), list(places)
+    return np.array([places.setdefault(row, len(places)) for row in zip(*columns, strict=True)])
 
 
 def _folds(folds: ArrayLike, sites: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The number of each row's fold, and the folds' names."""
     if not (np.ndim(folds) or isinstance(folds, str)):  # a column's name is no count
-        # A site's other rows would give away its held-out ones.
         count, places = checks.count("folds", folds, least=2), shuffled([sites.tolist()], 0)
         if count > places.max() + 1:
             raise ValueError(f"folds is {count}, but x has {places.max() + 1} sites. Lower it.")
         return places % count, [str(number) for number in range(count)]
     checks.one_row_a_point("folds", np.shape(folds), len(sites))
-    numbers, labels = _numbered([as_array(column) for column in columns_of(folds) or [folds]])
-    for number, label in enumerate(labels):
-        if any(map(is_gap, label)):
-            row = np.argmax(numbers == number)
-            raise ValueError(f"folds has a missing label in row {row}. Give each row a fold.")
+    columns = [
+        labels_of("folds", f"column {i}", c) for i, c in enumerate(columns_of(folds) or [folds])
+    ]
+    meanings: dict[Label, Hashable] = {a: meaning(a) for column in columns for a in set(column)}
+    numbers = _numbered([[meanings[label] for label in column] for column in columns])
+    labels = [[column[row] for column in columns] for row in np.unique(numbers, True)[1]]
     names = [
         ", ".join(repr(str(c)) if isinstance(c, str) else str(c) for c in row) for row in labels
     ]

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 
 import jax
 from jax.sharding import Mesh
@@ -14,7 +15,11 @@ from jaxchol._src.families.names import family_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.models.estimation.approximation import Given, estimate_closely
+from jaxchol._src.models.estimation.approximation import (
+    Given,
+    estimate_closely,
+    estimate_coefficients,
+)
 from jaxchol._src.models.estimation.likelihood import Options
 from jaxchol._src.models.model import Model
 from jaxchol._src.models.reporting.notes import notes_on
@@ -38,8 +43,10 @@ def fit(
     latent: bool | None = None,
     known_noise: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
+    bounds: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     reml: bool = False,
     start: str = "data",
+    trust_offset: bool = False,
     progress: bool | None = None,
     mesh: Mesh | None = None,
 ) -> Model:
@@ -69,9 +76,13 @@ def fit(
             families than the Gaussian, and in heavy noise if the divergence calls for it.
         known_noise: Measurement variances, shape () or (N,), to which the estimated noise adds.
         fixed: Values to hold, by name: "mean", "noise", "lengthscale", "left.variance" and so on.
+        bounds: The least and the greatest value, by name, as in `{"rate": (0, np.inf)}`. Without
+            any, a parameter of your own code may change sign if that gives another valid model.
         reml: Whether to maximise the restricted likelihood.
         start: "data" starts built-in kernels from the scales of x and y; "kernel" from the values
             that they hold.
+        trust_offset: Whether to keep an offset whose logarithm fits y clearly better. By default
+            that is refused, since it is nearly always an exposure that lacks its logarithm.
         progress: Whether to show progress on standard error; by default only in long runs.
         mesh: Devices to spread the columns over; by default all local ones.
 
@@ -92,9 +103,17 @@ def fit(
     with untraced, jax.enable_x64(True), _progress_bar(progress) as report:
         data = Observations.checked(x, y, covariates, known_noise, offset, groups)
         model = specify(kernel, family, data, fixed.pop("mean", None), reml)
-        options = Options(fixed, mesh, starts_from_data=start == "data", report=report)
-        estimates, diagnostics, _ = estimate_closely(model, options, Given(k, shared, latent))
-        return Model(estimates._replace(notes=tuple(notes_on(estimates, diagnostics))))
+        checks.within_limits(len(data.x), k or 0, shared or 0)
+        options = Options(fixed, mesh, start == "data", None, None, report, bounds, trust_offset)
+        once = model if "noise" in fixed else model.without_copies()
+        estimates, diagnostics, _ = estimate_closely(once, options, Given(k, shared, latent))
+        copies = len(data.x) - len(once.data.x)
+        notes = tuple(notes_on(estimates, diagnostics._replace(copies=copies)))
+        if copies:
+            linear = estimate_coefficients(estimates, model.data, mesh).linear
+            estimates = estimates._replace(model=replace(estimates.model, data=model.data))
+            estimates = estimates._replace(linear=linear)
+        return Model(estimates._replace(notes=notes))
 
 
 @contextlib.contextmanager

@@ -198,6 +198,7 @@ class Model(Fitted):
         -1.0
         """
         settings = None if k is None else checks.count("k", k, least=1), candidates, mesh, term
+        checks.within_limits(len(self.x), settings[0] or 0, 0)
         process = self._process(mesh)
         return self._cached("predictor", lambda: process.predictor(*settings), *settings)
 
@@ -233,7 +234,8 @@ class Model(Fitted):
             new = self._data.new_rows(self.family, len(x), **rows)
             data = self._data.extended(x, y, covariates, groups, new)
             if not self._estimates.model.is_gaussian:
-                in_range(self.family, data.y[len(self.y) :], new.known_to(self.family))
+                y = in_range(self.family, data.y[len(self.y) :], new.known_to(self.family))
+                data = data._replace(y=np.concatenate([self.y, y]))
             estimates = estimate_coefficients(self._estimates, data, mesh)
         notes = after_update(self._estimates.notes)
         return Model(estimates._replace(notes=notes), dict(self.metadata))
@@ -266,6 +268,7 @@ class Model(Fitted):
         of: str,
         level: float = 0.95,
         *,
+        offset: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds, each shaped like `prediction.mean`, that hold `level`.
@@ -275,19 +278,21 @@ class Model(Fitted):
             of: "field" for the noise-free value, or "observation" for a new measurement of it,
                 which adds `noise` to the variance.
             level: The probability between the bounds.
-            known_noise: The new measurements' own variances, shape () or (M,). "observation"
-                needs them if the fit had them.
+            offset: That of the new measurements, shape () or (M,). "observation" adds it, and needs
+                it if each row of the fit had its own.
+            known_noise: Their own variances, likewise.
         """
         checks.choice("of", of, "field", "observation")
+        given = {"offset": offset, "known_noise": known_noise}
         if isinstance(prediction, response.Response):  # which has its noise already
             if of == "observation":
-                response.link_and_arguments(prediction, {"known_noise": known_noise})  # must agree
+                response.link_and_arguments(prediction, given)  # must agree
                 return prediction.interval(level)
             prediction = response.origin_of(prediction).link
         prediction = checked_prediction(prediction)
         if of == "field":
-            if known_noise is not None:
-                raise ValueError("The field has no noise. Drop known_noise, or pass 'observation'.")
+            if known_noise is not None or offset is not None:
+                raise ValueError("The field has no noise or offset. Drop it, or use 'observation'.")
             return prediction.interval(level)
         if np.ndim(self.noise):
             raise ValueError("Each output has its own noise. Use predict_response(...).interval().")
@@ -297,8 +302,10 @@ class Model(Fitted):
                 "'field', which is on the link scale, or use predict_response."
             )
         with jax.enable_x64(True):
-            known_noise = self._data.new_known_noise(known_noise, prediction.variance)
-        return prediction.interval(level, self.noise + known_noise)
+            limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no bound
+            rows = self._data.new_rows(self.family, len(prediction.mean), **given, limit=limit)
+        moved = prediction._replace(mean=(prediction.mean.T + rows.offset).T)
+        return moved.interval(level, self.noise + rows.known_noise)
 
     def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
         r"""Predict each row of the data from all the others. The residuals are `y - mean`.

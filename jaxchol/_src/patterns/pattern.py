@@ -141,7 +141,7 @@ class Supernodes(NamedTuple):
         """The `chosen` supernodes in a few size classes, each with its supernodes' numbers."""
         self.rows.sort_indices()
         sizes = np.diff(self.rows.indptr)[chosen]
-        by_rank = np.append(self.order[::-1], -1).astype(np.int32)
+        by_rank = np.append(np.asarray(self.order)[::-1], -1).astype(np.int32)
         blocks, narrower = [], 0
         for width in _class_widths(sizes):
             numbers = chosen[(sizes > narrower) & (sizes <= width)]

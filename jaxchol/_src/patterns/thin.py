@@ -8,12 +8,14 @@ from jax.sharding import Mesh
 from jaxchol._src.backend.compiling import at_once, is_outermost
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, limited
+from jaxchol._src.geometry.earlier import order_without
 from jaxchol._src.geometry.maximin import Ordering
 from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.search import Search
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.absent import absent_rows, filled_in
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
 from jaxchol._src.patterns.allocation import Thinning, spend
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best, prepare_to_keep
@@ -52,7 +54,7 @@ def select_pattern(
         kernel: The covariance function. Rough parameters give a pattern almost as good.
         x: Points, shape (N, D) or (N,).
         k: Conditioning points for each column. 10 to 40 is usual.
-        noise: A variance, or one for each row, shape (N,).
+        noise: A variance, or one for each row, shape (N,). Rows with `inf` are absent.
         p: The p of the maximin ordering.
         candidates: How many neighbours to choose among; by default 3 k. With several outputs,
             so many of each; by default k to 2 k.
@@ -71,10 +73,12 @@ def select_pattern(
     >>> bool(selected < 0.7 * nearest)
     True
     """
-    field, k = Field.checked(kernel, x, noise), checks.count("k", k)
+    x, noise = filled_in(x, noise)
+    field, k = Field(checked(kernel, x), x, noise), checks.count("k", k)
     field.refuse_exact_repeats()
     order = None if order is None else permutation(order, field.x)
     p, shared = checks.count("p", p, least=1), checks.count("shared", shared)
+    checks.within_limits(len(field.x), k, shared)
     pivots = pick_pivots(field, shared) if shared else None
     residual = field.less_shared(pivots)
     pattern = select_in(pool_for(residual, k, p, candidates, order, mesh), residual, k, prune)
@@ -86,6 +90,8 @@ def pool_for(
 ) -> Pool:
     places, kinds = geometry(field.kernel, field.x), kinds_of(field.kernel, field.x)
     count = column_candidates(candidates, k, places, kinds)
+    if order is None and (is_absent := absent_rows(field.noise)) is not None:
+        order = order_without(places, is_absent, p, kinds, candidates is not None)
     return Pool(places, Search((count,), candidates is not None, mesh), p, order, kinds)
 
 

@@ -64,6 +64,8 @@ class Sites:
         counts = counts if len(counts) > 1 else (limited(counts[0], n),)
         count = xp.where(xp.isfinite(places).all(), offered.sum(dtype=np.int32), -1)
         if not cls.can_skip_rows(places, kinds):
+            far = 100 * places.max(axis=0, keepdims=True) - 99 * places.min(axis=0, keepdims=True)
+            places = xp.where(offered[:, None], places, far)
             return as_jax(cls(places, count, (min(counts[0], n),), exact))
         ranked = scale_limits(np.array([n], np.int32), counts)[0, 1] if len(counts) > 1 else 0
         tree, picks = coarse_to_fine(places, kinds, int(ranked), exact)

@@ -14,50 +14,7 @@ from jaxchol._src.kernels.field import Field
 from jaxchol._src.selection.candidates import Candidates, Selection
 from jaxchol._src.selection.one_target import select_by_correlation, select_for_one
 from jaxchol._src.selection.partial import select_partially
-from jaxchol._src.selection.several_targets import select_for_many, with_targets
-
-
-def select(
-    kernel: Kernel,
-    candidates: ArrayLike,
-    targets: ArrayLike,
-    k: int,
-    noise: ArrayLike = 0.0,
-    *,
-    mask: ArrayLike | None = None,
-    method: str = "cholesky",
-) -> Selection:
-    r"""Greedily pick the k candidates that say most about the targets.
-
-    Each pick most lowers the log-determinant of the targets' covariance, given the picks $s$. For
-    one target $t$, that is the candidate $c$ with the largest
-
-    $$\frac{\mathrm{Cov}(y_t, y_c \mid y_s)^2}{\mathrm{Var}(y_c \mid y_s)}.$$
-
-    Selection stops when what is left is numerically redundant. It takes $O(C k^2 + C m^2 + m^3)$,
-    and works under `jit` and `vmap`.
-
-    Args:
-        kernel: The covariance function.
-        candidates: Points, shape (C, D) or (C,).
-        targets: One point (D,) or several (m, D). They are free of noise.
-        k: The budget.
-        noise: The candidates' noise variance, shape () or (C,).
-        mask: Booleans (C,), false for padding that must not be picked.
-        method: "cholesky" stores $O(C (k + m))$ numbers. "precision" picks the same points in
-            $O(C + (k + m)^2)$, but is slower and loses more digits to smooth kernels.
-            "correlation" is a baseline for one target, which ignores earlier picks.
-
-    The second pick here is the far side of the target, not the second nearest point:
-
-    >>> jc.select(jc.Matern(nu=0.5), [0.1, 0.2, -0.5], 0.0, k=3).indices.tolist()
-    [0, 2, -1]
-    """
-    checks.choice("method", method, "cholesky", "precision", "correlation")
-    field, targets, mask = _checked(kernel, candidates, targets, noise, mask)
-    if method == "correlation" and len(targets) > 1:
-        raise ValueError(f"method='correlation' takes one target, but targets has {len(targets)}.")
-    return _select(field, targets, mask, None, k=checks.count("k", k), method=method)
+from jaxchol._src.selection.several_targets import select_in_pool, with_targets
 
 
 def select_partial(
@@ -91,15 +48,15 @@ def select_partial(
     >>> picks.indices.tolist()
     [1, 2, -1]
     """
-    field, targets, mask = _checked(kernel, candidates, targets, noise, mask)
+    field, targets, mask = checked_problem(kernel, candidates, targets, noise, mask)
     reach = checks.indices("reach", reach, len(targets) + 1)
     if len(reach) != len(mask):
         raise ValueError(f"reach must have one entry a candidate, {len(mask)}, not {len(reach)}.")
     method = "per nonzero" if per_nonzero else "partial"
-    return _select(field, targets, mask, reach, k=checks.count("k", k), method=method)
+    return selected(field, targets, mask, reach, k=checks.count("k", k), method=method)
 
 
-def _checked(
+def checked_problem(
     kernel: Kernel, candidates: ArrayLike, targets: ArrayLike, noise: ArrayLike, mask: ArrayLike
 ) -> tuple[Field, Array, ArrayLike]:
     x = checks.points("candidates", candidates)
@@ -118,7 +75,7 @@ def _checked(
 
 
 @compiled("k", "method")
-def _select(
+def selected(
     field: Field, targets: Array, mask: Array, reach: Array | None, k: int, method: str
 ) -> Selection:
     (kernel, x, noise), targets = lax.stop_gradient((field, targets))
@@ -140,6 +97,10 @@ def _select(
     elif method == "cholesky" and m == 1:
         picks, gains = select_for_one(candidates, targets[:, 0], no_noise, budget, False).selection
     else:
-        picks, gains = select_for_many(candidates, targets, budget, method)
-    spare = (0, max(k - budget, 0))
+        picks, gains = select_in_pool(with_targets(candidates, targets), m, budget, method)
+    return with_length(Selection(picks, gains), k)
+
+
+def with_length(selection: Selection, k: int) -> Selection:
+    (picks, gains), spare = selection, (0, max(k - len(selection.indices), 0))
     return Selection(jnp.pad(picks[:k], spare, constant_values=-1), jnp.pad(gains[:k], spare))

@@ -60,9 +60,9 @@ def with_targets(candidates: Candidates, targets: Array) -> Candidates:
     return Candidates(candidates.kernel, points, noise, allowed)
 
 
-def select_for_many(candidates: Candidates, targets: Array, k: int, method: str) -> Selection:
-    """Pick k times the candidate that most lowers the log-determinant of the targets (D, m)."""
-    pool, count, m = with_targets(candidates, targets), len(candidates.noise), targets.shape[1]
+def select_in_pool(pool: Any, m: int, k: int, method: str) -> Selection:
+    """Pick k times the candidate that most lowers the log-determinant of the pool's last m."""
+    count = len(pool.noise) - m
     conditioner: Any = _ByCholesky(pool) if method == "cholesky" else _ByPrecision(pool)
     priors, places = pool.variances(), jnp.arange(count + m, dtype=jnp.int32)
     floor = negligible(priors) * priors

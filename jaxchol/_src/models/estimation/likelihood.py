@@ -23,7 +23,7 @@ from jaxchol._src.models.estimation.results import Evaluation, Fit, Objective, O
 from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.process.sites import Sites
 from jaxchol._src.models.specification.coefficients import Block
-from jaxchol._src.models.specification.parameters import ParameterSpace, named
+from jaxchol._src.models.specification.parameters import Bounds, ParameterSpace, named
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.series import PatternSeries, relative_spacing
@@ -40,6 +40,8 @@ class Options(NamedTuple):
     start: Estimates | None = None  # an earlier fit, which takes the place of both
     information: np.ndarray | None = None  # of that fit
     report: Callable[[float], None] = lambda _: None  # told each log-likelihood
+    bounds: Bounds | None = None
+    trusts_offset: bool = False
     most_for_scoring: int = 64  # parameters; only the information's cost grows with them
 
     @classmethod

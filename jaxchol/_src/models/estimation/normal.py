@@ -40,7 +40,7 @@ class NormalLikelihood(Likelihood):
         self._has_rows = np.isin(range(outputs.count), data.x[:, -1]) if outputs else None
         if outputs and np.shape(fixed.get("noise", [])) in ((), (outputs.count,)):
             fixed["noise"] = self._of_observed(np.broadcast_to(fixed["noise"], outputs.count))
-        self.space = ParameterSpace(*self.started(Guess()), fixed)
+        self.space = ParameterSpace(model, self.started(Guess()), fixed, options.bounds)
         self._adds_floor = "noise" in self.space.free
         if fixed:
             start = self._at(self.space.origin)

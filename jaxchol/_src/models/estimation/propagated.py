@@ -55,12 +55,12 @@ class PropagatedLikelihood(Likelihood):
         self._variance: ArrayLike = 1.0  # of eta, roughly
         if linked is not None and (model.family._is_additive or np.ptp(linked)) and not earlier:
             self._variance = residual_variance(model, linked)
-        self.space = ParameterSpace(*self.started(Guess()), options.fixed)
+        self.space = ParameterSpace(model, self.started(Guess()), options.fixed, options.bounds)
         kernel, family = self.space.unpack(self.space.origin)
         in_range(family, data.y, model.family_data)  # with held values
-        self._start = start_of(model, family)
+        self._start = start_of(model, family, options.trusts_offset or bool(earlier))
         if self._start.is_uninformed:
-            self.space = ParameterSpace(kernel, family, self.space.start)
+            self.space = ParameterSpace(model, (kernel, family), self.space.start)
         self.space.limit_variances(family._most_variance / self._variance_at(self.space.origin))
         self._block = Block.of(design).with_prior(self._start.prior)
         self._origin = offset + design @ self._block.origin[:, 0]  # of eta
@@ -114,7 +114,7 @@ class PropagatedLikelihood(Likelihood):
     def conclude(self, optimum: Optimum) -> Fit:
         """Predictions integrate the coefficients out, so their pseudo-observations do too."""
         (point, *_, objective), evaluation = optimum, self._renewed(optimum)
-        information, (_, prior, unbounded, _, lacks_log) = evaluation.information, self._start
+        information, (_, prior, unbounded, _) = evaluation.information, self._start
         if information is not None:  # a pass has only each row's own share of the family's
             for i in range(self.space.kernel_size, len(point)):
                 moved = objective.evaluate(point + _DIFFERENCE * np.eye(len(point))[i]).gradient
@@ -134,7 +134,7 @@ class PropagatedLikelihood(Likelihood):
         errors = self.space.standard_errors(point, information)
         outcome = evaluation.log_likelihood, optimum.converged and final.converged
         estimates = Estimates(model, evaluation.coefficients, errors, *outcome, pseudo=pseudo)
-        diagnostics = Diagnostics(not final.converged, final.repaired, unbounded, lacks_log)
+        diagnostics = Diagnostics(not final.converged, final.repaired, unbounded)
         return Fit(estimates, diagnostics, information)
 
     def _fixed_point(

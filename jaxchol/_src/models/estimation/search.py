@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from jaxchol._src.kernels.derived.terms import exchanges
+from jaxchol._src.kernels.derived.terms import summands
 from jaxchol._src.models.estimation.likelihood import Guess, Likelihood
-from jaxchol._src.models.estimation.optimisers import climb
+from jaxchol._src.models.estimation.optimisers import Bounds, climb
+from jaxchol._src.models.estimation.periods import with_strongest_periods
 from jaxchol._src.models.estimation.results import Evaluation, Objective, Optimum
-from jaxchol._src.patterns.pattern import Pattern
 
 _SCAN_COLUMNS, _SAMPLE_COLUMNS = 1536, 3072  # enough to compare scales, and for rough estimates
 _LONGEST, _RATIO, _MOST_LENGTHS = 1.5, 2.5, 16  # as fractions of the points' spread
@@ -18,6 +18,8 @@ _MOST_STARTS = 3
 _SCANNED = 2  # parameters: a length and a variance, beside any additive noise
 _MOST_STEPS, _FIRST_STEPS = 200, 6
 _CLEAR_GAIN = 0.5  # in log-likelihood: with less, the terms of a sum keep their roles
+_CLEAR_PERIOD = 5  # likewise: the best of many periods gains some by chance
+_FAINT = math.log(1e-9)  # the variance of a term that is taken out, over that at the start
 _ROUGH_TOLERANCE = 2e-2  # of log-likelihood, for each parameter
 _TOLERANCE = 5e-3  # likewise: a tenth of a standard error
 _DEAR_PASS = 3e5  # sites times parameters; cheaper passes get a tolerance that much tighter
@@ -38,9 +40,11 @@ class _Ascent:
         evaluation = self.optimum.evaluation
         return evaluation.log_likelihood if evaluation.is_finite else -np.inf
 
-    def climb(self, tolerance: float, most_steps: int = _MOST_STEPS) -> "_Ascent":
+    def climb(
+        self, tolerance: float, most_steps: int = _MOST_STEPS, bounds: Bounds | None = None
+    ) -> "_Ascent":
         if self.optimum.evaluation.is_finite:
-            start, bounds = self.optimum.point, self._likelihood.space.bounds
+            start, bounds = self.optimum.point, bounds or self._likelihood.space.bounds
             point, converged = climb(self._evaluate, start, bounds, tolerance, most_steps)
             self.optimum = Optimum(point, self._evaluate(point), converged, self._objective)
         return self
@@ -92,54 +96,126 @@ def maximise(likelihood: Likelihood) -> Optimum:
 
 
 def _rough_fit(likelihood: Likelihood) -> np.ndarray:
+    """From the given periods, or from the data's strongest ones if those fit clearly better."""
+    space, y = likelihood.space, likelihood.model.data.y
+    given, (kernel, family) = _on_nearest(likelihood, space.origin), space.unpack(space.origin)
+    kernel = with_strongest_periods(kernel, likelihood.x_by_column, y.reshape(len(y), -1)[:, 0])
+    if not (
+        likelihood.options.starts_from_data and (start := space.vector_of(kernel, family)).any()
+    ):
+        return given
+    other = _on_nearest(likelihood, start)
+    first, second = (
+        _Ascent(likelihood, likelihood.objective(likelihood.nearest(point)), point).log_likelihood
+        for point in (given, other)
+    )
+    return other if second > first + _CLEAR_PERIOD else given
+
+
+def _on_nearest(likelihood: Likelihood, origin: np.ndarray) -> np.ndarray:
     """The best optimum on nearest neighbours, which are the same for most parameters."""
-    origin = likelihood.space.origin
-    nearest, starts = likelihood.nearest(origin), []
+    nearest, starts, lengths = likelihood.nearest(origin), [], np.zeros(0)
     if likelihood.options.starts_from_data:
+        shortest = min(likelihood.spacing(origin), Guess().length)
+        count = min(math.ceil(math.log(_LONGEST / shortest, _RATIO)) + 1, _MOST_LENGTHS)
+        lengths = np.geomspace(_LONGEST, shortest, count)
         scan = likelihood.objective(nearest, _SCAN_COLUMNS)
-        starts = _best_scales(likelihood, scan, likelihood.spacing(origin))
+        starts = _best_scales(likelihood, scan, lengths, origin)
     # With further parameters, the scan is only one line among the starts.
     if likelihood.space.size > _SCANNED + likelihood.model.family._is_additive or not starts:
         starts.append(origin)
-    best = _best_on_sample(likelihood, nearest, starts, _FIRST_STEPS)
-    point, _, converged, _ = best.refuse_failure().optimum
+    sample = likelihood.objective(nearest, _SAMPLE_COLUMNS)
+    best = _best_of(likelihood, sample, starts, _FIRST_STEPS).refuse_failure()
+    point, _, converged, _ = best.optimum
     if not converged:  # so far a move may have changed the geometry, and so the neighbours
-        nearest = likelihood.nearest(point)
-        point = _best_on_sample(likelihood, nearest, [point], 2 * _FIRST_STEPS).optimum.point
-    return _in_best_roles(likelihood, nearest, point)
+        sample = likelihood.objective(likelihood.nearest(point), _SAMPLE_COLUMNS)
+        best = _best_of(likelihood, sample, [point], 2 * _FIRST_STEPS)
+    return _with_best_terms(likelihood, best, lengths) if lengths.size else best.optimum.point
 
 
-def _in_best_roles(
-    likelihood: Likelihood, pattern: Pattern | None, point: np.ndarray
-) -> np.ndarray:
-    """No climb can hand the long range from one term of a sum to another, so that is tried."""
-    kernel, family = likelihood.space.unpack(point)
-    count = _MOST_STARTS if likelihood.options.starts_from_data else 0
-    kernels = itertools.islice(exchanges(kernel, likelihood.x_by_column), count)
-    if not (starts := [likelihood.space.vector_of(other, family) for other in kernels]):
-        return point
-    own = _best_on_sample(likelihood, pattern, [point], 2 * _FIRST_STEPS)
-    other = _best_on_sample(likelihood, pattern, starts, 2 * _FIRST_STEPS)
-    return (other if other.log_likelihood > own.log_likelihood + _CLEAR_GAIN else own).optimum.point
+def _with_best_terms(likelihood: Likelihood, best: _Ascent, lengths: np.ndarray) -> np.ndarray:
+    """No climb revives a term of a sum that has died, or hands the long range to another."""
+    space, names = likelihood.space, summands(likelihood.model.kernel)
+    terms = [np.array([name.startswith(f"{term}.") for name in space.names]) for term in names]
+    if not terms:
+        return best.optimum.point
+    is_length = ~np.isclose(_guessed(likelihood, Guess(_LONGEST)), _guessed(likelihood, Guess()))
+    kinds = is_length & ~space.is_variance, space.is_variance
+    terms = [term for term in terms if all((term & kind).any() for kind in kinds)]
+
+    def is_better(other: _Ascent) -> bool:
+        return other.log_likelihood > best.log_likelihood + _CLEAR_GAIN
+
+    for _ in terms if likelihood.is_scored else ():
+        information = np.diag(best.optimum.evaluation.information)  # type: ignore[arg-type]
+        weakest = min(terms, key=lambda term: information[term & space.is_variance].max())
+        if not is_better(other := _with_term_anew(likelihood, best.optimum, weakest, lengths)):
+            break
+        best = other
+    for pair in itertools.islice(itertools.combinations(terms, 2), _MOST_STARTS):
+        start = best.optimum.point
+        for kind in kinds:
+            start = space.exchanged(start, *(term & kind for term in pair))
+        other = _best_of(likelihood, best.optimum.objective, [start], 2 * _FIRST_STEPS)
+        best = other if is_better(other) else best
+    return best.optimum.point
 
 
-def _best_on_sample(
-    likelihood: Likelihood, pattern: Pattern | None, starts: list[np.ndarray], steps: int
+def _with_term_anew(
+    likelihood: Likelihood, optimum: Optimum, term: np.ndarray, lengths: np.ndarray
 ) -> _Ascent:
-    sample = likelihood.objective(pattern, _SAMPLE_COLUMNS)
-    tolerance = _ROUGH_TOLERANCE * len(likelihood.space.origin) / sample.share**0.5
-    ascents = (_Ascent(likelihood, sample, start).climb(tolerance, steps) for start in starts)
+    """Take a term out, let the others settle, and put it back where their residuals call for it.
+
+    At a faint variance v, with the slope g and the information I in log v, a step of scoring in v
+    itself goes to v g / I and gains g^2 / 2 I. The length with the greatest gain is the start.
+    """
+    space, sample = likelihood.space, optimum.objective
+    variance = np.argmax(term & space.is_variance)
+
+    def faint(point: np.ndarray, length: float) -> np.ndarray:
+        point = np.where(term, _guessed(likelihood, Guess(length)), point)
+        point[variance] = _FAINT
+        return np.where(is_period, optimum.point, point).clip(*space.bounds)
+
+    is_period = np.array([name.endswith("period") for name in space.names])
+    start = faint(optimum.point, Guess().length)
+    low, high = (np.where(term, start, bound) for bound in space.bounds)
+    without = _best_of(likelihood, sample, [start], 2 * _FIRST_STEPS, (low, high))
+    points, gains = [faint(without.optimum.point, length) for length in lengths], []
+    for point in points:
+        found = sample.evaluate(point)
+        assert found.information is not None
+        slope, information = found.gradient[variance], found.information[variance, variance]
+        step = slope / information if slope > 0 and information > 0 else 0.0
+        point[variance] = min(point[variance] + math.log1p(step), space.bounds[1][variance])
+        gains.append(slope * step / 2)
+    return _best_of(likelihood, sample, [points[np.argmax(gains)]], 3 * _FIRST_STEPS)
+
+
+def _best_of(
+    likelihood: Likelihood,
+    sample: Objective,
+    starts: list[np.ndarray],
+    steps: int,
+    bounds: Bounds | None = None,
+) -> _Ascent:
+    tolerance = _ROUGH_TOLERANCE * likelihood.space.size / sample.share**0.5
+    ascents = (_Ascent(likelihood, sample, at).climb(tolerance, steps, bounds) for at in starts)
     return max(ascents, key=lambda ascent: ascent.log_likelihood)
 
 
-def _best_scales(likelihood: Likelihood, objective: Objective, spacing: float) -> list[np.ndarray]:
+def _guessed(likelihood: Likelihood, guess: Guess) -> np.ndarray:
+    return likelihood.space.vector_of(*likelihood.started(guess))
+
+
+def _best_scales(
+    likelihood: Likelihood, objective: Objective, lengths: np.ndarray, origin: np.ndarray
+) -> list[np.ndarray]:
     """The best few local maxima along a ladder of lengths: each scale in the data makes one."""
-    shortest = min(spacing, Guess().length)
-    count = min(math.ceil(math.log(_LONGEST / shortest, _RATIO)) + 1, _MOST_LENGTHS)
     points, values = [], []
-    for length in np.geomspace(_LONGEST, shortest, count):
-        starts = (likelihood.started(Guess(length, share)) for share in _NOISE_SHARES)
-        guesses = np.unique([likelihood.space.vector_of(*start) for start in starts], axis=0)
+    for length in lengths:
+        starts = [origin + _guessed(likelihood, Guess(length, share)) for share in _NOISE_SHARES]
+        guesses = np.unique(starts, axis=0)
         trials = [objective.rescaled(guess) for guess in guesses]
         scores = np.nan_to_num([value for value, _ in trials], nan=-np.inf, neginf=-np.inf)
         likelihood.options.report(scores.max())

@@ -14,7 +14,6 @@ from jaxchol._src.models.specification.specification import Specification
 
 _WEAK_PRIOR = 2.5  # a standard deviation on the link scale, after Gelman and others (2008)
 _CLEARLY_BETTER = 10  # in log-likelihood, at a dispersion of 1
-_WIDEST_OFFSETS = 50  # no efforts differ by the exponential of this
 _MOST_STEPS, _MOST_HALVINGS = 200, 200
 _LEAST_GAIN = 1e-6  # in log-likelihood
 _FALLING = 0.7  # a curvature's ratio over one step; it is 1 / e for a mean that runs away
@@ -27,10 +26,9 @@ class Start(NamedTuple):
     prior: CoefficientPrior  # flat, but for the `unbounded` directions
     unbounded: np.ndarray  # (p, u): those in which the data give no finite estimate
     is_uninformed: bool  # whether they move every row, so that nothing bounds the field either
-    lacks_logarithm: bool  # whether y fits the offset's logarithm clearly better
 
 
-def start_of(model: Specification, family: Family) -> Start:
+def start_of(model: Specification, family: Family, trusts_offset: bool) -> Start:
     (offset, design, _), (y, effort) = model.regression(), (model.data.y, model.data.offset)
     linked = family._linked(y)
     unit = (np.std(linked) or 1.0) if linked is not None and family._is_additive else 1.0
@@ -41,13 +39,14 @@ def start_of(model: Specification, family: Family) -> Start:
         return fit_glm(family, y, model.family_data, mean, unit * block.columns), block
 
     (glm, block), gain = glm_for(offset), 0.0
-    if not family._is_additive and effort.min() >= 0 and np.ptp(effort):
+    if not (family._is_additive or trusts_offset) and effort.min() >= 0 and np.ptp(effort):
         other = glm_for(offset - effort + np.log(np.maximum(effort, effort[effort > 0].min())))[0]
         gain = (other.log_likelihood - glm.log_likelihood) / max(other.dispersion, 1)
-    if gain > _CLEARLY_BETTER and np.ptp(effort) > _WIDEST_OFFSETS:
+    if gain > _CLEARLY_BETTER:
         raise ValueError(
-            f"offset runs from {effort.min():g} to {effort.max():g}, but is added on the link "
-            "scale. If it is an effort, an area or an exposure, pass its logarithm."
+            f"offset runs from {effort.min():g} to {effort.max():g} on the link scale, but y fits "
+            "its logarithm clearly better. If it is an effort, an area or an exposure, "
+            "pass its logarithm. If it is right as it is, pass trust_offset=True."
         )
     # A row counts by its leverage, so that each separated class has the same prior, at any size.
     moves = block.columns @ glm.unbounded
@@ -57,7 +56,7 @@ def start_of(model: Specification, family: Family) -> Start:
     eta = offset + design @ block.origin[:, 0] + unit * block.columns @ steps
     prior = CoefficientPrior(block.origin, precision)
     is_uninformed = bool(((moves**2).sum(axis=1) > _UNSEEN).all())
-    return Start(eta, prior, block.basis @ glm.unbounded, is_uninformed, gain > _CLEARLY_BETTER)
+    return Start(eta, prior, block.basis @ glm.unbounded, is_uninformed)
 
 
 class Glm(NamedTuple):

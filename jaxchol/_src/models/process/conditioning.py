@@ -3,12 +3,13 @@
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.padding import padded, unpadded
+from jaxchol._src.backend.padding import padded
 from jaxchol._src.conditioning.posterior import LatentPosterior, effects_given, latent_given
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.solvers.latent import noise_free
 from jaxchol._src.inference.dense import DensePredictor
-from jaxchol._src.inference.shared import KrigingData, SharedWeights, with_shared
+from jaxchol._src.inference.latent import kriging_data_of
+from jaxchol._src.inference.shared import KrigingData, with_shared
 from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.process.process import Process
 from jaxchol._src.models.process.sites import Sites
@@ -46,14 +47,10 @@ def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
 
 def _of_latent(model: Specification, trend: Trend, prior: Prior, given: LatentPosterior) -> Process:
     """The sites are in the order of their ranks."""
-    layout, count = prior.layout, int(np.max(prior.layout.sites)) + 1
-    of_features, means, sketch, points = unpadded((*given[:3], layout.points), count)
-    field, values = noise_free(prior.kernel, points, layout.is_exact), np.hstack([means, sketch])
-    kriging = KrigingData(field, values)
-    if given.weights is not None:
-        of_weights = np.pad(given.weights, ((0, 0), (0, sketch.shape[1])))
-        weights = SharedWeights(of_weights, np.asarray(given.weights_root))
-        residual = noise_free(prior.kernel, points, layout.is_exact, layout.shared)
-        kriging = KrigingData(residual, np.hstack([of_features, values]), weights)
-        values = np.hstack(weights.added_to(kriging.values, residual.features()))
-    return Process(model, trend, field, values, kriging, given.precision_root)
+    count = int(np.max(prior.layout.sites)) + 1
+    kriging = kriging_data_of(prior.kernel, prior.layout, given, count)
+    field, values, shared, *_ = kriging
+    if shared:
+        values = np.hstack(shared.added_to(values, field.features()))
+        field = noise_free(prior.kernel, field.x, prior.layout.is_exact)
+    return Process(model, trend, field, values, kriging)

@@ -24,9 +24,9 @@ class Diagnostics(NamedTuple):
     is_unsettled: bool = False  # whether expectation propagation found no fixed point
     repaired_pivots: int = 0
     unbounded: np.ndarray = np.zeros((0, 0))  # (p, u): coefficients that only a prior bounds
-    lacks_logarithm: bool = False  # whether the offset looks like an effort
     is_noise_floored: bool = False
     is_weak: bool = False  # whether neighbours do little more than average the noise
+    copies: int = 0  # rows that were left out because they repeat another exactly
 
 
 class Estimates(NamedTuple):

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxchol._src.backend.records import pytree, static
 from jaxchol._src.inference.dense import DensePredictor
+from jaxchol._src.inference.paths import Paths, mixing
 from jaxchol._src.inference.predict import Predictor
 from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
@@ -43,6 +45,22 @@ class ModelPredictor:
                 return self._at(*rows)
             parts = [self._at(*(a[i : i + size] for a in rows)) for i in range(0, m, size)]
             return Prediction(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def sample_paths(self, key: Array, count: int) -> Paths:
+        """As for `jaxchol.predictor`, with the uncertainty of the mean and the known levels.
+
+        The paths take the predictor's arguments. A level that the fit never saw adds nothing.
+        """
+        with _in_float64(checks.is_traced(self, key)):
+            (first, second), trend = jax.random.split(key), self._trend
+            width, like = trend.width, trend.of_coefficients
+            mix = mixing(first, count, self._field._width, width, trend.shape, like)
+            prior, field = self._field._drawn(second, mix.at[:width].multiply(-1))
+            drawn = ModelPredictor(field, trend.mixed(mix), self._coding, self._grouping)
+            return Paths(prior, drawn)
+
+    def _checked(self, x_new: ArrayLike) -> ArrayLike:
+        return self._field._checked(x_new)
 
     def _at(self, targets: ArrayLike, covariates: ArrayLike, levels: ArrayLike) -> Prediction:
         kriged = self._field._at(targets)

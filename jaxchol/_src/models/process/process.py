@@ -10,9 +10,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.padding import as_jax
-from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inference.dense import DensePredictor
-from jaxchol._src.inference.joint import Inherited, NewLevel, Part, Posterior, Weighted
+from jaxchol._src.inference.joint import (
+    Inherited,
+    NewLevel,
+    Part,
+    Posterior,
+    Weighted,
+    padded_targets,
+)
 from jaxchol._src.inference.posterior import jointly_kriged
 from jaxchol._src.inference.predict import Predictor, prepared
 from jaxchol._src.inference.shared import KrigingData, k_of_columns, with_shared
@@ -35,7 +41,6 @@ class Process(NamedTuple):
     sites: Field  # the distinct points, with the covariance of `values`
     values: np.ndarray  # (S, R): what `Trend.added_to` needs kriged
     kriging: KrigingData  # the same, less what any shared points explain
-    latent: Triangle | None = None  # a root of a latent field's posterior precision
     exact: DensePredictor | None = None
     most_exact: int = 3000  # targets of a joint distribution
 
@@ -56,26 +61,26 @@ class Process(NamedTuple):
         x_new, covariates, groups = new
         data, exact = self.model.data, None if k or candidates else self.exact
         targets = self.sites.around(x_new, data.x_names)
-        levels = data.grouping.encode(groups, len(targets))
-        rows = targets, data.coding.encode(covariates, len(targets)), levels
-        parts: list[Part] = []
-        if exact and len(targets) <= self.most_exact:
-            kriged, root = exact._at(targets).mean, exact.root_at(targets)
+        m, parts = len(targets), list[Part]()
+        rows = targets, data.coding.encode(covariates, m), data.grouping.encode(groups, m)
+        places, _, levels = rows = tuple(map(padded_targets, rows))
+        if exact and m <= self.most_exact:
+            kriged, root = exact._at(places).mean, exact.root_at(places)
         else:
             kriging, k = self.kriging, k or self._chosen_k(candidates) or SPATIAL_K
             if exact:
                 kriging = with_shared(self.sites, self.values, *_FOR_MORE_TARGETS, mesh)
             kriged, left, root = jointly_kriged(kriging, targets, k, candidates, mesh)
-            kriged, parts = exact._at(targets).mean if exact else kriged, [left]
+            kriged, parts = exact._at(places).mean if exact else kriged, [left]
         mean, of_trend = self.trend.added_to(np.asarray(kriged), *rows)
         of_trend, sketch = np.hsplit(of_trend, [self.trend.width])
         parts.append(Weighted(np.hstack([of_trend, root])))
-        if self.latent:
-            parts.append(Inherited(left, self.latent, (sketch**2).sum(axis=1)))
+        if self.kriging.latent:
+            parts.append(Inherited(left, self.kriging.latent, (sketch**2).sum(axis=1)))
         for own, variance in zip(levels.T, self.trend.group_variances, strict=True):
             if (own < 0).any():
                 parts.append(NewLevel(np.maximum(~own, 0), variance**0.5 * (own < 0)))
-        return Posterior(mean, as_jax(tuple(parts)))
+        return Posterior(mean[:m], as_jax(tuple(parts)))
 
     def _kriging(
         self, k: int | None, candidates: int | None, mesh: Mesh | None, term: Kernel | None

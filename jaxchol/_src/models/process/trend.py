@@ -4,6 +4,7 @@ Their uncertainty is a root R, with a few hundred columns at most. A target with
 design has the error z R less the kriging of the data's Z R, so those columns are kriged too.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -73,12 +74,19 @@ class Trend:
         of_levels, variances = np.zeros((0, p + r)), np.zeros(0)
         if effects and levels is not None:
             own = narrowed(np.linalg.cholesky(effects.covariance), levels, width_for(len(levels)))
+            own = np.pad(own, ((0, 0), (0, -own.shape[1] % 32)))  # so a new level compiles nothing
             of_levels = np.hstack([-effects.per_coefficient @ root, own, effects.mean])
             variances = np.diag(effects.covariance) + (of_levels[:, :p] ** 2).sum(axis=1)
             root = np.pad(root, ((0, 0), (0, own.shape[1])))
         parts = np.hstack([root, linear.mean]), np.pad(of_levels, ((0, 1), (0, 0))), variances
         group_variances = np.asarray(model.group_variances)
         return cls(model.design, *parts, group_variances, root.shape[1], model.data.y.shape[1:])
+
+    def mixed(self, mix: ArrayLike) -> "Trend":
+        """With a draw for each column of `mix`, whose first rows weigh the root and the mean."""
+        mix = mix[: self.width + 1]
+        drawn = {"of_coefficients": self.of_coefficients @ mix, "of_levels": self.of_levels @ mix}
+        return dataclasses.replace(self, **drawn, width=0, shape=mix.shape[1:])
 
     def group_effects(self, grouping: Grouping) -> tuple[GroupEffects, ...]:
         mean = np.array(self.of_levels[:-1, self.width :]).reshape(-1, *self.shape)

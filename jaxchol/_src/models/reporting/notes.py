@@ -69,10 +69,10 @@ def notes_on(estimates: Estimates, diagnostics: Diagnostics) -> Iterator[str]:
             "and was patched, so the log-likelihood and the variances are less accurate. Raise k, "
             "or use a rougher kernel."
         )
-    if diagnostics.lacks_logarithm:
+    if diagnostics.copies:
         yield (
-            "y fits the logarithm of the offset clearly better than the offset itself. An offset "
-            "is added on the link scale. For an effort, an area or an exposure, pass its logarithm."
+            f"{diagnostics.copies:,} rows are exact copies of others, and no site has two "
+            "different values. Each counts once in the estimates and the log-likelihood."
         )
     if diagnostics.unbounded.size:
         yield _on_separation(estimates.model, diagnostics.unbounded)

@@ -1,7 +1,6 @@
 """Scores of predictions against held-out values."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -53,7 +52,7 @@ def scores(
     (2.0, 1.52, 0.5)
     """
     if isinstance(prediction, Response) and np.any(noise):
-        warnings.warn("A response's variance already has the noise. Drop noise.", stacklevel=2)
+        raise ValueError("A response's variance already has the noise. Drop noise.")
     prediction = checked_prediction(prediction)
     with jax.enable_x64(True):
         y = np.asarray(checks.floats("y", y, np.float64))

@@ -1,6 +1,5 @@
 """The data of a fitted model."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -135,13 +134,12 @@ class Observations(NamedTuple):
 
         trials_or_limit = self.trials_or_limit
         if family._known in ("trials", "limit"):
-            trials_or_limit = carried(family._known, trials_or_limit)
+            trials_or_limit = family._rounded(carried(family._known, trials_or_limit))
         offset = carried("offset", self.offset)
         if not family._is_additive and offset.max() > self.offset.max() + _FAR_OFFSET:
-            warnings.warn(
+            raise ValueError(
                 f"offset reaches {offset.max():g}, where the fit's reached {self.offset.max():g}. "
-                "It is added on the link scale: for an effort or an area, pass its logarithm.",
-                stacklevel=4,
+                "It is added on the link scale: for an effort or an area, pass its logarithm."
             )
         known_noise = self.new_known_noise(arguments["known_noise"], np.zeros(n))
         return NewRows(known_noise, offset, trials_or_limit)

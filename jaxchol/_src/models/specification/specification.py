@@ -9,6 +9,7 @@ import numpy as np
 from jaxchol._src.conditioning.likelihood import LEAST_NOISE
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import Family, known_of
+from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, converted, of_rows, typical_variance
@@ -99,6 +100,20 @@ class Specification:
         """The rows' trials, limits or known noise, shape () or (N,)."""
         return self.data.known_to(self.family)
 
+    def without_copies(self) -> "Specification":
+        """With each site's first row alone, if its other rows are all exact copies of that.
+
+        Copies have no error between them, so the likelihood would rise without bound as the noise
+        and the field's variance fall together.
+        """
+        data, first = self.data, first_at_site(self.points)
+        columns = data.y, data.covariates, np.broadcast_to(data.offset, len(first))
+        is_first = first == np.arange(len(first))
+        if is_first.all() or not self.is_gaussian or data.known_noise.any():
+            return self
+        are_copies = all(np.array_equal(column, column[first]) for column in columns)
+        return dataclasses.replace(self, data=data.at(is_first)) if are_copies else self
+
     def under(self, approximation: Approximation) -> "Specification":
         return dataclasses.replace(self, approximation=approximation)
 
@@ -151,7 +166,7 @@ def _with_family_data(data: Observations, family: Family) -> Observations:
         return data._replace(known_noise=data.known_noise + family_data)
     if data.known_noise.any():
         raise ValueError(f"known_noise does not apply to the {type(family).__name__} family.")
-    return data._replace(trials_or_limit=family_data)
+    return data._replace(y=family._rounded(data.y), trials_or_limit=family_data)
 
 
 def _fixed_mean(value: ArrayLike | None, kernel: Kernel, x: np.ndarray) -> FixedMean:

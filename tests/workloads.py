@@ -92,7 +92,7 @@ def research(scale, x, y, targets, pattern):
 def classes(scale, x, y, targets, pattern):
     """It moves one target, since derivatives in the kernel are slow."""
     predictor = jc.predictor(kernel(1.0), x, y > 0, 2 * K, family="bernoulli")
-    return sum(predictor(0.5 * scale * targets[:1]))[0]
+    return sum(predictor(0.5 * scale * jnp.ones((1, 2))))[0]
 
 
 _WORKLOADS = (

@@ -127,8 +127,8 @@ def _read_sarcos(path: Path) -> pd.DataFrame:
 def _parse_csv(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
     """Cells as text, by line number, below the first line that has the first wanted name."""
     text = read_text(path).replace("\N{MINUS SIGN}", "-")
-    line = rf"^(?=.*(?<!\w){re.escape(wanted[0])}(?!\w)).*?([,;\t|])"
-    header = re.search(line, text, re.IGNORECASE | re.MULTILINE)
+    names_line = rf"^(?=.*(?<!\w){re.escape(wanted[0])}(?!\w)).*?([,;\t|])"
+    header = re.search(names_line, text, re.IGNORECASE | re.MULTILINE)
     if header is None:
         raise Stop(f"{path} needs a header line such as {','.join(wanted)}.")
     start, delimiter = header.start(), header[1]

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients, and a kernel matrix's product without the matrix."""
+"""Preconditioned conjugate gradients."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,19 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.control_flow import scan, while_loop
-from jaxchol._src.backend.devices import Devices
-from jaxchol._src.backend.mapping import map_chunks
-from jaxchol._src.backend.padding import pad_rows
+from jaxchol._src.backend.control_flow import while_loop
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, pairwise
-from jaxchol._src.kernels.field import Field
-
-_TILE_ROWS, _TILE_COLUMNS = 16, 512
 
 
 class Solution(NamedTuple):
@@ -96,42 +87,3 @@ def conjugate_gradient(
         start = jnp.int32(0), zero, b, zero, jnp.ones((), b.dtype), history
         i, x, *_, history = while_loop(goes_on, iterate, start)
     return Solution(x + 0 * norm, i, history, history[i] <= rtol)
-
-
-def kernel_matvec(
-    kernel: Kernel, x: ArrayLike, v: ArrayLike, noise: ArrayLike = 0.0, *, mesh: Mesh | None = None
-) -> Array:
-    """The exact product `(kernel(x, x) + noise) @ v`, in $O(N^2)$ time and $O(N)$ memory.
-
-    Args:
-        kernel: The covariance function.
-        x: Points, shape (N, D) or (N,).
-        v: Shape (N,) or (N, r).
-        noise: The diagonal's variance, shape () or (N,).
-        mesh: Devices to spread the rows over; by default all local ones.
-
-    >>> jc.kernel_matvec(jc.Matern(), [0.0, 1e3], [1.0, 2.0], noise=0.5).tolist()
-    [1.5, 3.0]
-    """
-    field = Field.checked(kernel, x, noise)
-    return _matvec(field, checks.per_row("v", v, len(field.x), field.x.dtype), mesh=mesh)
-
-
-@compiled("mesh")
-def _matvec(field: Field, v: Array, mesh: Devices) -> Array:
-    (kernel, x, noise), vectors = field.lifted(), v.reshape(len(v), -1)
-    width = min(_TILE_COLUMNS, len(x))
-    length = len(x) + -len(x) % width
-    columns = pad_rows(x, length).reshape(-1, width, x.shape[1]).swapaxes(1, 2)
-    tiles = columns, pad_rows(vectors, length, 0).reshape(-1, width, vectors.shape[1])
-
-    @jax.checkpoint
-    def rows(shared: tuple, points: Array) -> Array:
-        def add(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
-            block = pairwise(shared[0], points.T[:, :, None], tile[0][:, None])
-            return total + block @ tile[1], None
-
-        return scan(add, jnp.zeros((len(points), vectors.shape[1]), v.dtype), shared[1])[0]
-
-    product = map_chunks(rows, (kernel, tiles), x, _TILE_ROWS, mesh)
-    return (product + noise.reshape(-1, 1) * vectors).reshape(v.shape)

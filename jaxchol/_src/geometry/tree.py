@@ -63,14 +63,7 @@ def _leaf_size(size: int, dimensions: int) -> int:
 def build(x: Array) -> Tree:
     """The tree of points (N, D), where N is a `tree_size`."""
     size, dimensions = x.shape
-    leaf = _leaf_size(size, dimensions)
-    rows = jnp.arange(size, dtype=jnp.int32)
-    for depth in range(0, (size // leaf).bit_length() - 1, 2):  # quarter each cell's widest side
-        cells = rows.reshape(2**depth, -1)
-        points = x[cells]
-        widest = jnp.argmax(points.max(axis=1) - points.min(axis=1), axis=1)
-        rows = _sorted_by(x[cells, widest[:, None]], cells)
-    rows = rows.reshape(-1, leaf)
+    rows = rows_by_cell(x, _leaf_size(size, dimensions), 2)
     points = x[rows].swapaxes(1, 2)
     low, high, boxes = points.min(axis=2), points.max(axis=2), []
     while len(low) > 1:
@@ -81,12 +74,24 @@ def build(x: Array) -> Tree:
     return Tree(boxes[::-1], points, rows)
 
 
+def rows_by_cell(x: Array, leaf: int, halvings: int) -> Array:
+    """Shape (N / leaf, leaf), for a power of 2. Each round halves a cell's widest side so often."""
+    rows = jnp.arange(len(x), dtype=jnp.int32)
+    for depth in range(0, (len(x) // leaf).bit_length() - 1, halvings):
+        cells = rows.reshape(2**depth, -1)
+        points = x[cells]
+        widest = jnp.argmax(points.max(axis=1) - points.min(axis=1), axis=1)
+        rows = _sorted_by(x[cells, widest[:, None]], cells)
+    return rows.reshape(-1, leaf)
+
+
 def _sorted_by(keys: Array, cells: Array) -> Array:
     """The rows of each cell, in the order of their keys but for the last digits."""
     if keys.dtype != jnp.float64:
         return lax.sort_key_val(keys, cells, is_stable=False)[1]
     # XLA sorts lone integers much faster than pairs, so the rows take the place of those digits.
     words = lax.bitcast_convert_type(keys - keys[:, keys.shape[1] // 2, None], jnp.int64)
-    words, low = jnp.where(words < 0, words ^ np.iinfo(np.int64).max, words), cells.size - 1
+    words = jnp.where(words < 0, words ^ np.iinfo(np.int64).max, words)
+    low = 2 ** (cells.size - 1).bit_length() - 1
     words = lax.sort(words & ~low | cells.astype(jnp.int64), is_stable=False)
     return (words & low).astype(jnp.int32)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.padding import array_library
+from jaxchol._src.backend.varying import alike
 from jaxchol._src.inference.joint import Regressed, times_covariance
 from jaxchol._src.inference.posterior import jointly_kriged
 from jaxchol._src.inference.shared import KrigingData
@@ -99,9 +100,11 @@ class _Given(NamedTuple):
 
     def covariances(self, point: Array) -> Array:
         unit = jnp.arange(self.joint.size, dtype=jnp.int32)[:, None] == point[0]
-        return times_covariance(self.joint, unit.astype(self.noise.dtype))[: len(self.noise), 0]
+        column = times_covariance(*alike((self.joint, unit.astype(self.noise.dtype))))
+        return column[: len(self.noise), 0]
 
-    vetted = Candidates.vetted
+    def vetted(self, selection: Selection) -> Selection:
+        return Candidates.vetted(self, selection)  # type: ignore[arg-type]
 
 
 @compiled("k", "m")

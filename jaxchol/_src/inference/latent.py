@@ -19,7 +19,7 @@ from jaxchol._src.conditioning import mode, propagation
 from jaxchol._src.conditioning.iterative import fixed_point
 from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.likelihood import LeftOut, Rows, left_out
-from jaxchol._src.conditioning.posterior import LatentPosterior, latent_given
+from jaxchol._src.conditioning.posterior import LatentPosterior
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.propagation import Cavities, PseudoObservations, Responses
 from jaxchol._src.conditioning.solvers.latent import noise_free
@@ -148,22 +148,22 @@ def laplace(
     return _run(_at_mode, Family._density, (kernel, x, y, pattern, family, mean, mesh))
 
 
-def latent_data(
+def pseudo_observations(
     field: Field, y: ArrayLike, family: Family | str, mean: ArrayLike, k: int, m: int, mesh: Devices
-) -> KrigingData:
-    """The field's posterior at the rows, on a pattern with k points a column and m shared ones."""
+) -> tuple[Prior, PseudoObservations]:
+    """Padded values (N, 1) less the mean, on a pattern with k points a column and m shared ones."""
     (kernel, x, _), pivots = field, pick_pivots(field, m) if m else None
     residual = noise_free(kernel, x, k >= len(x) - 1, pivots)
     pattern = select_in(pool_for(residual, k, 1, None, None, mesh), residual, k, True)
     pattern, family = dataclasses.replace(pattern, _shared=pivots), family_of(family)
     layout, rows = _checked(x, y, pattern, family, mean, mesh)
-    given = _conditioned(kernel, layout, log_evidence_of(family, x.dtype), rows, mesh=mesh)
-    if not checks.is_traced(given) and np.isnan(given.means).any():
+    factor, pseudo = _conditioned(kernel, layout, log_evidence_of(family, x.dtype), rows, mesh=mesh)
+    if not checks.is_traced(pseudo) and np.isnan(pseudo.values).any():
         raise ValueError(
             "Expectation propagation did not converge. Check that the kernel's variance and the "
             "offset suit y on the link scale, or raise k."
         )
-    return kriging_data_of(kernel, layout, given, len(x))
+    return Prior(kernel, np.zeros(0), layout, factor), pseudo
 
 
 def kriging_data_of(kernel: Kernel, layout: Layout, given: LatentPosterior, n: int) -> KrigingData:
@@ -224,11 +224,11 @@ def _propagated(
 @compiled("mesh")
 def _conditioned(
     kernel: Kernel, layout: Layout, evidence: Callable, data: list, mesh: Devices
-) -> LatentPosterior:
+) -> tuple[ArrayLike, PseudoObservations]:
     prior = Prior.of(kernel, layout, mesh)
     result, (values, noise) = _propagation(prior, evidence, data, mesh)
     values = (values - data[2]) * jnp.where(result.converged, 1, jnp.nan)
-    return latent_given(prior, noise, values[:, None])
+    return prior.factor, PseudoObservations(values[:, None], noise)
 
 
 def _propagation(

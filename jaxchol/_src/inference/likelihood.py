@@ -80,7 +80,7 @@ def log_likelihood(
     >>> bool(jax.grad(loss)(0.1) > 0)  # zeros need no noise to explain them
     True
     """
-    functions = [a if callable(a) else None for a in (noise, mean)]
+    of_noise, of_mean = (a if callable(a) else None for a in (noise, mean))
     noise, mean = (0.0 if callable(a) else a for a in (noise, mean))
     x, noise, y, mean, design = filled_in(x, noise, y, mean, design)
     n, dtype = len(x), x.dtype
@@ -108,7 +108,7 @@ def log_likelihood(
             (x, y, noise, mean), terms = _gathered((x, y, noise, mean), terms)
         if mesh is None and _ROWS_COPIED_PER_ENTRY * entries < n:
             devices = Spread(None)  # or the caller's jit copies all the data to each device
-    x, y, noise = _evaluated(*functions, (x, y, noise, mean))
+    x, y, noise = _evaluated(of_noise, of_mean, (x, y, noise, mean))
     try:
         field = Field(checked(kernel, x), x, noise)
     except ValueError:
@@ -152,7 +152,7 @@ def _evaluated(of_noise: OfPoint | None, of_mean: OfPoint | None, rows: tuple) -
     return x, less_mean(y, mean), noise
 
 
-def _weight_of(is_marked: Array, terms: tuple[Terms, ...]) -> Array:
+def _weight_of(is_marked: Array, terms: tuple[Terms, ...]) -> ArrayLike:
     """The total weight of the sampled terms whose own rows are marked."""
     own = (jnp.take_along_axis(block.rows, block.members, 1)[:, 0] for block in terms)
     pairs = zip(own, terms, strict=True)

@@ -26,6 +26,7 @@ from jaxchol._src.geometry.maximin import Ordering, ordered, pick_coarsest
 from jaxchol._src.geometry.outputs import coarse_to_fine, indices_of, nearest_of_each, share_of
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.geometry.search import NEVER, Search
+from jaxchol._src.inference.data import kriging_data
 from jaxchol._src.inference.joint import (
     Inherited,
     Part,
@@ -35,7 +36,8 @@ from jaxchol._src.inference.joint import (
     padded_targets,
 )
 from jaxchol._src.inference.kriging import for_each, refuse_nan, regress
-from jaxchol._src.inference.predict import indexed, kriging_data
+from jaxchol._src.inference.predict import indexed
+from jaxchol._src.inference.refinement import with_far
 from jaxchol._src.inference.shared import KrigingData
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -78,6 +80,7 @@ def posterior(
     candidates: int | None = None,
     pattern: Pattern | None = None,
     shared: int = 0,
+    refine: int = 0,
     family: Family | str = "gaussian",
     offset: ArrayLike = 0.0,
     mesh: Mesh | None = None,
@@ -105,6 +108,7 @@ def posterior(
             targets first in its order, as from `joint_order`. Its targets must be distinct, and it
             can have no shared points.
         shared: How many points every target also conditions on, as in `predict`.
+        refine: Steps that take the mean towards exact kriging, as in `predict`.
         family: The distribution of y, as in `predict`.
         offset: A known mean of the data, likewise.
         mesh: Devices to spread the targets over; by default all local ones.
@@ -115,7 +119,7 @@ def posterior(
     >>> draws.shape, bool((draws[1] == draws[2]).all())
     ((3, 1000), True)
     """
-    data = kriging_data(kernel, (x, y, noise, family, offset), k, shared, mesh)
+    data = kriging_data(kernel, (x, y, noise, family, offset), k, shared, refine, mesh)
     (field, y, *_), parts = data, list[Part]()
     targets = field.around(x_new, names_of(x))
     if pattern is None:
@@ -124,9 +128,10 @@ def posterior(
             kriged, sketch = kriged[:, 0], kriged[:, 1:]
             parts = [Inherited(left, data.latent, (sketch**2).sum(axis=1))]
         parts = [left, *[Weighted(root)] * bool(shared), *parts]
-        return as_jax(Posterior(kriged[: len(targets)].reshape(-1, *data.shape), tuple(parts)))
-    if shared or data.latent:
-        raise ValueError("posterior selects its own points with shared or a family. Drop pattern.")
+        mean = with_far(kriged[: len(targets)], data.far, targets, mesh)
+        return as_jax(Posterior(mean.reshape(-1, *data.shape), tuple(parts)))
+    if shared or refine or data.latent:
+        raise ValueError("posterior takes no pattern with shared, refine or family. Drop it.")
     joint, m = _joined(targets, field, 0), len(targets)
     order, blocks = _target_columns(pattern, joint, m)
     left = of_columns(columns_of(joint, blocks, order, mesh), geometry(field.kernel, targets))

@@ -16,20 +16,21 @@ from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.backend.records import pytree, static
 from jaxchol._src.conditioning.pooling import Pooling
 from jaxchol._src.conditioning.posterior import SKETCH_WIDTH
+from jaxchol._src.factors.products import Sources
 from jaxchol._src.families.base import Family
 from jaxchol._src.geometry.outputs import share_of
 from jaxchol._src.geometry.repeats import first_at_site
+from jaxchol._src.inference.data import kriging_data
 from jaxchol._src.inference.kriging import Data, Targets, krige, refuse_nan
-from jaxchol._src.inference.latent import latent_data
-from jaxchol._src.inference.likelihood import less_mean
 from jaxchol._src.inference.paths import Paths, mixing, observed
 from jaxchol._src.inference.prediction import Prediction
-from jaxchol._src.inference.shared import KrigingData, SharedWeights, k_of_columns, with_shared
+from jaxchol._src.inference.refinement import with_far
+from jaxchol._src.inference.shared import KrigingData, SharedWeights
 from jaxchol._src.inputs import checks
-from jaxchol._src.inputs.absent import absent_rows, filled_in
+from jaxchol._src.inputs.absent import absent_rows
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import Names, names_of
-from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.base import Kernel
 from jaxchol._src.kernels.field import Field, geometry, kinds_of
 from jaxchol._src.kernels.spectra import Waves
 from jaxchol._src.selection import nearby
@@ -51,11 +52,14 @@ class Predictor(KeepsPrecision):
     _mesh: Mesh | None = static()
     _shared: SharedWeights | None = None  # then the field is what the shared points leave
     _sketch: int = static(default=0)  # the last columns, which are a root of a latent covariance
+    _far: Sources | None = None  # what refinement adds to the mean
 
     def __call__(self, x_new: ArrayLike) -> Prediction:
-        (mean, variance), end = self._at(self._checked(x_new)), self._width - self._sketch
+        mean, variance = self._at(targets := self._checked(x_new))
+        end = self._width - self._sketch
         variance = variance + (mean[:, end:] ** 2).sum(axis=1)
-        return as_jax(Prediction(mean[:, :end].reshape(len(mean), *self._shape), variance))
+        mean = with_far(mean[:, :end], self._far, targets, self._mesh)
+        return as_jax(Prediction(mean.reshape(len(mean), *self._shape), variance))
 
     def sample_paths(self, key: Array, count: int) -> Paths:
         """`count` draws from the posterior as a function, whose values have shape (count, M).
@@ -138,6 +142,7 @@ def predictor(
     *,
     candidates: int | None = None,
     shared: int = 0,
+    refine: int = 0,
     family: Family | str = "gaussian",
     offset: ArrayLike = 0.0,
     mesh: Mesh | None = None,
@@ -154,27 +159,10 @@ def predictor(
     >>> round(jax.jit(slope)(sine, np.pi).item(), 3)
     -1.0
     """
-    data = kriging_data(kernel, (x, y, noise, family, offset), k, shared, mesh)
+    data = kriging_data(kernel, (x, y, noise, family, offset), k, shared, refine, mesh)
     shape, sketch = ((), SKETCH_WIDTH) if data.latent else (data.shape, 0)
     whole = prepared(data, k, candidates, mesh, names_of(x))
-    return dataclasses.replace(whole, _shape=shape, _sketch=sketch)
-
-
-def kriging_data(kernel: Kernel, rows: tuple, k: int, shared: int, mesh: Devices) -> KrigingData:
-    """From the arguments x, y, noise, family and offset of `predict`."""
-    (x, y, noise, family, offset), shared = rows, checks.count("shared", shared)
-    x, noise, y, offset = filled_in(x, noise, y, offset)
-    field, own_k = Field(checked(kernel, x), x, noise), k_of_columns(k, len(x))
-    checks.within_limits(len(x), k, shared)
-    if not (isinstance(family, str) and family == "gaussian"):
-        if checks.is_traced(noise) or noise.any():
-            raise ValueError("noise is for Gaussian data. A family has its own, so drop it.")
-        return latent_data(field, y, family, offset, own_k, shared, mesh)
-    y = checks.per_row("y", y, len(x), x.dtype)
-    y = less_mean(y, checks.each_or_all("offset", offset, len(x), x.dtype))
-    field.refuse_exact_repeats()
-    data = with_shared(field, y, shared, own_k, mesh) if shared else KrigingData(field, y)
-    return data._replace(shape=y.shape[1:])
+    return dataclasses.replace(whole, _shape=shape, _sketch=sketch, _far=data.far)
 
 
 def prepared(
@@ -224,6 +212,7 @@ def predict(
     *,
     candidates: int | None = None,
     shared: int = 0,
+    refine: int = 0,
     family: Family | str = "gaussian",
     offset: ArrayLike = 0.0,
     mesh: Mesh | None = None,
@@ -249,6 +238,9 @@ def predict(
         shared: How many points every target also conditions on, as in `select_pattern`. All the
             data then inform each target, at the cost of one factor of them with k / 2 points a
             column, and $O(N m)$ memory.
+        refine: Steps of conjugate gradients that take the mean towards exact kriging, on a factor
+            with k / 2 points a column and any shared ones. Four to eight usually do. Where near
+            points screen little, as in many dimensions, too few can make the mean worse.
         family: The distribution of y, as in `expectation_propagation`, which then runs with k / 2
             points a column. The prediction is on the link scale.
         offset: A known mean of the data on that scale, shape () or (N,). Predictions leave it out.
@@ -259,5 +251,5 @@ def predict(
     >>> round(prediction.mean.item(), 3)
     1.0
     """
-    options: dict = {"candidates": candidates, "shared": shared, "family": family, "offset": offset}
-    return predictor(kernel, x, y, k, noise, **options, mesh=mesh)(x_new)
+    options: dict = {"candidates": candidates, "shared": shared, "refine": refine, "mesh": mesh}
+    return predictor(kernel, x, y, k, noise, family=family, offset=offset, **options)(x_new)

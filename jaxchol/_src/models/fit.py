@@ -63,6 +63,7 @@ def fit(
         y: Values, shape (N,), or (N, r) for replicates with their own mean and coefficients.
         k: Conditioning points for each column. By default `fit` chooses them and `shared`, to be
             close to the exact process: see `Model.divergence`. Small problems are solved densely.
+            Predictions are then refined towards exact kriging too.
         covariates: Shape (N, q) or (N,), without a constant column. A categorical or text column
             gets a coefficient for each level but the first.
         groups: Labels of any kind, shape (N,) or (N, g). Each level of each column adds a random
@@ -103,6 +104,7 @@ def fit(
     with untraced, jax.enable_x64(True), _progress_bar(progress) as report:
         data = Observations.checked(x, y, covariates, known_noise, offset, groups)
         model = specify(kernel, family, data, fixed.pop("mean", None), reml)
+        model = replace(model, refines=k is None)
         checks.within_limits(len(data.x), k or 0, shared or 0)
         options = Options(fixed, mesh, start == "data", None, None, report, bounds, trust_offset)
         once = model if "noise" in fixed else model.without_copies()

@@ -98,6 +98,20 @@ class Fitted:
         return self._cached("divergence", lambda: divergence_under(self._whole(), approximation))
 
     @property
+    def prediction_error(self) -> float:
+        """About the most by which a predicted mean, anywhere, is off exact kriging.
+
+        It is in that prediction's standard deviations, and most targets are ten times closer. It is
+        0 for a dense fit, and NaN if predictions are not refined: with a given k, or where the
+        steps would cost too much. Its first use takes those steps, which predictions then reuse.
+        """
+        model = self._estimates.model
+        if model.approximation.solver == "dense":
+            return 0.0
+        steps = self._process(None).refined if model.refines else None
+        return float(steps.bound) if steps else np.nan
+
+    @property
     def family(self) -> Family:
         """The distribution of an observation, with the estimated parameters."""
         model = self._estimates.model
@@ -156,7 +170,7 @@ class Fitted:
 
     def summary(self, names: Sequence[str] | None = None) -> str:
         """Estimates, standard errors, log-likelihood, AIC and notes. `names` label covariates."""
-        return summary(self._reported, names)
+        return summary(self._reported, self.prediction_error, names)
 
     def save(self, path: PathLike, metadata: Mapping[str, Json] | None = None) -> None:
         """Write the model and its data to one .npz file at exactly `path`, atomically.

@@ -58,15 +58,14 @@ def test_the_noise_of_a_gaussian_response_counts_once():
     assert_allclose(model.scores(response, model.y)["log_score"], normal.logpdf(model.y).mean())
     with pytest.raises(ValueError, match="known_noise differs"):
         model.interval(response, "observation", known_noise=4.0)
-    with pytest.warns(UserWarning, match="already has the noise"):
+    with pytest.raises(ValueError, match="already has the noise"):
         jc.scores(response, model.y, model.noise)
 
 
 def test_an_effort_without_its_logarithm_is_named():
     assert counted().notes == ()
-    raw = jc.fit(jc.Matern(), X, COUNTS, K, family="poisson", offset=HOURS)
-    assert any("pass its logarithm" in note for note in raw.notes)
+    for hours in HOURS, 60 * HOURS:
+        with pytest.raises(ValueError, match="pass its logarithm"):
+            jc.fit(jc.Matern(), X, COUNTS, K, family="poisson", offset=hours)
     with pytest.raises(ValueError, match="pass its logarithm"):
-        jc.fit(jc.Matern(), X, COUNTS, K, family="poisson", offset=60 * HOURS)
-    with pytest.warns(UserWarning, match="pass its logarithm"):
         counted().predict_response(X[:2], offset=60 * HOURS[:2])

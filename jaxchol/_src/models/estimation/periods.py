@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, Pair
 from jaxchol._src.kernels.derived.grouped import Grouped
 from jaxchol._src.kernels.periodic import Periodic
@@ -13,14 +14,14 @@ _BINS, _OVERSAMPLING = 16, 8  # for each cycle, and frequencies for each width o
 _FEWEST_CYCLES, _MOST_CYCLES = 2, 100_000
 
 
-def with_strongest_periods(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> Kernel:
+def with_strongest_periods(kernel: Kernel, x: ArrayLike, y: np.ndarray) -> Kernel:
     """Each `Periodic` in it moves to the strongest cycle of y (N,) near its own period."""
     if isinstance(kernel, Pair):
         left, right = (with_strongest_periods(part, x, y) for part in (kernel.left, kernel.right))
         return kernel._replace(left=left, right=right)
     if isinstance(kernel, Wrapper | Grouped):
-        inner = np.asarray(kernel._moved(x)) if isinstance(kernel, Warp | Grouped) else x[:, :-1]
-        return kernel._replace(kernel=with_strongest_periods(kernel.kernel, inner, y))
+        inner = kernel._moved(x) if isinstance(kernel, Warp | Grouped) else x[:, :-1]
+        return kernel._replace(kernel=with_strongest_periods(kernel.kernel, np.asarray(inner), y))
     if not isinstance(kernel, Periodic):
         return kernel
     periods = np.broadcast_to(kernel.period, x.shape[1])

@@ -9,6 +9,7 @@ from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.solvers.latent import noise_free
 from jaxchol._src.inference.dense import DensePredictor
 from jaxchol._src.inference.latent import kriging_data_of
+from jaxchol._src.inference.refinement import refined
 from jaxchol._src.inference.shared import KrigingData, with_shared
 from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.process.process import Process
@@ -19,11 +20,13 @@ from jaxchol._src.models.specification.specification import Specification
 
 def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
     model, (values, noise, coefficients, _) = estimates.model, estimates.normal()
-    data, (k, shared, _, solver) = model.data, model.approximation
+    data, (_, shared, _, solver) = model.data, model.approximation
     sites, effects = Sites(model, mesh, keeps_groups=True), None
     of_rows = padded(np.broadcast_to(noise, len(values)))
-    if model.has_groups or solver != "response":  # otherwise a target's neighbours are enough
-        prior = sites.prior(model, noise).prepared(of_rows)
+    refines, steps = model.refines and solver != "dense", None
+    if model.has_groups or solver != "response" or shared or refines:  # or neighbours are enough
+        pattern = sites.selected(model, noise)
+        prior = sites.prior(model, pattern).prepared(of_rows)
     if data.groups is not None:
         design, q = model.regression().design, len(data.grouping.factors)
         columns = padded(np.hstack([design, values - design @ coefficients.mean]))
@@ -35,11 +38,19 @@ def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
     trend = Trend.of(model, coefficients, effects)
     columns = trend.at(data.x, data.covariates, data.groups)
     columns[:, trend.width :] = values - columns[:, trend.width :]
+    if refines:
+        steps = refined(prior, of_rows, padded(columns[:, trend.width :]), None, mesh)
+        columns[:, trend.width :] = steps.residuals[: len(columns)]
     if solver == "latent":
-        return _of_latent(model, trend, prior, latent_given(prior, of_rows, padded(columns)))
+        given = latent_given(prior, of_rows, padded(columns))
+        return _of_latent(model, trend, prior, given)._replace(refined=steps)
     field, means = sites.observed(model, noise), sites.pooling(noise).means(columns)
-    kriging = with_shared(field, means, shared, k, mesh) if shared else KrigingData(field, means)
-    process = Process(model, trend, field, means, kriging)
+    kriging = (
+        with_shared(field, means, pattern, mesh)
+        if shared and pattern
+        else KrigingData(field, means)
+    )
+    process = Process(model, trend, field, means, kriging, refined=steps)
     if solver == "dense" and (factor := prior.layout.dense):
         return process._replace(exact=DensePredictor.of(field, factor.root, means, data.x_names))
     return process

@@ -16,7 +16,8 @@ def leave_one_out(estimates: Estimates, k: int | None, mesh: Mesh | None) -> Pre
     model, (values, noise, _, prior) = estimates.model, estimates.normal()
     model, design = model if k is None else model.with_k(k), model.regression().design
     rows = Block.of(design).with_prior(prior).rows(values - design @ prior.mean, noise)
-    found = left_out(Sites(model, mesh).prior(model, noise), rows, True, mesh)
+    sites = Sites(model, mesh)
+    found = left_out(sites.prior(model, sites.selected(model, noise)), rows, True, mesh)
     duals, precisions = unpadded(found[:2], len(design))
     variance = 1 / np.where(precisions > 0, precisions, np.nan)
     fixed_mean = model.design.fixed_mean_at(model.data.x).reshape(-1, 1)

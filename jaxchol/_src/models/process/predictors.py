@@ -1,18 +1,22 @@
 """A fitted model's predictions as pytrees."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxchol._src.backend.records import pytree, static
+from jaxchol._src.factors.products import Sources
 from jaxchol._src.inference.dense import DensePredictor
 from jaxchol._src.inference.paths import Paths, mixing
 from jaxchol._src.inference.predict import Predictor
 from jaxchol._src.inference.prediction import Prediction
+from jaxchol._src.inference.refinement import with_far
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.covariates import Coding
@@ -31,8 +35,10 @@ class ModelPredictor:
 
     _field: Predictor | DensePredictor
     _trend: Trend
+    _far: Sources | None  # what refinement adds to the mean
     _coding: Coding = static()
     _grouping: Grouping = static()
+    _mesh: Mesh | None = static()
 
     def __call__(
         self, x_new: ArrayLike, covariates: ArrayLike | None = None, groups: ArrayLike | None = None
@@ -56,8 +62,7 @@ class ModelPredictor:
             width, like = trend.width, trend.of_coefficients
             mix = mixing(first, count, self._field._width, width, trend.shape, like)
             prior, field = self._field._drawn(second, mix.at[:width].multiply(-1))
-            drawn = ModelPredictor(field, trend.mixed(mix), self._coding, self._grouping)
-            return Paths(prior, drawn)
+            return Paths(prior, dataclasses.replace(self, _field=field, _trend=trend.mixed(mix)))
 
     def _checked(self, x_new: ArrayLike) -> ArrayLike:
         return self._field._checked(x_new)
@@ -66,7 +71,8 @@ class ModelPredictor:
         kriged = self._field._at(targets)
         mean, root = self._trend.added_to(kriged.mean, targets, covariates, levels)
         of_new_levels = (levels < 0).astype(float) @ self._trend.group_variances
-        return Prediction(mean, kriged.variance + (root**2).sum(axis=1) + of_new_levels)
+        variance = kriged.variance + (root**2).sum(axis=1) + of_new_levels
+        return Prediction(with_far(mean, self._far, targets, self._mesh), variance)
 
     def __repr__(self) -> str:
         return f"ModelPredictor({self._field!r})"
@@ -83,8 +89,9 @@ class TermPredictor(ModelPredictor):
         self, x_new: ArrayLike, covariates: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> Prediction:
         with _in_float64(checks.is_traced(self, x_new)):
-            kriged = self._field._at(flagged(self._like.around(x_new, self._names), 0))
+            kriged = self._field._at(flagged(targets := self._like.around(x_new, self._names), 0))
             mean, root = self._trend.without(kriged.mean)
+            mean = with_far(mean, self._far, targets, self._mesh)
             return Prediction(mean, kriged.variance + (root**2).sum(axis=1))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxchol._src.backend.padding import as_jax
+from jaxchol._src.factors.products import Sources
 from jaxchol._src.inference.dense import DensePredictor
 from jaxchol._src.inference.joint import (
     Inherited,
@@ -21,7 +22,8 @@ from jaxchol._src.inference.joint import (
 )
 from jaxchol._src.inference.posterior import jointly_kriged
 from jaxchol._src.inference.predict import Predictor, prepared
-from jaxchol._src.inference.shared import KrigingData, k_of_columns, with_shared
+from jaxchol._src.inference.refinement import Refined, with_far
+from jaxchol._src.inference.shared import KrigingData, k_of_columns, selected_pattern, with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.derived.terms import Term, flagged, term_of
@@ -42,6 +44,7 @@ class Process(NamedTuple):
     values: np.ndarray  # (S, R): what `Trend.added_to` needs kriged
     kriging: KrigingData  # the same, less what any shared points explain
     exact: DensePredictor | None = None
+    refined: Refined | None = None  # then `values` hold its residuals
     most_exact: int = 3000  # targets of a joint distribution
 
     def predictor(
@@ -49,7 +52,8 @@ class Process(NamedTuple):
     ) -> ModelPredictor:
         data, whole = self.model.data, self.sites.kernel
         part = None if term is None else checked(term_of(self.model.kernel, term), data.x[:1])
-        parts = self._kriging(k, candidates, mesh, part), self.trend, data.coding, data.grouping
+        field, far = self._kriging(k, candidates, mesh, part), self._far(part)
+        parts = field, self.trend, far, data.coding, data.grouping, mesh
         if part is None:
             return ModelPredictor(*parts)
         return TermPredictor(*parts, as_jax(Field(whole, data.x[:1], np.zeros(()))), data.x_names)
@@ -69,10 +73,12 @@ class Process(NamedTuple):
         else:
             kriging, k = self.kriging, k or self._chosen_k(candidates) or SPATIAL_K
             if exact:
-                kriging = with_shared(self.sites, self.values, *_FOR_MORE_TARGETS, mesh)
+                pattern = selected_pattern(self.sites, *_FOR_MORE_TARGETS, mesh)
+                kriging = with_shared(self.sites, self.values, pattern, mesh)
             kriged, left, root = jointly_kriged(kriging, targets, k, candidates, mesh)
             kriged, parts = exact._at(places).mean if exact else kriged, [left]
         mean, of_trend = self.trend.added_to(np.asarray(kriged), *rows)
+        mean = with_far(mean, self._far(None), places, mesh)
         of_trend, sketch = np.hsplit(of_trend, [self.trend.width])
         parts.append(Weighted(np.hstack([of_trend, root])))
         if self.kriging.latent:
@@ -81,6 +87,11 @@ class Process(NamedTuple):
             if (own < 0).any():
                 parts.append(NewLevel(np.maximum(~own, 0), variance**0.5 * (own < 0)))
         return Posterior(mean[:m], as_jax(tuple(parts)))
+
+    def _far(self, term: Kernel | None) -> Sources | None:
+        return (
+            self.refined.refinement.of(term) if self.refined and self.refined.refinement else None
+        )
 
     def _kriging(
         self, k: int | None, candidates: int | None, mesh: Mesh | None, term: Kernel | None
@@ -94,10 +105,11 @@ class Process(NamedTuple):
         sites, n = self.sites, len(self.sites.x)
         shared = max(self.model.approximation.shared, min(_SHARED_FOR_TERM, _MOST_FEATURES // n))
         own_k = k_of_columns(k if k >= n else min(k, SPATIAL_K), n)
-        (residual, x, noise), *rest = with_shared(sites, self.values, shared, own_k, mesh)
+        data = with_shared(sites, self.values, selected_pattern(sites, shared, own_k, mesh), mesh)
+        residual, x, noise = data.field
         points = flagged(vars(residual)["points"], 1)
         kernel = residual._replace(kernel=Term(sites.kernel, term), points=points)
-        data = KrigingData(Field(kernel, flagged(x, 1), noise), *rest)
+        data = data._replace(field=Field(kernel, flagged(x, 1), noise))
         return prepared(data, k, candidates, mesh, ())
 
     def _chosen_k(self, candidates: int | None) -> int:

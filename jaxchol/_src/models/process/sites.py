@@ -54,8 +54,10 @@ class Sites:
         arguments = pattern, self._is_latent, self._mesh, self._groups
         return Layout.of(self.points, self.of_rows, *arguments)
 
-    def prior(self, model: Specification, noise: np.ndarray) -> Prior:
-        """On a pattern that is selected afresh, so that it is the same after `load`."""
-        series = self.patterns
-        layout = self.layout(series.selected(self.factored(model, noise)) if series else None)
-        return Prior.of(checked(model.covariance, model.points[:1]), layout, self._mesh)
+    def selected(self, model: Specification, noise: np.ndarray) -> Pattern | None:
+        """Afresh, and not that of the fit, so that it is the same after `load`."""
+        return self.patterns.selected(self.factored(model, noise)) if self.patterns else None
+
+    def prior(self, model: Specification, pattern: Pattern | None) -> Prior:
+        kernel = checked(model.covariance, model.points[:1])
+        return Prior.of(kernel, self.layout(pattern), self._mesh)

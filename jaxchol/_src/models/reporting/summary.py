@@ -24,7 +24,7 @@ _MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
 Row = tuple[str, str, str]
 
 
-def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
+def summary(estimates: Estimates, prediction_error: float, names: Sequence[str] | None) -> str:
     model, errors = estimates.model, estimates.standard_errors
     rows: list[Row] = [("", "estimate", "std. error")]
     rows += _rows("mean", estimates.mean, errors.get("mean"))
@@ -47,6 +47,7 @@ def summary(estimates: Estimates, names: Sequence[str] | None) -> str:
         _family_line(model),
         *_groups_line(model.data.grouping),
         _approximation_line(model.approximation, estimates.divergence or 0.0),
+        *[_prediction_line(prediction_error)] * (model.refines and prediction_error != 0),
         "",
         *(f"{name:<{width}}  {value:>12}  {error:>12}" for name, value, error in rows),
         "",
@@ -82,6 +83,13 @@ def _approximation_line(approximation: Approximation, divergence: float) -> str:
     amount = "under 0.1" if divergence < 0.1 else f"about {divergence:,.{digits}f}"
     distance = f"{amount} from the exact process in log-likelihood"
     return f"Approximate, with k = {approximation.k}{shared}: {distance}"
+
+
+def _prediction_line(error: float) -> str:
+    if np.isnan(error):
+        return "Predictions are from each target's neighbours: refining them would cost too much"
+    bound = f"{error:.2g} standard deviations from exact kriging"
+    return f"Predictions are refined: at worst about {bound}, and mostly far less"
 
 
 def _covariate_labels(coding: Coding, names: Sequence[str] | None) -> Sequence[str]:

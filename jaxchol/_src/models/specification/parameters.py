@@ -91,7 +91,8 @@ class ParameterSpace:
             if owner and (field in owner._positive + owner._signed or edition.owns(type(owner))):
                 moves = _Moves(field not in owner._signed and bool((value > 0).all()))
                 if field in owner._limits:
-                    usual = min(owner._limits[field][0], value), max(owner._limits[field][1], value)
+                    ends = [*owner._limits[field], value.item()]
+                    usual = min(ends), max(ends)
             else:
                 unit, is_signed = probe().of(leaf)
                 is_signed = np.min(limits[name][0]) < 0 if name in limits else is_signed

@@ -49,6 +49,7 @@ class Specification:
     approximation: Approximation
     reml: bool
     group_variances: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # (g,)
+    refines: bool = False  # whether predictions take steps towards exact kriging
 
     @property
     def is_gaussian(self) -> bool:

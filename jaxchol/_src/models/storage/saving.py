@@ -51,6 +51,7 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
         "kernel": kernel,
         "family": family,
         "approximation": model.approximation._asdict(),
+        "refines": model.refines,
         "fixed_mean": model.fixed_mean,
         "estimated": list(errors),
         "notes": estimates.notes,
@@ -82,7 +83,7 @@ def read(
             grouping=Grouping(tuple(groups["names"]), tuple(map(tuple, groups["levels"]))),
         )
         approximation = Approximation(**header["approximation"])
-        form = approximation, bool(arrays["reml"]), arrays["group_variances"]
+        form = approximation, bool(arrays["reml"]), arrays["group_variances"], header["refines"]
         linear, pseudo = Coefficients(arrays["weights"], arrays["weights_covariance"]), None
         if any(key.startswith("pseudo.") for key in arrays):
             values, noise, *rest = (arrays[f"pseudo.{name}"] for name in _PSEUDO)
@@ -117,6 +118,7 @@ def _completed(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> tuple[
     usual = {
         "family": None,
         "divergence": None,
+        "refines": False,
         "metadata_pairs": _as_pairs(header["metadata"]),
         "x_names": (),
         "covariate_names": (),

@@ -1,0 +1,130 @@
+"""Steps from local kriging towards exact kriging.
+
+Conjugate gradients, with the sparse factor as their preconditioner, give duals a for C a = y and
+leave a residual r. A target t then gets k(t, X) a plus the local kriging of r. Its error is the
+product of two small ones, and at most its standard deviation times sqrt(r' inv(C) r).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxchol._src.backend.compiling import compiled, is_outermost
+from jaxchol._src.backend.control_flow import scan
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.padding import array_library, as_jax
+from jaxchol._src.conditioning.prior import Prior
+from jaxchol._src.factors.hierarchy import Hierarchy
+from jaxchol._src.factors.products import Sources, checked_product, sample_of, tree_of
+from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.kernels.base import Kernel
+
+# The errors of a product, in conditional standard deviations of the sites: of a step, of a target.
+_STEP_ERROR, _TARGET_ERROR = 1e-3, 3e-4
+CLOSE_ENOUGH = 0.1  # of the bound, which a target's own error is seldom a tenth of
+_MOST_STEPS, _MOST_PAIRS, _PAIRS_PER_SITE = 60, 3e10, 2e5  # the greater number of pairs holds
+_LEAST_FALL = 0.03  # of the bound; with less, the steps may have done harm
+
+
+class Refinement(NamedTuple):
+    """k(t, X) a, for the sites X."""
+
+    sources: Sources
+    tree: Hierarchy | None
+    errors: ArrayLike  # (r,), of a target's sum
+
+    def of(self, kernel: Kernel | None = None) -> Sources:
+        """Ready for targets, with the whole kernel or with a term of it."""
+        sources = self.sources._replace(kernel=kernel or self.sources.kernel)
+        return as_jax(sources.within(self.errors, self.tree))
+
+
+class Refined(NamedTuple):
+    refinement: Refinement | None
+    residuals: ArrayLike  # (N, r): what is left of the rows' values to krige locally
+    steps: int
+    bound: ArrayLike  # sqrt(r' inv(C) r), for the worst column
+
+
+class _Step(NamedTuple):
+    duals: ArrayLike  # (S, r)
+    residuals: ArrayLike
+    direction: ArrayLike
+    energy: ArrayLike  # (1, r): r' inv(C) r, by the preconditioner
+
+
+def refined(
+    prior: Prior, noise: ArrayLike, values: ArrayLike, steps: int | None, mesh: Devices
+) -> Refined:
+    """For padded values (N, r) of rows with this noise, less all but the field.
+
+    Without a number of `steps`, it goes on until it is close enough or its budget is spent.
+    """
+    xp, (kernel, _, layout, _) = array_library(prior, noise, values), prior
+    sites, solve = xp.asarray(layout.sites), prior.site_solver(noise, mesh)
+    means, of_sites, is_site = map(xp.asarray, _at_sites(prior, noise, values))
+    tree, first = tree_of(kernel, layout.points), xp.asarray(solve(means))
+    start = _Step(0 * means, means, first, _dots(means, first))
+    # For values from the process, E first' first is the trace of inv(C).
+    held = lax.stop_gradient((start.energy[0], _dots(first, first)[0] * is_site.sum()))
+    unit = xp.asarray(_ratio(held[0], held[1] ** 0.5))
+
+    def allowed(now: _Step) -> ArrayLike:
+        return _STEP_ERROR * unit * lax.stop_gradient(_ratio(now.energy, start.energy))[0] ** 0.5
+
+    def following(now: _Step) -> _Step:
+        sources = as_jax(Sources(kernel, layout.points, now.direction))
+        product = checked_product(sources, tree, allowed(now), mesh)
+        image = xp.where(is_site[:, None], product + of_sites[:, None] * now.direction, 0)
+        length = _ratio(now.energy, _dots(now.direction, image))
+        residuals = now.residuals - length * image
+        energy = _dots(residuals, preconditioned := xp.asarray(solve(residuals)))
+        direction = preconditioned + _ratio(energy, now.energy) * now.direction
+        return _Step(now.duals + length * now.direction, residuals, direction, energy)
+
+    last, count = start, 0
+    if steps is None:
+        sources = as_jax(Sources(kernel, layout.points, first)).within(allowed(start), tree)
+        n = len(means)
+        pairs = n * sources.with_work(np.asarray(layout.points)[sample_of(n)], mesh)[1].mean()
+        most = min(max(_MOST_PAIRS, _PAIRS_PER_SITE * n) // pairs, _MOST_STEPS)
+        while count < most and last.energy.max() > CLOSE_ENOUGH**2:
+            last, count = following(last), count + 1
+        if not (last.energy <= np.maximum(_LEAST_FALL**2 * start.energy, CLOSE_ENOUGH**2)).all():
+            return Refined(None, values, 0, np.nan)
+    elif xp is np and is_outermost():
+        for count in range(1, steps + 1):  # noqa: B007
+            last = following(last)
+    else:
+        xp = jnp
+        last, count = scan(lambda now, _: (following(now), None), start, length=steps)[0], steps
+    refinement = Refinement(Sources(kernel, layout.points, last.duals), tree, _TARGET_ERROR * unit)
+    residuals = values - (means - last.residuals)[sites]
+    return Refined(refinement, residuals, count, abs(last.energy).max() ** 0.5)
+
+
+def with_far(mean: ArrayLike, far: Sources | None, targets: ArrayLike, mesh: Devices) -> ArrayLike:
+    """The local kriging (M,) or (M, r) of the residuals, plus k(t, X) a if there is any."""
+    if far is None:
+        return mean
+    sums = far.at(targets, mesh)
+    return mean + (sums if mean.ndim == 2 else sums[:, 0])
+
+
+@compiled()
+def _at_sites(prior: Prior, noise: Array, values: Array) -> tuple[Array, Array, Array]:
+    """The sites' means and their noise, and which are no padding."""
+    pooling, table = prior.pooling(noise), prior.layout.table
+    assert table is not None
+    return pooling.means(values), pooling.noise, table[:, -1] >= 0
+
+
+def _dots(a: ArrayLike, b: ArrayLike) -> ArrayLike:
+    return (a * b).sum(axis=0, keepdims=True)
+
+
+def _ratio(a: ArrayLike, b: ArrayLike) -> ArrayLike:
+    """Zero for a column that is solved exactly."""
+    return a / array_library(a, b).where(b == 0, 1, b)

@@ -2,11 +2,9 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple, get_args
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -15,14 +13,21 @@ import jaxchol as jc
 from experiments._running.base import Base, Case, Count, Natural, Row, Stop
 from experiments._tools.data import read_rdata
 from experiments._tools.plots import panels
-from experiments._tools.timing import Timed, timed_once
+from experiments._tools.timing import timed_once
 
-Form = Literal["exponential", "anisotropic, free nu", "two anisotropic scales"]
-Way = Literal["one by one", "jointly"]
+Form = Literal[
+    "exponential",
+    "anisotropic, free nu",
+    "two anisotropic scales",
+    "three anisotropic scales",
+    "two scales, one nonstationary",
+    "three scales, one nonstationary",
+]
 
 _FILE = "AllSatelliteTemps.RData"
 _COLUMNS = ["Lon", "Lat", "MaskTemp", "TrueTemp"]
 _MIRRORS = (0,), (1,), (0, 1)  # the axes along which the clouds are flipped
+_STEPS = 6  # of refinement in validation, which leave about a hundredth of a standard deviation
 _VALIDATED = 3  # one hidden pixel in this many: its neighbours would say much the same
 
 
@@ -33,10 +38,11 @@ class Pixels(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment(Base):
+    grid = ("models",)
+
     models: tuple[Form, ...]
     k: Natural = 0  # 0 leaves the choice to the library
     k_predict: Natural = 0
-    draws: Count
     stride: Count = 1
 
     def cases(self) -> Iterator[Case]:
@@ -49,30 +55,25 @@ class Experiment(Base):
         tested = cloudy & ~np.isnan(true)
         training, test = Pixels(x[~cloudy], given[~cloudy]), Pixels(x[tested], true[tested])
         folds = [np.flip(cloudy, axes)[~cloudy] for axes in _MIRRORS]
-        fit = functools.cache(functools.partial(self._fit, training))
-        for form, way in itertools.product(self.models, get_args(Way)):
-            key = {"model": form, "prediction": way}
-            yield Case(key, functools.partial(self._measure, fit, form, way, folds, test))
+        for form in self.models:
+            measure = functools.partial(self._measure, form, training, folds, test)
+            yield Case({"model": form}, measure)
 
-    def _fit(self, training: Pixels, form: Form) -> Timed[jc.Model]:
+    def _measure(self, form: Form, training: Pixels, folds: list[np.ndarray], test: Pixels) -> Row:
         (x, y), k = training, self.k or None
-        return timed_once(lambda: jc.fit(_kernel(form), x, y, k, covariates=x, progress=False))
-
-    def _measure(
-        self, fitted: Callable, form: Form, way: Way, folds: list[np.ndarray], test: Pixels
-    ) -> Row:
-        fit = fitted(form)
+        fit = timed_once(lambda: jc.fit(_kernel(form), x, y, k, covariates=x, progress=False))
         model = fit.value
-        prediction = timed_once(lambda: self._predict(model, way, test.x))
+        prediction = timed_once(lambda: model.predict(test.x, test.x, k=self.k_predict or None))
         fit_seconds, predict_seconds = (t.seconds + t.compile_seconds for t in (fit, prediction))
         return jc.scores(prediction.value, test.y, noise=model.noise)._asdict() | {
             "seconds": fit_seconds + predict_seconds,
             "fit_seconds": fit_seconds,
             "compile_seconds": fit.compile_seconds + prediction.compile_seconds,
-            "validation_rmse": self._validation_rmse(model, way, folds),
+            "validation_rmse": self._validation_rmse(model, folds),
             "k": model.k,
             "shared": model.shared,
             "divergence": model.divergence,
+            "prediction_error": np.nan_to_num(model.prediction_error, nan=-1),
             "log_likelihood": model.log_likelihood,
             "aic": model.aic,
             "noise": model.noise,
@@ -80,23 +81,16 @@ class Experiment(Base):
             "notes": " ".join(model.notes),
         }
 
-    def _predict(self, model: jc.Model, way: Way, targets: np.ndarray) -> jc.Prediction:
-        if way == "one by one":
-            return model.predict(targets, covariates=targets, k=self.k_predict or None)
-        joint = model.posterior(targets, covariates=targets, k=self.k_predict or None)
-        draws = joint.sample(jax.random.key(self.seed), self.draws)
-        return jc.Prediction(joint.mean, np.mean((draws - joint.mean[:, None]) ** 2, axis=1))
-
-    def _validation_rmse(self, model: jc.Model, way: Way, folds: list[np.ndarray]) -> float:
+    def _validation_rmse(self, model: jc.Model, folds: list[np.ndarray]) -> float:
         """At training pixels under mirror images of the clouds, predicted from the others."""
         x, errors = model.x, []
         field = model.y - model.mean - x @ model.coefficients
-        predict: Callable = jc.predict if way == "one by one" else jc.posterior
-        options = {"k": self.k_predict} if self.k_predict else {}
+        options: Row = {"noise": model.noise, "shared": model.shared, "refine": _STEPS}
+        options |= {"k": self.k_predict} if self.k_predict else {}
         for hidden in folds:
             rows = np.flatnonzero(hidden)[::_VALIDATED]
             data = model.kernel, x[~hidden], field[~hidden], x[rows]
-            prediction = predict(*data, noise=model.noise, shared=model.shared, **options)
+            prediction = jc.predict(*data, **options)
             errors.append(np.asarray(prediction.mean) - field[rows])
         return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
 
@@ -110,9 +104,7 @@ class Experiment(Base):
         colours = np.where(rows["chosen"] == "true", "#d55e00", "#777777")
         figure, axes = panels(len(columns))
         for panel, (column, label) in zip(axes, columns.items(), strict=True):
-            panel.scatter(
-                rows[column], rows["model"] + ", " + rows["prediction"], c=colours, zorder=2
-            )
+            panel.scatter(rows[column], rows["model"], c=colours, zorder=2)
             panel.set(xlabel=f"{label}, °C")
             panel.tick_params(labelleft=panel is axes[0])
             panel.margins(0.15)
@@ -132,8 +124,12 @@ def _images(table: pd.DataFrame) -> np.ndarray:
 
 def _kernel(form: Form) -> jc.Kernel:
     smooth, rough = (jc.Anisotropic(jc.Matern(nu)) for nu in (1.5, 0.5))
+    changing = jc.Nonstationary(smooth)
     return {
         "exponential": jc.Matern(nu=0.5),
         "anisotropic, free nu": jc.Anisotropic(jc.Matern(nu=1.0, free_nu=True)),
         "two anisotropic scales": smooth + rough,
+        "three anisotropic scales": smooth + rough + smooth,
+        "two scales, one nonstationary": changing + rough,
+        "three scales, one nonstationary": changing + rough + smooth,
     }[form]

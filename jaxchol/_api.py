@@ -34,6 +34,7 @@ from jaxchol._src.kernels.derivatives import Derivatives as Derivatives
 from jaxchol._src.kernels.linear import Linear as Linear
 from jaxchol._src.kernels.matern import Matern as Matern
 from jaxchol._src.kernels.matrix import MatrixKernel as MatrixKernel
+from jaxchol._src.kernels.nonstationary import Nonstationary as Nonstationary
 from jaxchol._src.kernels.on_columns import OnColumns as OnColumns
 from jaxchol._src.kernels.periodic import Periodic as Periodic
 from jaxchol._src.kernels.space_time import SpaceTime as SpaceTime

@@ -18,11 +18,13 @@ from scipy.special import ndtri
 
 import jaxchol as jc
 from jaxchol._src.inputs import checks
+from jaxchol._src.inputs.arrays import as_numbers
 from jaxchol._src.inputs.checks import ArrayLike
+from jaxchol._src.inputs.names import aligned
 from jaxchol._src.models.reporting.scores import checked_prediction
 from jaxchol._src.patterns.pattern import refuse_shared
 
-__all__ = ["diagnostics", "picks", "prediction_map", "sparsity"]
+__all__ = ["diagnostics", "local_scales", "picks", "prediction_map", "sparsity"]
 
 _MOST_CELLS_PER_POINT = 20  # a grid with fewer of its cells filled is drawn as points
 _MOST_ELONGATION = 10  # beyond it, the two coordinates are unlikely to share a unit
@@ -94,6 +96,23 @@ def prediction_map(
     return figure
 
 
+def local_scales(
+    model: jc.Model, x_new: ArrayLike, *, term: str | None = None, **style: Any
+) -> Figure:
+    """Maps of a `Nonstationary` kernel's range and standard deviation, over two coordinates.
+
+    Args:
+        model: From `fit`.
+        x_new: Points like those of the fit, shape (M, D), of which the first two columns are drawn.
+        term: As in `Model.local_scales`. Separate lengths are drawn as their geometric mean.
+        **style: `labels` and `lonlat`, as in `prediction_map`.
+    """
+    ranges, sd = model.local_scales(x_new, term)
+    ranges = np.exp(np.log(ranges).reshape(len(sd), -1).mean(axis=1))
+    places = as_numbers(aligned("x_new", x_new, model._data.x_names)).reshape(len(sd), -1)[:, :2]
+    return prediction_map(places, jc.Prediction(ranges, sd**2), title="Range", log=True, **style)
+
+
 def diagnostics(model: jc.Model, *, labels: Sequence[str] = (), title: str = "y") -> Figure:
     """Check a fit: its variogram, and its leave-one-out residuals in three ways.
 
@@ -119,7 +138,7 @@ def diagnostics(model: jc.Model, *, labels: Sequence[str] = (), title: str = "y"
             "models, score held-out rows with Model.scores."
         )
     data, left_out = model._data, model.leave_one_out()
-    noise = np.broadcast_to(model.noise + data.known_noise, model.y.shape)
+    noise = np.broadcast_to(model._estimates.model.noise_of(data, model.x), model.y.shape)
     predicted = left_out.mean + data.offset
     residuals = (model.y - predicted) / np.sqrt(left_out.variance + noise)
     kept = np.isfinite(residuals)  # a row that alone determines a coefficient has no prediction
@@ -215,7 +234,9 @@ def sparsity(factor: jc.Factor | jc.Pattern) -> Figure:
 
 def _sphere_of(model: jc.Model) -> jc.Sphere | None:
     """Only one that takes the first two columns of x."""
-    kernel = model.kernel.kernel if isinstance(model.kernel, jc.SpaceTime) else model.kernel
+    kernel = model.kernel
+    while isinstance(kernel, jc.SpaceTime | jc.Nonstationary):
+        kernel = kernel.kernel
     return kernel if isinstance(kernel, jc.Sphere) else None
 
 

@@ -69,6 +69,7 @@ FIT = {
         "--kernel KERNEL": "from rough to smooth: exponential, matern32 (default), matern52, "
         "squared-exponential; or matern, which estimates the smoothness",
         "--anisotropic": "let the length scale depend on direction, and estimate the directions",
+        "--nonstationary": "let the length scale and the variance change from place to place",
         "--separate-lengths": "estimate a length scale for each coordinate, such as depth and "
         "easting",
         "--one-length": "keep one length scale, even if a length for each coordinate fits better",

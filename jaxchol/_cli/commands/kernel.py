@@ -26,6 +26,7 @@ def chosen(options: argparse.Namespace) -> jc.Kernel:
     if options.anisotropic:
         kernel = jc.Anisotropic(kernel, stretch=np.zeros(dimension * (dimension + 1) // 2 - 1))
     kernel = jc.Sphere(kernel) if options.lonlat else kernel
+    kernel = jc.Nonstationary(kernel) if options.nonstationary else kernel
     kernel = jc.SpaceTime(kernel) if options.time else kernel
     return jc.Coregional(kernel, len(options.value)) if len(options.value) > 1 else kernel
 

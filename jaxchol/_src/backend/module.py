@@ -19,6 +19,7 @@ class Module(PickledExactly, abc.ABC):
 
     _positive: ClassVar[tuple[str, ...]] = ()  # the fields that must be above zero
     _signed: ClassVar[tuple[str, ...]] = ()  # those that a fit may take below zero
+    _shrunk: ClassVar[tuple[str, ...]] = ()  # those that it shrinks towards zero
     _static: ClassVar[tuple[str, ...]] = ()  # those that are settings, and no parameters
     _limits: ClassVar[dict[str, tuple[float, float]]] = {}  # within which a fit keeps a scalar
 

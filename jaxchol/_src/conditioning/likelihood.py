@@ -34,6 +34,7 @@ class Rows(NamedTuple):
     prior_precision: ArrayLike  # (p, p), of the coefficients about zero; zero for a flat prior
     # Each row's output, and the place of that among those with data.
     outputs: tuple[ArrayLike, ArrayLike] | None = None
+    noise_covariates: ArrayLike = None  # (N, s)
 
     def moments(self, white: Array, logdet: Array) -> Moments:
         """From the whitened values. The coefficients' prior counts as further rows."""
@@ -54,7 +55,8 @@ class LeftOut(NamedTuple):
 class Problem:
     """All that a log-likelihood depends on but for the vector of parameters."""
 
-    build: Callable  # from that vector to the checked kernel, the noise and the typical variance
+    # From that vector to the checked kernel, the noise with any coefficients, and the variance.
+    build: Callable
     rows: Rows
     layout: Layout
     reml: bool = static()
@@ -62,12 +64,13 @@ class Problem:
 
     def covariance_at(self, point: Array) -> tuple[Kernel, Array]:
         """The kernel and the rows' noise, at a point that ends with the floor's logarithm."""
-        (kernel, noise, variance), outputs = self.build(point[:-1]), self.rows.outputs
+        (kernel, (noise, *slopes), variance), outputs = self.build(point[:-1]), self.rows.outputs
         floor = LEAST_NOISE * variance * jnp.exp(point[-1])
         if outputs is None:
             floor = floor.min()
         else:
             floor, noise = floor[outputs[0]], noise[outputs[1]]
+        noise *= jnp.exp(self.rows.noise_covariates @ slopes[0]) if slopes else 1
         noise += self.rows.known_noise
         return kernel, noise + floor if self.adds_floor else jnp.maximum(noise, floor)
 

@@ -55,7 +55,7 @@ def scoring_pass(
         return scoring_sums(data_at, point, in_kernel, terms, None, mesh)
     (of_gram, of_rows, of_sites), (gram, pooling) = jax.jacfwd(of_deviations, has_aux=True)(point)
     information, spreads = (of_rows.T @ of_rows - of_sites.T @ of_sites) / 2, None
-    if problem.rows.known_noise.ndim:
+    if problem.rows.known_noise.ndim or problem.rows.noise_covariates is not None:
         # A site's mean then weighs its rows anew as the noise changes. The slopes of a site's rows
         # are proportional across parameters, so products of these spreads are their covariances.
         centred = of_rows - pooling.means(of_rows)[pooling.sites]

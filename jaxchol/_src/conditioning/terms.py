@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxchol._src.backend import hosts
-from jaxchol._src.backend.padding import as_jax, limited, padded
+from jaxchol._src.backend.padding import as_jax, limited, pad_rows, padded
 from jaxchol._src.conditioning.moments import Terms
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.patterns.pattern import Pattern, lone_block
@@ -27,6 +27,16 @@ def terms_of(pattern: Pattern, columns: int | None) -> tuple[Terms, float]:
     weights[(edges[:-1] + edges[1:]) // 2] = np.diff(edges)
     weights = np.repeat(weights, _RUN)[: len(terms.rows)]
     return as_jax(terms._replace(weights=terms.weights * weights)), columns / n
+
+
+def thinned(terms: Terms, count: int) -> Terms:
+    """About so many of them, evenly spread and weighted to stand for all. They come first."""
+    rows, members, weights = map(np.asarray, terms)
+    used = np.flatnonzero(weights > 0)
+    kept = used[:: -(-len(used) // count)]
+    weights = pad_rows(weights[kept] * len(used) / len(kept), len(rows), 0)
+    rows, members = (pad_rows(a[kept], len(rows), -1) for a in (rows, members))
+    return as_jax(Terms(rows, members, weights))
 
 
 def blank_terms(n: int, k: int) -> Terms:

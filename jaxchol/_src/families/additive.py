@@ -70,6 +70,14 @@ class Gaussian(_Normal):
         return [(bad, "must have some noise", "Exact values need no latent field.")]
 
 
+class VaryingNoise(Gaussian):
+    """Gives the coefficients of the logarithm of a fit's noise a place among its parameters."""
+
+    noise_coefficients: ArrayLike = None
+
+    _signed: ClassVar[tuple[str, ...]] = ("noise_coefficients",)
+
+
 class Censored(_Normal):
     """Normal errors of variance `noise`. A y at or below `limit` says only that it is below that.
 

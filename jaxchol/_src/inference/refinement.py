@@ -22,8 +22,8 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
 
 # The errors of a product, in conditional standard deviations of the sites: of a step, of a target.
-_STEP_ERROR, _TARGET_ERROR = 1e-3, 3e-4
-CLOSE_ENOUGH = 0.1  # of the bound, which a target's own error is seldom a tenth of
+_STEP_ERROR, _TARGET_ERROR = 2e-2, 3e-3
+CLOSE_ENOUGH = 0.3  # of the bound, which a target's own error is seldom a tenth of
 _MOST_STEPS, _MOST_PAIRS, _PAIRS_PER_SITE = 60, 3e10, 2e5  # the greater number of pairs holds
 _LEAST_FALL = 0.03  # of the bound; with less, the steps may have done harm
 

@@ -46,7 +46,8 @@ def cross_validate(
             Or a label of any kind for each row, shape (N,). With shape (N, c), each distinct row
             of labels is a fold, so `x // 100` makes square blocks.
         **options: As in `fit`. Those with a value for each row are split with the rows:
-            `covariates`, `groups`, `offset`, `known_noise`, and a family's trials or limits.
+            `covariates`, `groups`, `offset`, `known_noise`, `noise_covariates`, and a family's
+            trials or limits.
 
     Returns:
         A `mean` shaped like y and a `variance` of shape (N,), for `scores` or `Model.scores`.
@@ -63,6 +64,7 @@ def cross_validate(
     with untraced, jax.enable_x64(True):
         # Checked whole, so that a message numbers the rows as the caller does.
         data = Observations.checked(x, y, **by_row)
+        data = data.with_noise_covariates(options.pop("noise_covariates", None))
         known, sites = known_of(family, data.y), first_at_site(data.x)
         stations = first_at_site(station_columns(data.x, _trailing_columns(kernel)))
         if data.y.ndim == 1 and type(family) is not Gaussian:
@@ -79,6 +81,7 @@ def cross_validate(
                 seen = data.at(~is_held)
                 new = data.at(pad_rows(np.flatnonzero(is_held), max(sizes)))
                 own = {"offset": seen.offset, "known_noise": seen.known_noise, **_terms(seen)}
+                own["noise_covariates"] = seen.noise_covariates
                 own["family"] = family._with_known(known[~is_held] if known.ndim else known)
                 try:
                     model = fit(kernel, seen.x, seen.y, **own, **options)

@@ -42,8 +42,10 @@ def fit(
     offset: ArrayLike | None = None,
     latent: bool | None = None,
     known_noise: ArrayLike | None = None,
+    noise_covariates: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     bounds: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    log_prior: Callable[[dict[str, jax.Array]], ArrayLike] | None = None,
     reml: bool = False,
     start: str = "data",
     trust_offset: bool = False,
@@ -76,9 +78,13 @@ def fit(
         latent: Whether to factor the field apart from the noise. By default that is done for other
             families than the Gaussian, and in heavy noise if the divergence calls for it.
         known_noise: Measurement variances, shape () or (N,), to which the estimated noise adds.
+        noise_covariates: Shape (N, s) or (N,), in which the logarithm of the noise is linear.
+            `Model.noise` is then the noise at their means.
         fixed: Values to hold, by name: "mean", "noise", "lengthscale", "left.variance" and so on.
         bounds: The least and the greatest value, by name, as in `{"rate": (0, np.inf)}`. Without
             any, a parameter of your own code may change sign if that gives another valid model.
+        log_prior: A JAX function of a dict of the parameters, by those names. It is added to the
+            objective, for a penalised or maximum-a-posteriori fit.
         reml: Whether to maximise the restricted likelihood.
         start: "data" starts built-in kernels from the scales of x and y; "kernel" from the values
             that they hold.
@@ -94,7 +100,18 @@ def fit(
     (True, 0.1, 6.0)
     """
     remedy = "Fit first and pass model.predictor() in, or train with log_likelihood."
-    arguments = kernel, x, y, covariates, known_noise, fixed, family, offset, groups
+    arguments = (
+        kernel,
+        x,
+        y,
+        covariates,
+        known_noise,
+        fixed,
+        family,
+        offset,
+        groups,
+        noise_covariates,
+    )
     untraced = at_once("fit", remedy, *arguments)
     checks.choice("latent", latent, None, True, False)
     checks.choice("start", start, "data", "kernel")
@@ -103,10 +120,12 @@ def fit(
     fixed, family = dict(fixed or {}), family_of(family)
     with untraced, jax.enable_x64(True), _progress_bar(progress) as report:
         data = Observations.checked(x, y, covariates, known_noise, offset, groups)
+        data = data.with_noise_covariates(noise_covariates)
         model = specify(kernel, family, data, fixed.pop("mean", None), reml)
         model = replace(model, refines=k is None)
         checks.within_limits(len(data.x), k or 0, shared or 0)
-        options = Options(fixed, mesh, start == "data", None, None, report, bounds, trust_offset)
+        options = Options(fixed, mesh, starts_from_data=start == "data", report=report)
+        options = options._replace(bounds=bounds, trusts_offset=trust_offset, log_prior=log_prior)
         once = model if "noise" in fixed else model.without_copies()
         estimates, diagnostics, _ = estimate_closely(once, options, Given(k, shared, latent))
         copies = len(data.x) - len(once.data.x)

@@ -49,8 +49,13 @@ class Fitted:
         return self._estimates.model.noise
 
     @property
+    def noise_coefficients(self) -> np.ndarray:
+        """Of the `noise_covariates`, in the logarithm of the noise: shape (s,)."""
+        return np.array(self._estimates.model.noise_coefficients)
+
+    @property
     def log_likelihood(self) -> float:
-        """The maximum reached; the restricted one if `reml`."""
+        """At the estimates, without any penalty; the restricted one if `reml`."""
         return self._estimates.log_likelihood
 
     @property
@@ -164,6 +169,7 @@ class Fitted:
     def aic(self) -> float:
         """2 (parameters estimated - log-likelihood). With `reml`, the mean's are not counted.
 
+        A penalised fit counts its effective number of parameters.
         Restricted likelihoods compare only between models with the same covariates.
         """
         return self._estimates.aic

@@ -13,7 +13,10 @@ from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned
-from jaxchol._src.kernels.base import Kernel, checked, of_rows
+from jaxchol._src.kernels.base import Kernel, checked
+from jaxchol._src.kernels.derived.parts import with_each
+from jaxchol._src.kernels.derived.terms import term_of
+from jaxchol._src.kernels.nonstationary import LocalScales, Nonstationary
 from jaxchol._src.models.estimation.approximation import estimate_coefficients
 from jaxchol._src.models.fitted import Fitted
 from jaxchol._src.models.process.left_out import leave_one_out
@@ -78,12 +81,14 @@ class Model(Fitted):
         groups: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
+        noise_covariates: ArrayLike | None = None,
         k: int | None = None,
     ) -> response.Response:
         """The mean and variance of a new observation at each target, with eta integrated out.
 
         For presence the mean is a probability. `offset`, `trials` and `known_noise` have shape ()
-        or (M,), and are needed if the fit had them for each row. The rest is as in `predict`.
+        or (M,), and are needed if the fit had them for each row. So are any `noise_covariates`. The
+        rest is as in `predict`.
 
         The result unpacks as `mean, variance`. Its `interval(level)` gives the observation's own
         quantiles, which for counts are whole numbers.
@@ -99,12 +104,13 @@ class Model(Fitted):
             limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no moment
             link, family = self.predict(x_new, covariates, groups, k=k), self.family
             arguments = {"offset": offset, "trials": trials, "known_noise": known_noise}
+            arguments["noise_covariates"] = noise_covariates
             rows = self._data.new_rows(family, len(link.mean), **arguments, limit=limit)
             origin = response.Origin(link, family._parameters(), rows)
             eta = (link.mean.T + rows.offset).T
             if type(family) is Gaussian:
                 targets = checks.points("x_new", aligned("x_new", x_new, self._data.x_names))
-                variance = link.variance + of_rows(self.noise, targets) + rows.known_noise
+                variance = link.variance + self._estimates.model.noise_of(rows, targets)
                 return origin.of(response.NormalResponse(eta, variance))
             latent = rows.known_to(family), eta, link.variance
             mean, between, within = predictive.moments(family, *latent)
@@ -155,6 +161,7 @@ class Model(Fitted):
         trials: ArrayLike | None = None,
         limit: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
+        noise_covariates: ArrayLike | None = None,
     ) -> dict[str, float]:
         """Scores that suit the family, for the observations y (M,) at a prediction's targets.
 
@@ -171,10 +178,17 @@ class Model(Fitted):
             )
         arguments = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
         with at_once("scores", "", prediction, y, arguments), jax.enable_x64(True):
+            earlier, arguments["noise_covariates"] = None, noise_covariates
             if isinstance(prediction, response.Response):
+                earlier = response.origin_of(prediction).rows.noise_covariates
                 prediction, arguments = response.link_and_arguments(prediction, arguments)
+                del arguments["noise_covariates"]
             (mean, variance), family = checked_prediction(prediction), self.family
             rows = self._data.new_rows(family, len(mean), **arguments)
+            if self._data.noise_centre:  # then all of each row's noise counts as known
+                rows = rows if earlier is None else rows._replace(noise_covariates=earlier)
+                rows = rows._replace(known_noise=self._estimates.model.noise_of(rows, None))
+                family = family._replace(noise=0.0)
             y = checks.per_row("y", y, len(mean), np.float64, columns=False)
             link, family_data = Prediction(mean + rows.offset, variance), rows.known_to(family)
             return family_scores(family, family_data, link, in_range(family, y, family_data))
@@ -213,13 +227,14 @@ class Model(Fitted):
         trials: ArrayLike | None = None,
         limit: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
+        noise_covariates: ArrayLike | None = None,
         mesh: Mesh | None = None,
     ) -> "Model":
         """A new model with these rows too, shaped as in `fit`, and the same kernel and family.
 
         The mean, the coefficients and the log-likelihood are computed again from all the rows.
-        `known_noise` and `groups` are needed if the fit had them. So are `offset`, and the family's
-        `trials` or `limit`, if each row had its own.
+        `known_noise`, `noise_covariates` and `groups` are needed if the fit had them. So are
+        `offset`, and the family's `trials` or `limit`, if each row had its own.
 
         >>> x = np.linspace(0, 6, 200)
         >>> model = jc.fit(jc.Matern(), x, 5 + np.sin(x)).update([9.0], [7.0])
@@ -231,7 +246,9 @@ class Model(Fitted):
         with at_once("update", remedy, x, y, covariates, rows), jax.enable_x64(True):
             x = checks.points("x", aligned("x", x, self._data.x_names), like=self.x)
             checked(self.kernel, x)
-            new = self._data.new_rows(self.family, len(x), **rows)
+            new = self._data.new_rows(
+                self.family, len(x), **rows, noise_covariates=noise_covariates
+            )
             data = self._data.extended(x, y, covariates, groups, new)
             if not self._estimates.model.is_gaussian:
                 y = in_range(self.family, data.y[len(self.y) :], new.known_to(self.family))
@@ -270,6 +287,7 @@ class Model(Fitted):
         *,
         offset: ArrayLike | None = None,
         known_noise: ArrayLike | None = None,
+        noise_covariates: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds, each shaped like `prediction.mean`, that hold `level`.
 
@@ -281,6 +299,7 @@ class Model(Fitted):
             offset: That of the new measurements, shape () or (M,). "observation" adds it, and needs
                 it if each row of the fit had its own.
             known_noise: Their own variances, likewise.
+            noise_covariates: Theirs, if the fit had any.
         """
         checks.choice("of", of, "field", "observation")
         given = {"offset": offset, "known_noise": known_noise}
@@ -303,9 +322,29 @@ class Model(Fitted):
             )
         with jax.enable_x64(True):
             limit = 0.0 if isinstance(self.family, Censored) else None  # it changes no bound
-            rows = self._data.new_rows(self.family, len(prediction.mean), **given, limit=limit)
+            given |= {"limit": limit, "noise_covariates": noise_covariates}
+            rows = self._data.new_rows(self.family, len(prediction.mean), **given)
         moved = prediction._replace(mean=(prediction.mean.T + rows.offset).T)
-        return moved.interval(level, self.noise + rows.known_noise)
+        return moved.interval(level, self._estimates.model.noise_of(rows, None))
+
+    def local_scales(self, x_new: ArrayLike, term: str | None = None) -> LocalScales:
+        """The `range` and the `sd` of a `Nonstationary` kernel at the points (M, D).
+
+        If the kernel has several, `term` names one as in `predict`.
+        """
+        found: list[LocalScales] = []
+
+        def look_at(part: Nonstationary, x: np.ndarray) -> Kernel:
+            found.append(LocalScales(*map(np.asarray, part.local_scales(x))))
+            return part
+
+        with at_once("local_scales", "Use the kernel's own.", x_new), jax.enable_x64(True):
+            x = checks.points("x_new", aligned("x_new", x_new, self._data.x_names), like=self.x)
+            kernel = self.kernel if term is None else term_of(self.kernel, term)
+            with_each(Nonstationary, look_at, kernel, x)
+        if len(found) != 1:
+            raise ValueError(f"It needs one Nonstationary kernel, but has {len(found)}. Pass term.")
+        return found[0]
 
     def leave_one_out(self, k: int | None = None, *, mesh: Mesh | None = None) -> Prediction:
         r"""Predict each row of the data from all the others. The residuals are `y - mean`.

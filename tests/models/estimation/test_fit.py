@@ -119,7 +119,8 @@ def test_too_many_parameters_for_scoring_reach_the_same_optimum(options):
     scored = jc.fit(jc.Matern(), x, y, 11, x[:, 0], **options)
     form = fitting.specified(jc.Matern(), x, y, x[:, 0], **options)
     model = fitting.fit(form, Given(11), starts_from_data=True, most_for_scoring=1)
-    assert model.converged and np.isnan(model.standard_errors["variance"])
+    assert model.converged
+    assert_allclose(model.standard_errors["variance"], scored.standard_errors["variance"], rtol=0.5)
     assert_allclose(model.log_likelihood, scored.log_likelihood, atol=1e-3)
     assert_allclose(model.coefficients, scored.coefficients, atol=0.01)
     assert_allclose(model.standard_errors["mean"], scored.standard_errors["mean"], rtol=0.02)

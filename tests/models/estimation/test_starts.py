@@ -33,7 +33,7 @@ def test_own_variances_and_lengths_stay_positive():
         squared = jnp.sum((a - b) ** 2)
         return jnp.exp(-squared / scale**2) + weight * jnp.exp(-squared / 1e-4)
 
-    found = jc.fit(jc.CustomKernel(function, weight=0.01, scale=30.0), X, np.sin(9 * X[:, 0]))
+    found = jc.fit(jc.CustomKernel(function, weight=0.01, scale=3.0), X, np.sin(9 * X[:, 0]))
     assert 0 < found.kernel.parameters["weight"] < 1e-6 < found.kernel.parameters["scale"] < 1
 
 

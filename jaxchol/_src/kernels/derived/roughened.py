@@ -14,6 +14,7 @@ from jaxchol._src.kernels.derived.base import Derived
 from jaxchol._src.kernels.linear import Linear
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.matrix import MatrixKernel
+from jaxchol._src.kernels.nonstationary import Nonstationary
 from jaxchol._src.kernels.periodic import Periodic
 from jaxchol._src.kernels.squared_exponential import SquaredExponential
 
@@ -35,7 +36,7 @@ class Roughened(Derived):
         cubic = _CUBIC if any(map(_may_be_smooth, parts)) else 0.0
         kernel, features = self.kernel._lifted(x)
         if self._outputs(2) or any(
-            isinstance(part, Closed | Linear | MatrixKernel) for part in parts
+            isinstance(part, Closed | Linear | MatrixKernel | Nonstationary) for part in parts
         ):
             variances = pairwise(kernel, features.T, features.T)
             scales = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))

@@ -95,6 +95,7 @@ def estimate_coefficients(earlier: Estimates, data: Observations, mesh: Mesh | N
         estimates = estimate(model, options).estimates
     model, errors = model.under(estimates.model.approximation), earlier.parameter_errors
     converged = earlier.converged and estimates.converged
+    estimates = estimates._replace(effective_parameters=earlier.effective_parameters)
     return estimates._replace(model=model, parameter_errors=errors, converged=converged)
 
 

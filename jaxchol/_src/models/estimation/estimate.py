@@ -4,12 +4,18 @@ import dataclasses
 
 import numpy as np
 
+from jaxchol._src.backend.closures import split
+from jaxchol._src.kernels.base import Kernel, parts_of
+from jaxchol._src.kernels.derived.parts import with_each
+from jaxchol._src.kernels.nonstationary import Nonstationary
+from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.models.estimation.likelihood import Likelihood, Options
 from jaxchol._src.models.estimation.normal import NormalLikelihood, OnePassLikelihood
 from jaxchol._src.models.estimation.propagated import PropagatedLikelihood
 from jaxchol._src.models.estimation.results import Fit
 from jaxchol._src.models.estimation.search import maximise
 from jaxchol._src.models.specification.coefficients import Block
+from jaxchol._src.models.specification.parameters import named
 from jaxchol._src.models.specification.specification import Specification
 
 _MOST_ROWS, _MOST_WITH_GROUPS = 200_000, 16_000  # without a pilot fit
@@ -25,6 +31,9 @@ def likelihood_of(model: Specification, options: Options) -> Likelihood:
 
 def estimate(model: Specification, options: Options) -> Fit:
     """Where no sample of columns can give a start, a pilot fit to some of the rows does."""
+    is_changing = any(isinstance(part, Nonstationary) for part in parts_of(model.kernel))
+    if is_changing and options.starts_from_data and not options.start:
+        model, options = _from_stationary(model, options)
     is_tied = model.has_groups and not model.design.outputs  # which a pilot may lose
     is_large = len(model.data.x) > (_MOST_WITH_GROUPS if is_tied else _MOST_ROWS)
     if is_large and not (options.start or _is_plain(model)):
@@ -45,6 +54,25 @@ def piloted(model: Specification, options: Options, thinning: int) -> tuple[Spec
     pilot = estimate(dataclasses.replace(model, data=data.at(rows).without_empty_levels()), options)
     start = pilot.estimates
     return dataclasses.replace(start.model, data=data), options._replace(start=start)
+
+
+def _from_stationary(model: Specification, options: Options) -> tuple[Specification, Options]:
+    """To start from a fit without what changes with place, which is far quicker to search for."""
+
+    def stationary(part: Nonstationary, x: np.ndarray) -> Kernel:
+        seen = part._seen(np.arange(x.shape[1])[None])[0]
+        return OnColumns(part.kernel, seen) if part.covariates else part.kernel
+
+    kernel = with_each(Nonstationary, stationary, model.kernel, model.data.x)
+    simple = dataclasses.replace(model, kernel=kernel)
+    names = named(simple.covariance, simple.distribution)
+    given = options.fixed, options.bounds or {}
+    fixed, bounds = ({name: a[name] for name in a if name in names} for a in given)
+    start = estimate(simple, options._replace(fixed=fixed, bounds=bounds, log_prior=None)).estimates
+    values = named(model.kernel, model.family) | named(start.model.kernel, model.family)
+    leaves, joined = split(model.kernel)
+    kernel = joined([*values.values()][: len(leaves)])
+    return dataclasses.replace(start.model, kernel=kernel), options._replace(start=start)
 
 
 def _is_plain(model: Specification) -> bool:

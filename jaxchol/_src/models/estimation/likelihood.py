@@ -1,6 +1,7 @@
 """What the search asks of a model's log-likelihood, whatever the family and the solver."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, is_reverse_only
 from jaxchol._src.kernels.derived.grouped import Grouped
 from jaxchol._src.kernels.field import Field, geometry
+from jaxchol._src.models.estimation.penalty import Penalty
 from jaxchol._src.models.estimation.results import Evaluation, Fit, Objective, Optimum
 from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.process.sites import Sites
@@ -29,6 +31,8 @@ from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.series import PatternSeries, relative_spacing
 
 _K_TO_EXPLAIN = 20
+_MOST_CHEAP = 24  # parameters
+_MOST_DIFFERENCED, _STEP = 256, 2e-3  # parameters, for an information from gradients alone
 
 
 class Options(NamedTuple):
@@ -42,12 +46,14 @@ class Options(NamedTuple):
     report: Callable[[float], None] = lambda _: None  # told each log-likelihood
     bounds: Bounds | None = None
     trusts_offset: bool = False
+    log_prior: Callable | None = None
     most_for_scoring: int = 64  # parameters; only the information's cost grows with them
 
     @classmethod
     def holding(cls, estimates: Estimates, mesh: Mesh | None) -> "Options":
         """Only the coefficients are estimated again."""
-        return cls(named(estimates.model.covariance, estimates.model.family), mesh, start=estimates)
+        model = estimates.model
+        return cls(named(model.covariance, model.distribution), mesh, start=estimates)
 
 
 class Guess(NamedTuple):
@@ -94,8 +100,18 @@ class Likelihood(abc.ABC):
     @functools.cached_property
     def is_scored(self) -> bool:
         """Whether a pass gives the information, which takes forward derivatives."""
-        is_small = self.space.size <= self.options.most_for_scoring
+        shrunk = sum(name in self.space.shrunk for name in self.space.names)
+        is_small = self.space.size - shrunk <= self.options.most_for_scoring
         return is_small and not is_reverse_only(self.model.kernel, self.model.data.x[:1])
+
+    @functools.cached_property
+    def penalty(self) -> Penalty:
+        return Penalty(self.space, self.options.log_prior)
+
+    @property
+    def _is_dear(self) -> bool:
+        """Whether the information costs far more than the gradient."""
+        return bool(self.model.approximation.shared) or self.space.size > _MOST_CHEAP
 
     def selected(self, point: np.ndarray) -> Pattern | None:
         return self.sites.patterns.selected(self.field(point)) if self.sites.patterns else None
@@ -143,10 +159,10 @@ class Likelihood(abc.ABC):
     def _of_normal_rows(self, problem: Problem, point: np.ndarray, count: int) -> Evaluation:
         """With the information of the first `count` parameters, if there are any.
 
-        With shared points that costs a pass for each parameter. So a climb begins with the
-        information of the fit before it, and renews it after twice as many passes.
+        If that is dear, a climb begins with the information of the fit before it, and renews it
+        after twice as many passes as there are parameters.
         """
-        mesh, is_dear = self.options.mesh, problem.layout.shared is not None
+        mesh, is_dear = self.options.mesh, self._is_dear
         self._compile_for(problem, count)
         slopes, (sums, duals) = jax.device_get(likelihood.gradient(problem, point, mesh=mesh))
         value, _, coefficients = self._block.profile(sums, problem.reml)
@@ -161,8 +177,13 @@ class Likelihood(abc.ABC):
         return Evaluation(value, slopes[:-1], information, coefficients, slopes[-1], sums.logdet)
 
     def _renewed(self, optimum: Optimum) -> Evaluation:
-        """With its own information, for the standard errors."""
-        if not self.model.approximation.shared or not self.is_scored:
-            return optimum.evaluation
+        """Without any penalty, and with its own information for the standard errors."""
+        (point, found, _, objective), size = optimum, self.space.size
+        if not self.is_scored and size <= _MOST_DIFFERENCED:
+            moved = [objective.evaluate(point + step).gradient for step in _STEP * np.eye(size)]
+            observed = (found.gradient - np.reshape(moved, (size, size))) / _STEP
+            return dataclasses.replace(found, information=np.nan_to_num(observed + observed.T) / 2)
+        if not (self._is_dear and self.is_scored):
+            return found
         self._information = None
-        return optimum.objective.evaluate(optimum.point)
+        return objective.evaluate(point)

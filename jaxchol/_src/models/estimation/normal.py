@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import as_jax, padded
+from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.moments import Moments, Terms
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.scoring import gradient_pass, scoring_pass
-from jaxchol._src.conditioning.terms import blank_terms, terms_of
+from jaxchol._src.conditioning.terms import blank_terms, terms_of, thinned
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -27,6 +28,7 @@ from jaxchol._src.models.specification.scales import residual_variance
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 
+_INFORMED_COLUMNS, _MOST_STALE = 2048, 4  # for many parameters; and passes on one information
 _AVERAGING = 2  # k neighbours that only average the noise leave 1 / k of it; a flat field, twice
 
 
@@ -53,14 +55,15 @@ class NormalLikelihood(Likelihood):
         self._block = Block.of(design).around(values)
         rows = self._block.rows(values - design @ self._block.origin, data.known_noise)
         rows = rows._replace(known_noise=padded(data.known_noise))  # one number stays one
+        rows = rows._replace(noise_covariates=padded(data.noise_covariates))
         if outputs:
             numbers = data.x[:, -1].astype(np.int32)
             rows = rows._replace(outputs=padded((numbers, np.unique_inverse(numbers)[1])))
-        build = self.space.builder(model.points, lambda family: vars(family)["noise"])
+        build = self.space.builder(model.points, jax.tree.leaves)
         self._build, self._rows = as_jax((build, rows))
 
     def started(self, guess: Guess, scale: float = 1.0) -> tuple[Kernel, Family]:
-        kernel, family = self.model.covariance, self.model.family
+        kernel, family = self.model.covariance, self.model.distribution
         if self.options.start:
             return kernel, family._replace(noise=self._of_observed(self.model.noise))
         variance: ArrayLike = scale * self._variance
@@ -86,12 +89,14 @@ class NormalLikelihood(Likelihood):
 
     def conclude(self, optimum: Optimum) -> Fit:
         model, evaluation = self._at(optimum.point), self._renewed(optimum)
-        errors = self.space.standard_errors(optimum.point, evaluation.information)
+        errors, count = self.penalty.errors(optimum.point, evaluation.information)
         if "noise" in errors:
             errors["noise"] = self._of_outputs(errors["noise"], np.nan)
         assert evaluation.coefficients
         outcome = evaluation.log_likelihood, optimum.converged
-        estimates = Estimates(model, evaluation.coefficients, errors, *outcome)
+        estimates = Estimates(
+            model, evaluation.coefficients, errors, *outcome, effective_parameters=count
+        )
         # Each site's conditional variance exceeds its noise by this share, on average.
         log_noise = np.log(model.gaussian_noise()).mean() * len(model.data.x)
         excess = (evaluation.logdet - log_noise) / len(self.sites.points)
@@ -129,7 +134,7 @@ class NormalLikelihood(Likelihood):
         model = self.model.at(kernel, family)
         noise = self._of_outputs(vars(family)["noise"], 0.0)
         noise = noise + model.noise_floor() if self._adds_floor else noise
-        return dataclasses.replace(model, family=family._replace(noise=noise))
+        return dataclasses.replace(model, family=model.family._replace(noise=noise))
 
     def _of_observed(self, values: ArrayLike) -> ArrayLike:
         return values if self._has_rows is None else values[self._has_rows]
@@ -146,31 +151,49 @@ class OnePassLikelihood(NormalLikelihood):
     def prepare(self) -> None:
         if not hosts.hosts_of(self.options.mesh):  # there a pattern has another shape
             terms = blank_terms(len(self.sites.points), self.model.approximation.k)
-            stage, problem, settings = self._pass
+            stage, problem, settings = self._pass(self.is_scored)
             stage.prepare(problem, terms, self.space.origin, **settings)
 
     def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
         assert pattern is not None
         terms, share = terms_of(pattern, columns)
-        evaluate = functools.partial(self._evaluate, terms)
+        evaluate = functools.partial(self._evaluate, terms, self.is_scored)
+        is_large = len(pattern.order) * share > 2 * _INFORMED_COLUMNS
+        if self.is_scored and self._is_dear and is_large and not hosts.hosts_of(self.options.mesh):
+            evaluate = functools.partial(self._sampled, terms, _INFORMED_COLUMNS)
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
+    def _sampled(self, terms: Terms, count: int, point: np.ndarray) -> Evaluation:
+        """With the information of `count` terms at a recent point, since it only scales the step."""
+        if self._passes % _MOST_STALE == 0:
+            self._rough = self._evaluate(thinned(terms, count), True, point)
+        self._passes += self._rough.is_finite
+        found, rough = self._evaluate(terms, False, point), self._rough
+        return dataclasses.replace(found, information=rough.information, logdet=rough.logdet)
+
+    def _renewed(self, optimum: Optimum) -> Evaluation:
+        if not (self._passes and optimum.objective.pattern):
+            return optimum.evaluation if self.is_scored else super()._renewed(optimum)
+        terms, self._passes = terms_of(optimum.objective.pattern, None)[0], 0
+        return self._sampled(terms, 4 * _INFORMED_COLUMNS, optimum.point)
+
     @functools.cached_property
-    def _pass(self) -> tuple:
+    def _layout(self) -> Layout:
+        layout, is_alone = self.sites.layout(None), len(self.sites.points) == len(self.model.points)
+        return dataclasses.replace(layout, sites=None) if is_alone else layout
+
+    def _pass(self, is_scored: bool) -> tuple:
         """The stage, with all its arguments but the terms and the point."""
-        layout = self.sites.layout(None)
-        if len(self.sites.points) == len(self.sites.of_rows):
-            layout = dataclasses.replace(layout, sites=None)
-        problem, settings = self._problem(self._rows, layout), {"mesh": self.options.mesh}
-        if self.is_scored:
+        problem, settings = self._problem(self._rows, self._layout), {"mesh": self.options.mesh}
+        if is_scored:
             return scoring_pass, problem, {"in_kernel": self.space.kernel_size, **settings}
         return gradient_pass, problem, settings
 
-    def _evaluate(self, terms: Terms, point: np.ndarray) -> Evaluation:
-        (stage, problem, settings), block = self._pass, self._block
+    def _evaluate(self, terms: Terms, is_scored: bool, point: np.ndarray) -> Evaluation:
+        (stage, problem, settings), block = self._pass(is_scored), self._block
         result = jax.device_get(stage(problem, terms, point, **settings))
         p, r = block.origin.shape
-        if self.is_scored:
+        if is_scored:
             sums = Moments(result.gram, result.logdet)
             value, in_gram, linear = block.profile(sums, problem.reml)
             gradient = np.tensordot(result.gram_slopes, in_gram) - r * result.logdet_slopes / 2

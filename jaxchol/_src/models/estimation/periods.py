@@ -4,10 +4,9 @@ import numpy as np
 import scipy
 
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, Pair
-from jaxchol._src.kernels.derived.grouped import Grouped
+from jaxchol._src.kernels.base import Kernel
+from jaxchol._src.kernels.derived.parts import with_each
 from jaxchol._src.kernels.periodic import Periodic
-from jaxchol._src.kernels.wrapper import Warp, Wrapper
 
 _WIDEST_RATIO = 1.4  # to the given period, so that its half and its double are left out
 _BINS, _OVERSAMPLING = 16, 8  # for each cycle, and frequencies for each width of a peak
@@ -16,17 +15,13 @@ _FEWEST_CYCLES, _MOST_CYCLES = 2, 100_000
 
 def with_strongest_periods(kernel: Kernel, x: ArrayLike, y: np.ndarray) -> Kernel:
     """Each `Periodic` in it moves to the strongest cycle of y (N,) near its own period."""
-    if isinstance(kernel, Pair):
-        left, right = (with_strongest_periods(part, x, y) for part in (kernel.left, kernel.right))
-        return kernel._replace(left=left, right=right)
-    if isinstance(kernel, Wrapper | Grouped):
-        inner = kernel._moved(x) if isinstance(kernel, Warp | Grouped) else x[:, :-1]
-        return kernel._replace(kernel=with_strongest_periods(kernel.kernel, np.asarray(inner), y))
-    if not isinstance(kernel, Periodic):
-        return kernel
-    periods = np.broadcast_to(kernel.period, x.shape[1])
-    found = [_strongest(times, y, period) for times, period in zip(x.T, periods, strict=True)]
-    return kernel._replace(period=np.array(found) if np.ndim(kernel.period) else found[0])
+
+    def moved(cycle: Periodic, x: np.ndarray) -> Kernel:
+        periods = np.broadcast_to(cycle.period, x.shape[1])
+        found = [_strongest(times, y, period) for times, period in zip(x.T, periods, strict=True)]
+        return cycle._replace(period=np.array(found) if np.ndim(cycle.period) else found[0])
+
+    return with_each(Periodic, moved, kernel, x)
 
 
 def _strongest(times: np.ndarray, y: np.ndarray, period: float) -> float:

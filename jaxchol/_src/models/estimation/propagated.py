@@ -64,7 +64,7 @@ class PropagatedLikelihood(Likelihood):
         self.space.limit_variances(family._most_variance / self._variance_at(self.space.origin))
         self._block = Block.of(design).with_prior(self._start.prior)
         self._origin = offset + design @ self._block.origin[:, 0]  # of eta
-        self._build = as_jax(self.space.builder(model.points, lambda _: np.zeros(())))
+        self._build = as_jax(self.space.builder(model.points, lambda _: [np.zeros(())]))
         known, is_row = np.broadcast_to(model.family_data, len(design)), np.ones(len(design), bool)
         observed = *padded((data.y, known)), padded(is_row, fill=False)
         # Their log-evidence takes the vector of parameters first.
@@ -115,7 +115,9 @@ class PropagatedLikelihood(Likelihood):
         """Predictions integrate the coefficients out, so their pseudo-observations do too."""
         (point, *_, objective), evaluation = optimum, self._renewed(optimum)
         information, (_, prior, unbounded, _) = evaluation.information, self._start
-        if information is not None:  # a pass has only each row's own share of the family's
+        if (
+            information is not None and self.is_scored
+        ):  # a pass has only each row's own share of the family's
             for i in range(self.space.kernel_size, len(point)):
                 moved = objective.evaluate(point + _DIFFERENCE * np.eye(len(point))[i]).gradient
                 information[i] = information[:, i] = (evaluation.gradient - moved) / _DIFFERENCE
@@ -131,9 +133,10 @@ class PropagatedLikelihood(Likelihood):
 
         assert evaluation.coefficients
         model = self.model.at(*self.space.unpack(point))
-        errors = self.space.standard_errors(point, information)
+        errors, count = self.penalty.errors(point, information)
         outcome = evaluation.log_likelihood, optimum.converged and final.converged
         estimates = Estimates(model, evaluation.coefficients, errors, *outcome, pseudo=pseudo)
+        estimates = estimates._replace(effective_parameters=count)
         diagnostics = Diagnostics(not final.converged, final.repaired, unbounded)
         return Fit(estimates, diagnostics, information)
 

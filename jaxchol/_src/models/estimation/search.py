@@ -37,7 +37,8 @@ class _Ascent:
 
     @property
     def log_likelihood(self) -> float:
-        evaluation = self.optimum.evaluation
+        """With any penalty. The optimum's own evaluation is without."""
+        evaluation = self._penalised(self.optimum.point)
         return evaluation.log_likelihood if evaluation.is_finite else -np.inf
 
     def climb(
@@ -45,13 +46,14 @@ class _Ascent:
     ) -> "_Ascent":
         if self.optimum.evaluation.is_finite:
             start, bounds = self.optimum.point, bounds or self._likelihood.space.bounds
-            point, converged = climb(self._evaluate, start, bounds, tolerance, most_steps)
+            self._likelihood.penalty.adapt(self.optimum.evaluation, start)
+            point, converged = climb(self._penalised, start, bounds, tolerance, most_steps)
             self.optimum = Optimum(point, self._evaluate(point), converged, self._objective)
         return self
 
     @property
     def gain(self) -> float:
-        return self.log_likelihood - self._evaluate(self._start).log_likelihood
+        return self.log_likelihood - self._penalised(self._start).log_likelihood
 
     def refuse_failure(self) -> "_Ascent":
         evaluation = self.optimum.evaluation
@@ -65,6 +67,9 @@ class _Ascent:
                 "where(d2 > 0, sqrt(where(d2 > 0, d2, 1)), 0)."
             )
         return self
+
+    def _penalised(self, point: np.ndarray) -> Evaluation:
+        return self._likelihood.penalty.added_to(self._evaluate(point), point)
 
     def _evaluate(self, point: np.ndarray) -> Evaluation:
         if (key := point.tobytes()) not in self._evaluations:

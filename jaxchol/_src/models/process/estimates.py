@@ -40,6 +40,7 @@ class Estimates(NamedTuple):
     notes: tuple[str, ...] = ()  # but for that on the divergence
     divergence: float | None = None  # None until it is estimated
     pseudo: NormalData | None = None  # of data that are not Gaussian; files before format 5 lack it
+    effective_parameters: float | None = None  # of the kernel and the family, in a penalised fit
 
     def normal(self) -> NormalData:
         if self.pseudo:
@@ -73,7 +74,8 @@ class Estimates(NamedTuple):
 
     @property
     def aic(self) -> float:
-        count = sum(np.size(error) for error in self.parameter_errors.values())
+        count: float = sum(np.size(error) for error in self.parameter_errors.values())
+        count = count if self.effective_parameters is None else self.effective_parameters
         if np.ndim(noise := self.parameter_errors.get("noise", 0)):  # none for an absent output
             count -= np.size(noise) - len(np.unique(self.model.data.x[:, -1]))
         count += 0 if self.model.reml else self.linear.mean.size

@@ -13,12 +13,14 @@ from jaxchol._src.kernels.anisotropic import Anisotropic
 from jaxchol._src.kernels.base import Kernel, Product, Sum, parts_of
 from jaxchol._src.kernels.coregional import Coregional
 from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.kernels.nonstationary import Nonstationary
 from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.kernels.stationary import Stationary
 from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.specification.parameters import named
 from jaxchol._src.models.specification.specification import Approximation, Specification
 
+_MOST_COEFFICIENTS = 3  # of a changing range or variance; the span of more says enough
 _MOST_ENTRIES = 12  # of one array: a network's weights would bury the rest
 
 Row = tuple[str, str, str]
@@ -32,13 +34,19 @@ def summary(estimates: Estimates, prediction_error: float, names: Sequence[str] 
     axes = model.data.x_names if has_axes else ()
     for i, name in enumerate(_covariate_labels(model.data.coding, names)):
         rows += _rows(name, estimates.coefficients[i], np.asarray(errors["coefficients"])[i])
-    for name, value in named(model.covariance, model.family).items():
+    for name, value in named(model.covariance, model.distribution).items():
         label = "noise variance" if name == "noise" else name
         entries = model.data.grouping.titles if name == "group_variances" else axes
-        rows += _rows(label, value, estimates.parameter_errors.get(name), entries)
+        entries = model.data.noise_coding.labels if name == "noise_coefficients" else entries
+        if name.endswith(Nonstationary._shrunk) and value.size > _MOST_COEFFICIENTS:
+            rows.append((f"{name}[{value.size}]", f"{value.min():.2f} to {value.max():.2f}", ""))
+        else:
+            rows += _rows(label, value, estimates.parameter_errors.get(name), entries)
     width = max(len(row[0]) for row in rows)
 
     method = "restricted maximum likelihood" if model.reml else "maximum likelihood"
+    if (count := estimates.effective_parameters) is not None:
+        method = f"penalised {method}, with {count:.1f} effective covariance parameters"
     replicates = f" with {model.data.y.shape[1]} replicates" if model.data.y.ndim == 2 else ""
     likelihood = "Restricted log-likelihood" if model.reml else "Log-likelihood"
     lines = [

@@ -1,5 +1,7 @@
 """The data of a fitted model."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ class NewRows(NamedTuple):
     known_noise: np.ndarray
     offset: np.ndarray
     trials_or_limit: np.ndarray
+    noise_covariates: ArrayLike = None
 
     def known_to(self, family: Family) -> np.ndarray:
         """The family's field of data."""
@@ -40,6 +43,9 @@ class Observations(NamedTuple):
     trials_or_limit: np.ndarray = np.zeros(())  # () or (N,), for a family that has them
     groups: np.ndarray | None = None  # (N, g): the numbers of the rows' levels
     grouping: Grouping = Grouping()
+    noise_covariates: ArrayLike = None  # (N, s), less `noise_centre`
+    noise_coding: Coding = Coding()
+    noise_centre: tuple[float, ...] = ()  # their means in the fit
 
     @classmethod
     def checked(
@@ -65,6 +71,16 @@ class Observations(NamedTuple):
             grouping=grouping,
         )
 
+    def with_noise_covariates(self, table: ArrayLike | None) -> "Observations":
+        if table is None:
+            return self
+        with _named_as_noise():
+            data = self._replace(noise_coding=Coding.of(table))
+            columns = data.noise_coding.encode(table, len(self.x))
+            centre = columns.mean(axis=0)
+            checks.independent_columns("covariates", np.insert(columns - centre, 0, 1, 1), True)
+        return data._replace(noise_covariates=columns - centre, noise_centre=tuple(centre.tolist()))
+
     def extended(
         self, x: ArrayLike, y: ArrayLike, covariates: ArrayLike, groups: ArrayLike, new: NewRows
     ) -> "Observations":
@@ -81,7 +97,9 @@ class Observations(NamedTuple):
                 return np.append(np.broadcast_to(old, len(self.x)), np.broadcast_to(more, len(x)))
             return old
 
+        of_noise = self.noise_covariates, new.noise_covariates
         return self._with_groups(groups, len(x))._replace(
+            noise_covariates=np.vstack(of_noise) if self.noise_centre else None,
             x=np.concatenate([self.x, x]),
             y=np.concatenate([self.y, y]),
             covariates=np.concatenate([old, coding.encode(covariates, len(x))]),
@@ -118,7 +136,15 @@ class Observations(NamedTuple):
         return NewRows(self.known_noise, self.offset, self.trials_or_limit).known_to(family)
 
     def new_rows(self, family: Family, n: int, **arguments: ArrayLike | None) -> NewRows:
-        """From the arguments offset, known_noise, trials and limit. One number carries over."""
+        """From the arguments offset, known_noise, trials, limit and any noise_covariates.
+
+        One number carries over from the fit.
+        """
+        of_noise = None
+        if "noise_covariates" in arguments:
+            table = arguments.pop("noise_covariates")
+            with _named_as_noise():
+                of_noise = self.noise_coding.encode(table, n) - self.noise_centre
         for name, value in arguments.items():
             if value is not None and name not in ("offset", family._known):
                 raise ValueError(f"{name} does not apply to the {type(family).__name__} family.")
@@ -142,7 +168,7 @@ class Observations(NamedTuple):
                 "It is added on the link scale: for an effort or an area, pass its logarithm."
             )
         known_noise = self.new_known_noise(arguments["known_noise"], np.zeros(n))
-        return NewRows(known_noise, offset, trials_or_limit)
+        return NewRows(known_noise, offset, trials_or_limit, of_noise)
 
     def new_known_noise(self, known_noise: ArrayLike | None, rows: ArrayLike) -> np.ndarray:
         if known_noise is None and self.known_noise.any():
@@ -151,3 +177,11 @@ class Observations(NamedTuple):
                 "Pass its variance as known_noise, or 0."
             )
         return checks.noise(0.0 if known_noise is None else known_noise, rows, "known_noise")
+
+
+@contextlib.contextmanager
+def _named_as_noise() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(str(error).replace("covariates", "noise_covariates")) from None

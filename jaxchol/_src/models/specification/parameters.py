@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -68,6 +69,7 @@ class ParameterSpace:
 
     The vector has the kernel's `kernel_size` entries and then the family's, `size` in all. `names`
     has the parameter of each entry, and `is_variance` marks the variances of the kernel's terms.
+    `shrunk` names the arrays that get a prior about zero.
     """
 
     def __init__(
@@ -84,12 +86,16 @@ class ParameterSpace:
         probe = functools.cache(lambda: Probe(model, [*self.start.values()], self._joined))
         owners = [_owner(root, path) for root in start for path in _paths(root)]
         self.free, steps = dict[str, _Moves](), [np.zeros((2, 0))]
+        self.shrunk: list[str] = []
         for leaf, (name, (owner, field)) in enumerate(zip(self.start, owners, strict=True)):
             if name in fixed:
                 continue
             value, usual = self.start[name], (-np.inf, np.inf)
             if owner and (field in owner._positive + owner._signed or edition.owns(type(owner))):
                 moves = _Moves(field not in owner._signed and bool((value > 0).all()))
+                if field == "noise_coefficients":
+                    moves = _Moves(False, 1 / np.std(model.data.noise_covariates, axis=0))
+                self.shrunk += [name] * (field in owner._shrunk and value.size > 0)
                 if field in owner._limits:
                     ends = [*owner._limits[field], value.item()]
                     usual = min(ends), max(ends)
@@ -138,6 +144,11 @@ class ParameterSpace:
         highest[self.is_variance] = highest[self.is_variance].clip(max=np.log(max(factor, 1)))
 
     @property
+    def starts(self) -> np.ndarray:
+        """The value of each entry's parameter at the origin."""
+        return np.concatenate([np.zeros(0), *(self.start[name].ravel() for name in self.free)])
+
+    @property
     def _leaves(self) -> list[tuple]:
         """Each leaf's start and unit. A program takes them as arguments, and so serves any."""
         units = (self.free.get(name, _Moves(False)).unit for name in self.start)
@@ -176,6 +187,18 @@ class ParameterSpace:
         is_own = is_built_in(self.unpack(self.origin)[1])
         return closed(call, self._leaves, self.origin, *np.zeros(count), is_own=is_own)
 
+    def of_named(self, function: Callable) -> Partial:
+        """A pytree that gives the sum of `function(parameters by name)`, of a vector."""
+
+        def call(start: list, vector: Array) -> Array:
+            values = dict(zip(self.start, self._moved(start, vector), strict=True))
+            try:
+                return jnp.sum(function(values)).astype(vector.dtype)
+            except KeyError as error:
+                raise ValueError(f"log_prior reads {error}, but has {[*values]}.") from None
+
+        return closed(call, self._leaves, self.origin)
+
     def vector_of(self, kernel: Kernel, family: Family) -> np.ndarray:
         """Where the free parameters have these values."""
         values = named(kernel, family)
@@ -184,8 +207,7 @@ class ParameterSpace:
 
     def exchanged(self, vector: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """With the geometric means of two sets of positive parameters exchanged, given as masks."""
-        starts = np.concatenate([self.start[name].ravel() for name in self.free])
-        logs = [np.mean(np.log(starts[mask]) + vector[mask]) for mask in (a, b)]
+        logs = [np.mean(np.log(self.starts[mask]) + vector[mask]) for mask in (a, b)]
         return (vector + (logs[1] - logs[0]) * (1.0 * a - b)).clip(*self.bounds)
 
     def standard_errors(self, vector: np.ndarray, information: np.ndarray | None) -> StandardErrors:

@@ -7,15 +7,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxchol._src.conditioning.likelihood import LEAST_NOISE
-from jaxchol._src.families.additive import Gaussian
+from jaxchol._src.families.additive import Gaussian, VaryingNoise
 from jaxchol._src.families.base import Family, known_of
 from jaxchol._src.geometry.repeats import first_at_site
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, converted, of_rows, typical_variance
 from jaxchol._src.kernels.derived.grouped import Grouped, ungrouped
+from jaxchol._src.kernels.derived.parts import with_each
+from jaxchol._src.kernels.nonstationary import Nonstationary
 from jaxchol._src.models.specification.design import Design, FixedMean, blocks_of
-from jaxchol._src.models.specification.observations import Observations
+from jaxchol._src.models.specification.observations import NewRows, Observations
 
 Solver = Literal["dense", "response", "latent"]
 
@@ -50,6 +52,7 @@ class Specification:
     reml: bool
     group_variances: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # (g,)
     refines: bool = False  # whether predictions take steps towards exact kriging
+    noise_coefficients: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # (s,)
 
     @property
     def is_gaussian(self) -> bool:
@@ -65,6 +68,14 @@ class Specification:
         """The kernel with any groups' variances, as a kernel on `points`."""
         return Grouped(self.kernel, self.group_variances) if self.has_groups else self.kernel
 
+    @property
+    def distribution(self) -> Family:
+        """The family with any coefficients of its noise."""
+        if not self.noise_coefficients.size:
+            return self.family
+        fields = vars(self.family) | {"noise_coefficients": self.noise_coefficients}
+        return VaryingNoise()._replace(**fields)
+
     @functools.cached_property
     def points(self) -> np.ndarray:
         x, groups = self.data.x, self.data.groups
@@ -73,7 +84,13 @@ class Specification:
     def at(self, covariance: Kernel, family: Family) -> "Specification":
         """With these parameters."""
         kernel, variances = ungrouped(covariance) if self.has_groups else (covariance, np.zeros(0))
-        return dataclasses.replace(self, kernel=kernel, family=family, group_variances=variances)
+        model = dataclasses.replace(self, kernel=kernel, family=family, group_variances=variances)
+        if not isinstance(family, VaryingNoise):
+            return model
+        plain = self.family._replace(noise=family.noise)
+        return dataclasses.replace(
+            model, family=plain, noise_coefficients=family.noise_coefficients
+        )
 
     @functools.cached_property
     def design(self) -> Design:
@@ -93,8 +110,15 @@ class Specification:
 
     def gaussian_noise(self) -> np.ndarray:
         """All the noise of Gaussian rows, shape () or (N,)."""
-        noise, floor = (of_rows(a, self.data.x) for a in (self.noise, self.noise_floor()))
-        return np.asarray(np.maximum(noise + self.data.known_noise, floor))
+        noise = self.noise_of(self.data, self.data.x)
+        return np.asarray(np.maximum(noise, of_rows(self.noise_floor(), self.data.x)))
+
+    def noise_of(self, rows: Observations | NewRows, x: ArrayLike) -> np.ndarray:
+        """The estimated and the known noise of some rows. Only several outputs need their x."""
+        noise, covariates = of_rows(self.noise, x), rows.noise_covariates
+        if self.noise_coefficients.size:
+            noise = noise * np.exp(covariates @ self.noise_coefficients)
+        return noise + rows.known_noise
 
     @property
     def family_data(self) -> np.ndarray:
@@ -110,7 +134,7 @@ class Specification:
         data, first = self.data, first_at_site(self.points)
         columns = data.y, data.covariates, np.broadcast_to(data.offset, len(first))
         is_first = first == np.arange(len(first))
-        if is_first.all() or not self.is_gaussian or data.known_noise.any():
+        if is_first.all() or not self.is_gaussian or data.known_noise.any() or data.noise_centre:
             return self
         are_copies = all(np.array_equal(column, column[first]) for column in columns)
         return dataclasses.replace(self, data=data.at(is_first)) if are_copies else self
@@ -139,9 +163,13 @@ def specify(
     data = _with_family_data(data, family)
     kernel = converted(kernel, data.x)
     kernel._checked(data.x)
+    kernel = with_each(Nonstationary, Nonstationary._with_centres, kernel, data.x)
     mean = _fixed_mean(fixed_mean, kernel, data.x)
     form = mean, Approximation(0), reml, np.ones(len(data.grouping.levels))
     model = Specification(kernel, family._parameters(), data, *form)
+    model = dataclasses.replace(model, noise_coefficients=np.zeros(len(data.noise_centre)))
+    if data.noise_centre and not model.is_gaussian:
+        raise ValueError(f"noise_covariates do not apply to the {type(family).__name__} family.")
     _check_design(kernel, data, mean)
     _check_groups(model)
     if data.y.ndim == 2 and not model.is_gaussian:

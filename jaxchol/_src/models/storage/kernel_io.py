@@ -18,6 +18,7 @@ from jaxchol._src.kernels.coregional import Coregional
 from jaxchol._src.kernels.derivatives import Derivatives
 from jaxchol._src.kernels.linear import Linear
 from jaxchol._src.kernels.matern import Matern
+from jaxchol._src.kernels.nonstationary import Nonstationary
 from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.kernels.periodic import Periodic
 from jaxchol._src.kernels.space_time import SpaceTime
@@ -38,6 +39,7 @@ _BUILT_IN: dict[str, tuple[type[Kernel], tuple[str, ...]]] = {
     "Linear": (Linear, ("variance",)),
     "OnColumns": (OnColumns, ("kernel", "columns")),
     "Coregional": (Coregional, ("kernel", "outputs", "ratios", "mixing")),
+    "Nonstationary": (Nonstationary, ("kernel", "centres", "covariates", "log_range", "log_sd")),
     "Derivatives": (Derivatives, ("kernel",)),
 }
 _USER = "user"

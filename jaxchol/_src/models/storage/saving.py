@@ -42,6 +42,8 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
         "groups": np.zeros((len(data.x), 0), np.int32) if data.groups is None else data.groups,
         "group_variances": model.group_variances,
         "noise": np.asarray(model.noise, float),
+        "noise_covariates": data.noise_covariates if data.noise_centre else data.x[:, :0],
+        "noise_coefficients": model.noise_coefficients,
         "weights": estimates.linear.mean,
         "weights_covariance": estimates.linear.covariance,
         **{f"error.{name}": np.asarray(error) for name, error in errors.items()},
@@ -61,6 +63,8 @@ def save(estimates: Estimates, path: PathLike, metadata: Mapping[str, Json]) -> 
         "x_names": data.x_names,
         "covariate_names": data.coding.names,
         "covariate_levels": data.coding.levels,
+        "effective_parameters": estimates.effective_parameters,
+        "noise_covariates": {"centre": data.noise_centre, **dataclasses.asdict(data.noise_coding)},
         "groups": dataclasses.asdict(data.grouping),
     }
     archive.write(path, header, arrays | of_kernel | of_family)
@@ -74,16 +78,20 @@ def read(
     try:
         header, arrays = _completed(header, arrays)
         description, fixed_mean, groups = header["kernel"], header["fixed_mean"], header["groups"]
-        levels = tuple(levels and tuple(levels) for levels in header["covariate_levels"])
+        of_noise = header["noise_covariates"]
         data = Observations(
             **{name: arrays[key] for key, name in _DATA.items()},
             x_names=tuple(header["x_names"]),
-            coding=Coding(tuple(header["covariate_names"]), levels),
+            coding=_coding(header["covariate_names"], header["covariate_levels"]),
+            noise_covariates=arrays["noise_covariates"] if of_noise["centre"] else None,
+            noise_coding=_coding(of_noise["names"], of_noise["levels"]),
+            noise_centre=tuple(of_noise["centre"]),
             groups=arrays["groups"] if groups["levels"] else None,
             grouping=Grouping(tuple(groups["names"]), tuple(map(tuple, groups["levels"]))),
         )
         approximation = Approximation(**header["approximation"])
         form = approximation, bool(arrays["reml"]), arrays["group_variances"], header["refines"]
+        slopes, count = arrays["noise_coefficients"], header["effective_parameters"]
         linear, pseudo = Coefficients(arrays["weights"], arrays["weights_covariance"]), None
         if any(key.startswith("pseudo.") for key in arrays):
             values, noise, *rest = (arrays[f"pseudo.{name}"] for name in _PSEUDO)
@@ -103,8 +111,8 @@ def read(
                 family = Gaussian()._parameters()._replace(noise=_plain(arrays["noise"]))
         except (KeyError, TypeError) as error:
             raise archive.damaged(path, repr(error)) from error
-    model = Specification(kernel, family, data, fixed_mean, *form)
-    estimates = Estimates(model, linear, errors, *outcome, divergence, pseudo)
+    model = Specification(kernel, family, data, fixed_mean, *form, slopes)
+    estimates = Estimates(model, linear, errors, *outcome, divergence, pseudo, count)
     if not _has_right_shapes(estimates):
         raise archive.damaged(path, "the arrays' shapes disagree")
     return estimates, metadata
@@ -120,14 +128,21 @@ def _completed(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> tuple[
         "divergence": None,
         "refines": False,
         "metadata_pairs": _as_pairs(header["metadata"]),
+        "effective_parameters": None,
+        "noise_covariates": {"centre": (), "names": (), "levels": ()},
         "x_names": (),
         "covariate_names": (),
         "covariate_levels": [None] * arrays["covariates"].shape[1],
         "groups": {"names": (), "levels": ()},
     }
-    zeros = {"offset": np.zeros(()), "known": np.zeros(()), "group_variances": np.zeros(0)}
+    zeros: dict = {"offset": np.zeros(()), "known": np.zeros(())}
+    zeros |= {"group_variances": np.zeros(0), "noise_coefficients": np.zeros(0)}
     approximation = {"k": int(arrays["k"]), "solver": solver} | chosen
     return usual | header | {"approximation": approximation}, zeros | arrays
+
+
+def _coding(names: list[str], levels: list) -> Coding:
+    return Coding(tuple(names), tuple(each and tuple(each) for each in levels))
 
 
 def _as_pairs(value: Json) -> Json:
@@ -179,6 +194,8 @@ def _has_right_shapes(estimates: Estimates) -> bool:
         and q == len(data.coding.labels)
         and {data.known_noise.shape, data.offset.shape, data.trials_or_limit.shape} <= {(), (n,)}
         and np.shape(model.noise) == ((outputs.count,) if outputs and model.is_gaussian else ())
+        and model.noise_coefficients.shape == (s := len(data.noise_centre),)
+        and np.shape(data.noise_covariates) == ((n, s) if s else ())
         and (data.groups is None or _has_valid_groups(data, model.group_variances))
         and [a.shape for a in estimates.linear] == [(p, r), (p, p)]
         and pseudo in ([], [(n, r), (n,), *[(p, r), (p, p)] * 2])

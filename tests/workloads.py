@@ -43,6 +43,11 @@ def prediction(scale, x, y, targets, pattern):
     return (mean**2 + variance).sum()
 
 
+def refinement(scale, x, y, targets, pattern):
+    changing = jc.Nonstationary(kernel(scale), np.eye(2), log_range=[0.0, 0.5], log_sd=[0.3, 0.0])
+    return jc.predict(changing, x, scale * y, targets, K, scale, refine=2).mean.sum()
+
+
 def posterior(scale, x, y, targets, pattern):
     joint = jc.posterior(kernel(scale), x, scale * y, targets[:500], K, 0.1 * scale)
     return (joint.sample(jax.random.key(0)) ** 2 + joint.variance()).sum() + joint.logdet()
@@ -97,6 +102,7 @@ def classes(scale, x, y, targets, pattern):
 
 _WORKLOADS = (
     research,
+    refinement,
     classes,
     likelihood,
     latent,

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 from scipy.io import savemat
 
 import jaxchol as jc
@@ -73,7 +74,14 @@ def shared_points_and_selection_both_help(table):
     assert 0 < kl["shared and selected"] < kl["selected"] < kl["nearest"] < kl["shared"]
 
 
+def refinement_nears_the_reference(table):
+    errors = table.set_index("method")["error"]
+    assert errors["refinement"] < errors["more neighbours"] / 10
+    assert table["reference_residual"].max() < 1e-3
+
+
 CHECKS = {
+    "refinement": refinement_nears_the_reference,
     "outputs": selection_halves_kl,
     "gradients": gradients_help,
     "cholesky_size": selection_lowers_kl,
@@ -189,3 +197,18 @@ def test_compare_scores_each_method_on_a_table(tmp_path):
     assert rows["rmse"].nunique() == 4 and rows["rmse"].max() < 0.15
     assert (rows["divergence"]["select"] < rows["divergence"]["k-NN"]).all()
     assert (tmp_path / "compare.png").exists()
+
+
+@pytest.mark.thorough
+def test_changing_scores_both_kernels_on_the_same_blocks(tmp_path):
+    rng, n = np.random.default_rng(0), 75 * 250
+    table = pd.DataFrame(
+        rng.random((n, 3)) * [60, 120, 1] - [0, 60, 0], columns=["lon", "lat", "time"]
+    )
+    table["windspeed"] = np.sin(table["lon"] / 9) * np.exp(table["lat"] / 30) + 0.05 * rng.normal(
+        size=n
+    )
+    rdata.write_rda(tmp_path / "jason3.RData", {"jason3": table})
+    rows = run_quick(CONFIGS / "changing.toml", tmp_path).set_index("model")
+    assert rows.at["nonstationary", "crps"] < rows.at["stationary", "crps"]
+    assert len(rows.at["stationary", "by_latitude"].split()) == 6

@@ -26,9 +26,7 @@ def experiment(folder, true, rows=slice(None)):
     table = pd.DataFrame(PIXELS.astype(float), columns=["Lon", "Lat"])
     table = table.assign(MaskTemp=np.where(CLOUDY, np.nan, TRUE), TrueTemp=true)[rows]
     rdata.write_rda(folder / "AllSatelliteTemps.RData", {"all.sat.temps": table})
-    return dataclasses.replace(
-        read_config(CONFIG, folder, quick=True), stride=1, k_predict=32, draws=300
-    )
+    return dataclasses.replace(read_config(CONFIG, folder, quick=True), stride=1, k_predict=32)
 
 
 def dense_kriging(kernel, noise):
@@ -45,10 +43,9 @@ def dense_kriging(kernel, noise):
 
 @pytest.mark.thorough
 def test_hidden_temperatures_reach_the_scores_and_nothing_else(tmp_path):
-    one_by_one, honest = run(experiment(tmp_path, TRUE), tmp_path / "a").iloc
-    shifted = run(experiment(tmp_path, TRUE + 100), tmp_path / "b").iloc[1]
+    (honest,) = run(experiment(tmp_path, TRUE), tmp_path / "a").iloc
+    shifted = run(experiment(tmp_path, TRUE + 100), tmp_path / "b").iloc[0]
     errors, sds = dense_kriging(honest["kernel"], honest["noise"])
-    assert one_by_one["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.1)
     assert honest["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.1)
     # Coverage jumps with each of these 25 correlated pixels; the CRPS does not.
     spreads = foldnorm.mean(np.abs(errors) / sds, scale=sds) - sds / np.sqrt(np.pi)

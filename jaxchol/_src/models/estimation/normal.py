@@ -164,7 +164,7 @@ class OnePassLikelihood(NormalLikelihood):
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
     def _sampled(self, terms: Terms, count: int, point: np.ndarray) -> Evaluation:
-        """With the information of `count` terms at a recent point, since it only scales the step."""
+        """With the information of `count` terms at a recent point: it only scales the step."""
         if self._passes % _MOST_STALE == 0:
             self._rough = self._evaluate(thinned(terms, count), True, point)
         self._passes += self._rough.is_finite

@@ -108,7 +108,7 @@ class Fitted:
 
         It is in that prediction's standard deviations, and most targets are ten times closer. It is
         0 for a dense fit, and NaN if predictions are not refined: with a given k, or where the
-        steps would cost too much. Its first use takes those steps, which predictions then reuse.
+        steps get nowhere within their budget. Its first use takes them, and predictions reuse them.
         """
         model = self._estimates.model
         if model.approximation.solver == "dense":

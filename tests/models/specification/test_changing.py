@@ -156,7 +156,7 @@ def test_a_prior_is_added_to_the_objective():
     model = jc.fit(jc.Matern(), X, Y, fixed=held, log_prior=log_prior)
     noises = np.geomspace(0.01, 0.1, 60)
     values = [oracles.profile(oracles.covariance(X, n), Y, np.ones((250, 1)))[0] for n in noises]
-    best = np.argmax(values + log_prior({"noise": noises}))
+    best = np.argmax(np.array(values) + log_prior({"noise": noises}))
     assert_allclose(model.noise, noises[best], rtol=0.03)
     assert_allclose(model.log_likelihood, values[best], atol=2)
     assert 1 < model.aic / 2 + model.log_likelihood < 1.7  # the mean, and part of the noise

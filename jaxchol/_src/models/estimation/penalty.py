@@ -11,8 +11,8 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.models.estimation.results import Evaluation
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors
 
-_SPREADS = np.geomspace(1e-3, 3, 36)  # the prior's standard deviations that are tried
-_USUAL_SPREAD = 0.3  # where there is no information to choose one by
+_FIRST_SPREAD, _SPREADS = 0.3, (1e-3, 3)  # a prior's standard deviation, and its limits
+_CHANGES = np.geomspace(1 / 3, 3, 9)  # of that at one time, as Laplace's method holds only nearby
 _FAINT = 1e-2  # a precision for the other parameters, which may have no information
 _MOST_CURVED = 256  # parameters for which a Hessian is taken
 
@@ -23,7 +23,7 @@ class Penalty:
     def __init__(self, space: ParameterSpace, log_prior: Callable | None) -> None:
         self._space, self._log_prior = space, log_prior and space.of_named(log_prior)
         self._masks = [np.array(space.names) == name for name in space.shrunk]
-        self._precisions = sum(self._masks, np.zeros(space.size)) / _USUAL_SPREAD**2
+        self._precisions = sum(self._masks, np.zeros(space.size)) / _FIRST_SPREAD**2
         self._starts = np.where(self._precisions > 0, space.starts, 0)
         self.is_used = bool(log_prior or self._masks)
         if self.is_used and not np.isfinite(self._at(space.origin)[0]):
@@ -51,8 +51,9 @@ class Penalty:
             fit = slopes @ np.linalg.solve(curvature, slopes) - precisions @ values**2
             return fit + np.log(precisions[precisions > 0]).sum() - np.linalg.slogdet(curvature)[1]
 
-        for mask in 2 * self._masks:
-            trials = (np.where(mask, spread**-2, self._precisions) for spread in _SPREADS)
+        for mask in self._masks:
+            spreads = (self._precisions[mask][0] ** -0.5 * _CHANGES).clip(*_SPREADS)
+            trials = (np.where(mask, spread**-2, self._precisions) for spread in spreads)
             self._precisions = max(trials, key=evidence)
 
     def errors(

@@ -23,7 +23,7 @@ _FAINT = math.log(1e-9)  # the variance of a term that is taken out, over that a
 _ROUGH_TOLERANCE = 2e-2  # of log-likelihood, for each parameter
 _TOLERANCE = 5e-3  # likewise: a tenth of a standard error
 _DEAR_PASS = 3e5  # sites times parameters; cheaper passes get a tolerance that much tighter
-_MOST_SELECTIONS = 5
+_MOST_SELECTIONS = _MOST_SHRINKINGS = 5
 _STALE = 5e-3  # a gain in log-likelihood a site, after which the pattern is selected again
 
 
@@ -97,6 +97,10 @@ def maximise(likelihood: Likelihood) -> Optimum:
         if again.log_likelihood <= ascent.log_likelihood:
             break
         ascent = again
+    for _ in range(_MOST_SHRINKINGS if likelihood.space.shrunk else 0):  # each climb adapts them
+        before = ascent.optimum.evaluation.log_likelihood
+        if abs(ascent.climb(rough).optimum.evaluation.log_likelihood - before) < _CLEAR_GAIN:
+            break
     return ascent.climb(tolerance).optimum
 
 

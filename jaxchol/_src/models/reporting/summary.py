@@ -95,7 +95,7 @@ def _approximation_line(approximation: Approximation, divergence: float) -> str:
 
 def _prediction_line(error: float) -> str:
     if np.isnan(error):
-        return "Predictions are from each target's neighbours: refining them would cost too much"
+        return "Predictions are from each target's neighbours: refinement failed within its budget"
     bound = f"{error:.2g} standard deviations from exact kriging"
     return f"Predictions are refined: at worst about {bound}, and mostly far less"
 

@@ -44,6 +44,8 @@ def prediction(scale, x, y, targets, pattern):
 
 
 def refinement(scale, x, y, targets, pattern):
+    """On so few rows that products are exact, as finite differences need."""
+    x, y = (x[:3000], y[:3000]) if len(x) > 3000 else (x, y)
     changing = jc.Nonstationary(kernel(scale), np.eye(2), log_range=[0.0, 0.5], log_sd=[0.3, 0.0])
     return jc.predict(changing, x, scale * y, targets, K, scale, refine=2).mean.sum()
 

@@ -94,7 +94,7 @@ def log_likelihood(
     if reml and design is None:
         raise ValueError("reml integrates over the mean's coefficients: pass a design too.")
     if columns is not None and design is not None:
-        raise ValueError("A design needs every column. With columns, subtract a mean from y.")
+        raise ValueError("A design needs every column. With columns, pass a mean instead.")
     if columns is not None:
         refuse_shared("A batch of columns", pattern._shared)
     given = x, noise

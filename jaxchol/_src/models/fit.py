@@ -100,19 +100,8 @@ def fit(
     (True, 0.1, 6.0)
     """
     remedy = "Fit first and pass model.predictor() in, or train with log_likelihood."
-    arguments = (
-        kernel,
-        x,
-        y,
-        covariates,
-        known_noise,
-        fixed,
-        family,
-        offset,
-        groups,
-        noise_covariates,
-    )
-    untraced = at_once("fit", remedy, *arguments)
+    of_rows = x, y, covariates, known_noise, noise_covariates, offset, groups
+    untraced = at_once("fit", remedy, kernel, fixed, family, of_rows)
     checks.choice("latent", latent, None, True, False)
     checks.choice("start", start, "data", "kernel")
     k = None if k is None else checks.count("k", k, least=1)

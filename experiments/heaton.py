@@ -21,7 +21,6 @@ Form = Literal[
     "two anisotropic scales",
     "three anisotropic scales",
     "two scales, one nonstationary",
-    "three scales, one nonstationary",
 ]
 
 _FILE = "AllSatelliteTemps.RData"
@@ -124,12 +123,10 @@ def _images(table: pd.DataFrame) -> np.ndarray:
 
 def _kernel(form: Form) -> jc.Kernel:
     smooth, rough = (jc.Anisotropic(jc.Matern(nu)) for nu in (1.5, 0.5))
-    changing = jc.Nonstationary(smooth)
     return {
         "exponential": jc.Matern(nu=0.5),
         "anisotropic, free nu": jc.Anisotropic(jc.Matern(nu=1.0, free_nu=True)),
         "two anisotropic scales": smooth + rough,
         "three anisotropic scales": smooth + rough + smooth,
-        "two scales, one nonstationary": changing + rough,
-        "three scales, one nonstationary": changing + rough + smooth,
+        "two scales, one nonstationary": jc.Nonstationary(smooth) + rough,
     }[form]

@@ -23,8 +23,11 @@ class Penalty:
     def __init__(self, space: ParameterSpace, log_prior: Callable | None) -> None:
         self._space, self._log_prior = space, log_prior and space.of_named(log_prior)
         self._masks = [np.array(space.names) == name for name in space.shrunk]
-        self._precisions = sum(self._masks, np.zeros(space.size)) / _FIRST_SPREAD**2
-        self._starts = np.where(self._precisions > 0, space.starts, 0)
+        self._starts = np.where(sum(self._masks, np.zeros(space.size)), space.starts, 0)
+        self._precisions = np.zeros(space.size)
+        for mask in self._masks:  # a refit begins with about the spread that it had
+            spread = max(np.sqrt(np.mean(self._starts[mask] ** 2)), _FIRST_SPREAD)
+            self._precisions[mask] = spread**-2
         self.is_used = bool(log_prior or self._masks)
         if self.is_used and not np.isfinite(self._at(space.origin)[0]):
             raise ValueError(

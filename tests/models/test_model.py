@@ -176,7 +176,7 @@ def test_summary(model):
 def test_summary_spells_out_a_compound_kernel(model):
     tilted = jc.Anisotropic(jc.Matern(0.5), ratio=3.0, angle=40.0)
     kernel = (tilted + jc.Matern(free_nu=True)) * jc.SquaredExponential(np.ones(20))
-    text = summary(fitting.changed(model, kernel=kernel)._estimates, None)
+    text = summary(fitting.changed(model, kernel=kernel)._estimates, 0.0, None)
     assert text.startswith("(Anisotropic(Matern(nu=0.5)) + Matern) * SquaredExponential\n")
     assert "ratio 3, angle 40.0 degrees" in text and "right.lengthscale: 8 more" in text
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxchol as jc
@@ -14,6 +13,11 @@ import jaxchol as jc
 X = oracles.points(25)
 Y = oracles.draw(oracles.covariance(X, 0.1))
 KERNEL, PATTERN = jc.Matern(lengthscale=0.3), jc.knn_pattern(X, 24)
+
+
+def flax():
+    """It imports private names of JAX, and so fails on the newest until its own next release."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 def dense(features, lengthscale=0.3):
@@ -83,6 +87,7 @@ def test_a_model_does_not_keep_a_stale_predictor():
 
 
 def test_a_flax_module_updated_in_place_compiles_nothing(caplog):
+    nnx = flax()
     network = nnx.Linear(2, 3, param_dtype=float, rngs=nnx.Rngs(0))
     kernel = jc.Warped(KERNEL, network)
     likelihood(kernel)
@@ -93,14 +98,15 @@ def test_a_flax_module_updated_in_place_compiles_nothing(caplog):
     assert_allclose(found, dense(X @ network.kernel[...]))
 
 
-@pytest.mark.parametrize("library", [eqx, nnx], ids=["Equinox", "Flax"])
+@pytest.mark.parametrize("library", ["Equinox", "Flax"])
 def test_modules_as_parameters(library, tmp_path):
-    if library is eqx:
+    if library == "Equinox":
         network, grad = eqx.nn.MLP(2, 2, 2, 1, jnp.tanh, key=jax.random.key(0)), eqx.filter_grad
     else:
+        nnx = flax()
         network, grad = nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0)), nnx.grad
 
-    jit = eqx.filter_jit if library is eqx else nnx.jit  # or each operation compiles by itself
+    jit = eqx.filter_jit if library == "Equinox" else nnx.jit  # or each operation compiles
 
     def kernel(network):
         return jc.Warped(KERNEL, lambda point, network: point + network(point), network)

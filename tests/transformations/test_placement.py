@@ -52,8 +52,10 @@ def test_gradients_of_a_jitted_batch_keep_their_axes(workload):
 
 @functools.cache
 def result_of_a_step():
-    x, y, _, pattern = data()
-    result = jax.jit(lambda s: s + 0 * jc.log_likelihood(jc.Matern(), x, y, pattern, s))(0.7)
+    # The mesh is the default one. Without it, another test's placed array would keep it unused.
+    (x, y, _, pattern), mesh = data(), jax.sharding.Mesh(jax.devices(), "columns")
+    value = functools.partial(jc.log_likelihood, jc.Matern(), x, y, pattern, mesh=mesh)
+    result = jax.jit(lambda noise: noise + 0 * value(noise))(0.7)
     assert not jax.typeof(result).sharding.mesh.empty
     return result
 

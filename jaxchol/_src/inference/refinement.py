@@ -68,7 +68,9 @@ def refined(
     tree, first = tree_of(kernel, layout.points), xp.asarray(solve(means))
     start = _Step(0 * means, means, first, _dots(means, first))
     # For values from the process, E first' first is the trace of inv(C).
-    held = lax.stop_gradient((start.energy[0], _dots(first, first)[0] * is_site.sum()))
+    held = lax.stop_gradient(
+        (start.energy[0], _dots(first, first)[0] * is_site.sum(dtype=means.dtype))
+    )
     unit = xp.asarray(_ratio(held[0], held[1] ** 0.5))
 
     def allowed(now: _Step) -> ArrayLike:

@@ -180,7 +180,7 @@ class Nonstationary(Wrapper, OnFeatures):
         scaled, (ratios, scales) = self.kernel.coordinates(self._seen(x)), _factors(self, x)
         unit = self._inner._replace(lengthscale=1.0)._lifted(scaled)[0]
         heights = scales * ratios ** (scaled.shape[1] / 2)
-        return _Paciorek(unit), jnp.column_stack([scaled, ratios**2 / 2, heights])
+        return _Paciorek(unit), jnp.column_stack([scaled, ratios * 0.5**0.5, heights])
 
     def _lagged(self, a: Array, b: Array, squared_lag: Array) -> Array:
         kernel, features = self._lifted(jnp.stack([a, b]))
@@ -198,7 +198,10 @@ def _factors(kernel: Nonstationary, x: Array) -> tuple[Array, Array]:
 
 
 class _Paciorek(Kernel):
-    """A point's features are its scaled coordinates, rho^2 / 2, and s rho^(D / 2)."""
+    """A point's features are its scaled coordinates, rho / sqrt(2), and s rho^(D / 2).
+
+    The square is taken for each pair, so that padding, whose features are -1, gives no NaN.
+    """
 
     kernel: Any  # a `Stationary` with a lengthscale of 1
 
@@ -206,6 +209,6 @@ class _Paciorek(Kernel):
         return self._lagged(a, b, None)
 
     def _lagged(self, a: Array, b: Array, squared_lag: Array | None) -> Array:
-        rate = jax.lax.rsqrt(a[-2] + b[-2])
+        rate = jax.lax.rsqrt(a[-2] ** 2 + b[-2] ** 2)
         lags = rate * (a[:-2] - b[:-2])
         return a[-1] * b[-1] * rate ** len(lags) * self.kernel._lagged(lags, 0 * lags, squared_lag)

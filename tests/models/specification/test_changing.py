@@ -47,6 +47,15 @@ def test_on_the_sphere_with_time(is_outside):
     assert_allclose(changing(x - [360, 0, -3]), changing(x))
 
 
+def test_padding_gives_no_nan_gradient():
+    def total(log_range):
+        kernel = jc.Nonstationary(jc.Matern(), X[:2], log_range=log_range)
+        return jc.kernel_matvec(kernel, X[:21], X[:21, 0]).sum()
+
+    at, direction = np.array([0.1, -0.2]), np.array([1.0, 0.0])
+    assert_allclose(jax.jit(jax.grad(total))(at)[0], oracles.slope(total, at, direction), 1e-6)
+
+
 def test_bad_kernels_are_refused():
     for words, build in {
         "one Matern": lambda: jc.Nonstationary(jc.Matern() + jc.Matern()),

@@ -15,6 +15,7 @@ from scipy import stats
 import jaxchol as jc
 from jaxchol._src.models.estimation.estimate import likelihood_of
 from jaxchol._src.models.estimation.likelihood import Options
+from jaxchol._src.models.estimation.results import Optimum
 from jaxchol._src.models.specification.specification import Approximation
 
 N = 18
@@ -119,7 +120,9 @@ def test_shared_points_give_the_likelihood_of_their_factor():
 
     problem = point, matrix_at, method, Y[:, 0]
     assert_value_and_gradient(evaluation, *problem)
-    assert_allclose(evaluation.information, average_information(*problem), rtol=1e-5)
+    # The standard errors' information is by differences, over at most 0.01 in each parameter.
+    final = method._renewed(Optimum(point, evaluation, True, method.objective(pattern)))
+    assert_allclose(final.information, average_information(*problem), rtol=0.02)
 
 
 def test_a_sparse_pattern_has_the_information_of_its_conditionals():

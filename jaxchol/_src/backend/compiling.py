@@ -23,6 +23,7 @@ _PLAIN = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,  # programs compile side by side instead
 }
+_UNTHREADED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OPTIONS: dict[float, dict] = {
     512: _PLAIN | {"xla_backend_optimization_level": 0},
     4096: _WIDE | _PLAIN | {"xla_backend_optimization_level": 1},
@@ -30,12 +31,13 @@ _OPTIONS: dict[float, dict] = {
 }
 _FOR_LARGE: dict[str | None, dict] = {
     "one loop": _OPTIONS[4096],
-    "chunks": _WIDE | _PLAIN | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    "chunks": _WIDE | _PLAIN | _UNTHREADED,
+    "scatters": _WIDE | _UNTHREADED,
     None: _OPTIONS[math.inf],
 }
 _MOST_PROGRAMS = 256  # of a stage, in memory
 
-Work = Literal["one loop", "chunks"] | None
+Work = Literal["one loop", "chunks", "scatters"] | None
 
 
 def is_outermost() -> bool:
@@ -59,7 +61,8 @@ def compiled(*static: str, work: Work = None) -> Callable[[Callable], "Stage"]:
     """`jax.jit` with these arguments static. Pass them by keyword.
 
     A stage whose `work` is "one loop" over columns runs no faster for a longer compilation. Work on
-    small "chunks" needs the optimiser, but neither XLA's threads nor its newer emitters.
+    small "chunks" needs the optimiser, but neither XLA's threads nor its newer emitters. Only
+    those compile "scatters" of wide rows as one loop.
     """
     return lambda function: Stage(function, static, work)
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import Mesh
 
 from jaxchol._src.backend import fusing
 from jaxchol._src.backend.control_flow import scan
@@ -83,19 +82,31 @@ def _folding(function: Work) -> Work:
     return folding
 
 
-def map_chunks(function: Work, shared: Any, columns: Any, chunk: int, mesh: Devices) -> Any:
-    """Join the results of `function(shared, chunk of columns)` along their first axis."""
-    length = len(jax.tree.leaves(columns)[0])
+def map_chunks(
+    function: Work, shared: Any, columns: Any, chunk: int, mesh: Devices, in_runs: bool = False
+) -> Any:
+    """Join the results of `function(shared, chunk of columns)` along their first axis.
+
+    Devices take chunks in turn, since the cost drifts along the columns and ends in padding. If
+    they take them `in_runs` instead, large results need no further copy, and keep their padding.
+    """
+    length = None if in_runs else len(jax.tree.leaves(columns)[0])
 
     def on_device(shared: Any, chunks: Any) -> Any:
         return lax.map(lambda part: function(shared, part), chunks)
 
-    results = _on_devices(on_device, shared, columns, chunk, mesh)
+    results = _on_devices(on_device, shared, columns, chunk, mesh, in_runs)
     return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], results)
 
 
 def sum_chunks(
-    add: Callable, zero: Any, shared: Any, columns: Any, chunk: int, mesh: Devices
+    add: Callable,
+    zero: Any,
+    shared: Any,
+    columns: Any,
+    chunk: int,
+    mesh: Devices,
+    in_runs: bool = False,
 ) -> Any:
     """Accumulate `total = add(total, shared, chunk of columns)` from `zero`."""
 
@@ -104,36 +115,34 @@ def sum_chunks(
         total, _ = scan(lambda total, part: (add(total, shared, part), None), zero, chunks)
         return jax.tree.map(lambda a: a[None, None], total)
 
-    totals = _on_devices(on_device, (zero, shared), columns, chunk, mesh, keeps_order=False)
+    # Where hosts share the columns, each device takes the run that it already holds.
+    in_runs |= isinstance(mesh, Spread) and mesh.mesh is not None and mesh.mesh.is_multi_process
+    totals = _on_devices(on_device, (zero, shared), columns, chunk, mesh, in_runs)
     return jax.tree.map(lambda a: a.sum(axis=(0, 1)), totals)
 
 
 def _on_devices(
-    function: Work, shared: Any, columns: Any, chunk: int, spread: Devices, keeps_order: bool = True
+    function: Work, shared: Any, columns: Any, chunk: int, spread: Devices, in_runs: bool
 ) -> Any:
     assert isinstance(spread, Spread)
     length = len(jax.tree.leaves(columns)[0])
     chunk = min(chunk, max(length, 1))
     pays = spread.requested or -(-length // chunk) >= _LEAST_CHUNKS_TO_SPREAD
     mesh = spread.mesh if pays else None
-    # Devices take chunks in turn, since the cost drifts along the columns and ends in padding.
     width = chunk * (1 if mesh is None else mesh.size)
-    steps = -(-length // width)
+    total, size = length + -length % width, chunk if in_runs else width
 
     def split(array: Array) -> Array:
-        array, rest = pad_rows(array, steps * width, -1), array.shape[1:]
-        if mesh is not None and mesh.is_multi_process and not keeps_order:
-            # Each device takes the run of rows that it already holds, if hosts share them.
-            array = jnp.reshape(array, (mesh.size, steps, chunk, *rest)).swapaxes(0, 1)
-        return jnp.reshape(array, (steps, width, *rest))
+        if in_runs and len(array) < total:  # devices would pass a pad's rows to each other
+            array = jnp.asarray(array).at[jnp.arange(total)].get(mode="fill", fill_value=-1)
+        array = pad_rows(array, total, -1)
+        return jnp.reshape(array, (total // size, size, *array.shape[1:]))
 
     chunks = jax.tree.map(split, columns)
-    return function(shared, chunks) if mesh is None else _sharded(function, shared, chunks, mesh)
-
-
-def _sharded(function: Work, shared: Any, chunks: Any, mesh: Mesh) -> Any:
-    whole, spread = jax.P(), jax.P(None, mesh.axis_names)
-    specs: dict = {"in_specs": (whole, spread), "out_specs": spread}
+    if mesh is None:
+        return function(shared, chunks)
+    whole, along = jax.P(), jax.P(mesh.axis_names) if in_runs else jax.P(None, mesh.axis_names)
+    specs: dict = {"in_specs": (whole, along), "out_specs": along}
     function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
     if mesh.size > 1 and lapack_can_hang() and fusing.calls_lapack(function, shared, chunks):
         raise ValueError(

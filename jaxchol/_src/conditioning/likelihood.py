@@ -94,28 +94,40 @@ def gradient(problem: Problem, point: Array, mesh: Devices) -> tuple[Array, tupl
     return jax.grad(log_likelihood, has_aux=True)(jnp.append(point, 0))
 
 
-@compiled("count", "mesh", work="chunks")
-def information(problem: Problem, point: Array, duals: Array, count: int, mesh: Devices) -> Array:
-    """The average information of the first `count` parameters (Gilmour, Thompson and Cullis, 1995).
+@compiled("mesh", work="chunks")
+def information(
+    problem: Problem, point: Array, duals: ArrayLike, steps: Array, mesh: Devices
+) -> Array:
+    """The average information of the first parameters (Gilmour, Thompson and Cullis, 1995).
 
     With the residuals' duals a (N, r), and b = dC a for each parameter, it is b' inv(C) b / 2.
+    With shared points, b is a difference over the parameter's step: a quarter of the work.
     """
 
-    def times_duals(point: Array) -> Array:
-        prior, noise = problem.prior_at(point, mesh)
+    def times_duals(move: Array) -> Array:
+        prior, noise = problem.prior_at(point + move, mesh)
         return prior.times(noise, duals, mesh)
 
     def along(direction: Array) -> Array:
-        return jax.jvp(times_duals, (point,), (direction,))[1]
+        return jax.jvp(times_duals, (0 * point,), (direction,))[1]
 
-    point, layout = jnp.append(point, 0), problem.layout
-    most = count if layout.table is None else _DIRECTIONS_AT_ONCE if layout.shared is None else 1
-    batches = -(-count // most)
-    directions = jnp.eye(count + -count % batches, len(point), dtype=point.dtype)
-    moves = lax.map(jax.vmap(along), directions.reshape(batches, -1, len(point)))
-    moves = jnp.moveaxis(lax.collapse(moves, 0, 2)[:count], 0, -1)  # (N, r, count)
-    prior, noise = problem.prior_at(point, mesh)
-    white = prior.covariance(noise, mesh).whiten(moves.reshape(len(moves), -1)).reshape(-1, count)
+    point, layout, count = jnp.append(point, 0), problem.layout, len(steps)
+    (prior, noise), p = problem.prior_at(point, mesh), len(problem.rows.prior_precision)
+    covariance = prior.covariance(noise, mesh)
+    if duals is None:
+        white = covariance.whiten(problem.rows.values)
+        coefficients = least_squares(white.T @ white, p)[1] if p else white[:0]
+        duals = covariance.duals(white[:, p:] - white[:, :p] @ coefficients)
+    if layout.shared is None:
+        batches = 1 if layout.table is None else -(-count // _DIRECTIONS_AT_ONCE)
+        directions = jnp.eye(count + -count % batches, len(point), dtype=point.dtype)
+        moves = lax.map(jax.vmap(along), directions.reshape(batches, -1, len(point)))
+        moves = lax.collapse(moves, 0, 2)[:count]
+    else:
+        units = jnp.eye(count + 1, len(point), -1, point.dtype)
+        products = lax.map(times_duals, jnp.append(0, steps)[:, None] * units)
+        moves = (products[1:] - products[:1]) / steps[:, None, None]
+    white = covariance.whiten(jnp.moveaxis(moves, 0, -1).reshape(len(duals), -1)).reshape(-1, count)
     return white.T @ white / 2
 
 

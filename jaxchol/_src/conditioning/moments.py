@@ -6,6 +6,10 @@ with u = inv(C') e_p and v = h - u / 2 for each replicate. Here h = inv(C') t, w
 z[i] . z[p] before p and half that at p. So the elimination is never differentiated, and nothing
 outlives its chunk.
 
+With shared points the covariance is what their features F leave, and F has weights w with a
+standard normal prior. For U = L'F, their posterior covariance is G = inv(I + U'U). The gradient is
+then that of the columns y - F w with w held, and of the further columns F root(G).
+
 Rows of y beyond the field's are independent of all others, with unit variance.
 """
 
@@ -17,14 +21,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxchol._src.backend.control_flow import cond
+from jaxchol._src.backend.control_flow import cond, if_any
 from jaxchol._src.backend.derivatives import with_derivatives_of
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import sum_chunks
 from jaxchol._src.factors.cholesky import packed
-from jaxchol._src.factors.cholesky.batched import batch_size, pick_members
+from jaxchol._src.factors.cholesky.batched import Cholesky, batch_size, pick_members
 from jaxchol._src.factors.cholesky.columns import Factored, factored, member_columns
 from jaxchol._src.factors.cholesky.packed import weighted_sum
+from jaxchol._src.factors.features import combined, explained, weighed
+from jaxchol._src.factors.low_rank import low_rank
+from jaxchol._src.factors.shared import with_factors
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Field, take
 
@@ -47,37 +54,76 @@ class Moments(NamedTuple):
     logdet: ArrayLike  # of K
 
 
-def moments(field: Field, y: Array, terms: AllTerms, mesh: Devices) -> Moments:
+class Shared(NamedTuple):
+    """What the gradient needs of shared points, for one block of lone columns."""
+
+    features: Array  # (N, m): F
+    weights: Array  # (m, R): the mean of w, given each column of y
+    moved: Array  # U G, with a row for each column
+    factors: Cholesky  # of the columns, as `with_factors` gives them
+
+
+def moments(
+    field: Field, y: Array, features: Array | None, terms: AllTerms, mesh: Devices
+) -> tuple[Moments, Shared | None]:
     """The approximate moments of the columns of `y` (N, R)."""
 
-    def add(total: Moments, field: Field, y: Array, chunk: Terms) -> Moments:
+    def add(total: Moments, _: None, field: Field, y: Array, chunk: Terms) -> Moments:
         diagonal, white = _whiten(factored(field, chunk.rows, chunk.members), _at(y, chunk))
         gram = jnp.einsum("mrb,msb->rs", white * chunk.weights[None, None], white)
         return Moments(total.gram + gram, total.logdet + _logdet(diagonal, chunk))
 
-    zero = Moments(jnp.zeros((y.shape[1],) * 2, y.dtype), jnp.zeros((), y.dtype))
-    sums, beyond = _sum_terms(add, zero, field, y, terms, mesh), y[len(field.x) :]
-    return sums._replace(gram=sums.gram + beyond.T @ beyond)
+    if features is None:
+        zero = Moments(jnp.zeros((y.shape[1],) * 2, y.dtype), jnp.zeros((), y.dtype))
+        sums, shared = _sum_terms(add, zero, (field, y), terms, None, mesh), None
+    else:
+        entries, white, columns, factors = with_factors(field, features, y, terms[0].rows, mesh)
+        update = low_rank(columns)
+        weights = update.weights(white)
+        white -= update.columns @ weights
+        diagonal = jnp.where(entries[:, -1] == 0, 1, entries[:, -1])
+        logdet = update.logdet() - 2 * jnp.log(diagonal).sum()
+        sums = Moments(white.T @ white + weights.T @ weights, logdet)
+        shared = Shared(features, weights, columns @ (update.root @ update.root.T), factors)
+    beyond = y[len(field.x) :]
+    return sums._replace(gram=sums.gram + beyond.T @ beyond), shared
 
 
 def value_and_gradient(
-    field: Field, y: Array, terms: AllTerms, replicates: int, wanted: tuple, mesh: Devices
+    data: tuple[Field, Array, Shared | None],
+    terms: AllTerms,
+    replicates: int,
+    wanted: tuple,
+    mesh: Devices,
 ) -> tuple[Array, list]:
-    """-(trace(gram) + replicates * logdet) / 2, and its gradient in the leaves of (field, y).
+    """-(trace(gram) + replicates * logdet) / 2, and its gradient in the leaves of field, y and F.
 
-    `wanted` says which leaves need one; the others get None.
+    `wanted` says which leaves need one; the others get None. With shared points the value lacks
+    their weights' terms.
     """
 
-    def add(total: tuple, field: Field, y: Array, chunk: Terms) -> tuple:
-        value, (*of_kernel, of_x, of_noise, of_y) = total
-        matrices, pull_back = _covariances(field, chunk.rows, wanted[:-2])
+    def add(
+        total: tuple, known: tuple, field: Field, y: Array, shared: tuple, chunk: Terms
+    ) -> tuple:
+        value, (*of_kernel, of_x, of_noise, of_y, of_features) = total
+        matrices, pull_back = _covariances(field, chunk.rows, wanted[:-3])
+        matrices -= explained(shared[0], chunk.rows.T) if shared else 0
         covariance = factored(field, chunk.rows, chunk.members, matrices)
+        if shared:  # then only second derivatives need the matrices
+            factors = (a.reshape(-1, len(a)) for a in known[1])
+            covariance = covariance._replace(cholesky=Cholesky(*factors))
         diagonal, white, u, h = _whiten_with_slopes(covariance, _at(y, chunk))
         weighted = white * chunk.weights[None, None]
         value -= (jnp.sum(white * weighted) + replicates * _logdet(diagonal, chunk)) / 2
+        rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
+        if shared:
+            (features, weights), moved = shared, replicates * known[0]
+            t = weighed(features, rows.T, moved).T[:, None]
+            h += if_any(
+                rows[0, 0] >= 0, lambda: covariance.solve(t) - u * weighted_sum(u, t)[None] / 2
+            )
         u, v = u.swapaxes(0, 1), (h - replicates / 2 * u).swapaxes(0, 1) * chunk.weights[None, None]
 
-        rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
         *kernel, points = pull_back(packed.outer(u, v))[0]
         of_kernel = jax.tree.map(jnp.add, of_kernel, kernel)
         if of_x is not None:
@@ -87,13 +133,23 @@ def value_and_gradient(
             of_noise = of_noise.at[rows].add(slopes) if of_noise.ndim else of_noise + slopes.sum()
         if of_y is not None:
             of_y = of_y.at[rows].add(-weighted_sum(u[..., None], weighted.swapaxes(1, 2)[:, None]))
-        return value, [*of_kernel, of_x, of_noise, of_y]
+        if of_features is not None:
+            along_v = combined(features, rows.T, v[0].T) + moved - (weights @ white[0]).T
+            slopes = u.T * along_v[:, None] + v.T * combined(features, rows.T, u[0].T)[:, None]
+            of_features = of_features.at[rows.T].add(-slopes, mode="promise_in_bounds")
+        return value, [*of_kernel, of_x, of_noise, of_y, of_features]
 
-    zero = jax.tree.map(jnp.zeros_like, (y[0, 0], _only(wanted, jax.tree.leaves((field, y)))))
-    value, (*others, of_y) = _sum_terms(add, zero, field, y, terms, mesh)
-    beyond = y[len(field.x) :]
-    of_y = None if of_y is None else of_y.at[len(field.x) :].set(-beyond)
-    return value - jnp.sum(beyond**2) / 2, [*others, of_y]
+    (field, y, given), n, shared, known = data, len(data[0].x), None, None
+    if given:
+        shared, known = given[:2], given[2:]
+        y = y.at[:n].add(-(given.features @ given.weights)[:n])
+    leaves = [*jax.tree.leaves((field, y)), given and given.features]
+    # Zeros that wait for the first pass can reuse its memory.
+    zeros_like = functools.partial(jnp.full_like, fill_value=0 * y[0, 0] if given else 0)
+    zero = jax.tree.map(zeros_like, (y[0, 0], _only(wanted, leaves)))
+    value, gradient = _sum_terms(add, zero, (field, y, shared), terms, known, mesh)
+    gradient[-2] = gradient[-2].at[n:].set(-y[n:]) if wanted[-2] else None
+    return value - jnp.sum(y[n:] ** 2) / 2, gradient
 
 
 def _only(wanted: tuple[bool, ...], leaves: list) -> list:
@@ -101,19 +157,22 @@ def _only(wanted: tuple[bool, ...], leaves: list) -> list:
 
 
 def _sum_terms(
-    add: Callable, zero: Total, field: Field, y: Array, terms: AllTerms, mesh: Devices
+    add: Callable, zero: Total, data: tuple, terms: AllTerms, known: tuple | None, mesh: Devices
 ) -> Total:
+    """`data` begins with the field. What is `known` of each column stays on its device."""
+
     @jax.checkpoint  # keeps second derivatives in O(N k) memory
-    def add_chunk(total: Total, shared: tuple, chunk: Terms) -> Total:
-        weights = jnp.maximum(chunk.weights, 0)
+    def add_chunk(total: Total, data: tuple, columns: tuple[Terms, tuple]) -> Total:
+        (chunk, known), weights = columns, jnp.maximum(columns[0].weights, 0)
         rows, members = (jnp.where(weights[None] > 0, a.T, -1) for a in chunk[:2])
         terms = Terms(rows, members, weights)
-        return cond(weights.any(), lambda: add(total, *shared, terms), lambda: total)
+        return cond(weights.any(), lambda: add(total, known, *data, terms), lambda: total)
 
-    parts = [
-        sum_chunks(add_chunk, zero, (field, y), block, batch_size(field, block.rows.shape[1]), mesh)
-        for block in terms
-    ]
+    def of_block(block: Terms) -> Total:
+        size = batch_size(data[0], block.rows.shape[1])
+        return sum_chunks(add_chunk, zero, data, (block, known), size, mesh, in_runs=bool(known))
+
+    parts = map(of_block, terms)
     return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *parts)
 
 

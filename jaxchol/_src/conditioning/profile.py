@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -13,8 +14,10 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices
-from jaxchol._src.conditioning.moments import AllTerms, Moments, moments, value_and_gradient
+from jaxchol._src.conditioning.moments import AllTerms, Moments, Terms, moments, value_and_gradient
 from jaxchol._src.factors.cholesky.gram import orthonormaliser
+from jaxchol._src.factors.triangular import gathered
+from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import Field
 
 
@@ -30,11 +33,16 @@ class Profile(NamedTuple):
 def profile(
     field: Field, y: Array, design: Array | None, terms: AllTerms, n: int, reml: bool, mesh: Devices
 ) -> Profile:
-    field, y = field.lifted(), y.reshape(len(y), -1)
+    """The field may be `less_shared`, and then the terms are all those of a pattern."""
+    y = y.reshape(len(y), -1)
+    if isinstance(field.kernel, Residual):
+        field, (y, design), terms = _as_the_columns(field, (y, design), *terms)
+    field, features = field.apart(mesh)
     replicates = y.shape[1]
     constant = jnp.asarray(n * replicates * math.log(2 * math.pi) / 2, y.dtype)
     if design is None:
-        return Profile(_density(field, y, terms, 0, False, mesh)[0] - constant, None, None)
+        value = _density(field, y, features, terms, 0, False, mesh)[0]
+        return Profile(value - constant, None, None)
 
     # An orthonormal basis and a rough fit first, since the Gram matrix squares the conditioning.
     # Any basis gives the same result, so the change of basis needs no derivative.
@@ -43,13 +51,23 @@ def profile(
     basis = design @ change
     p, rough = len(change), basis.T @ y
     stacked = jnp.concatenate([basis, y - basis @ rough], axis=1)
-    value, gram = _density(field, stacked, terms, p, reml, mesh)
+    value, gram = _density(field, stacked, features, terms, p, reml, mesh)
     if reml:
         logdet = -2 * jnp.log(jnp.abs(jnp.diag(change))).sum()
         value += replicates * (p * math.log(2 * math.pi) - logdet) / 2
     root, coefficients = least_squares(gram, p)
     root, coefficients = change @ root, change @ (rough + coefficients)
     return Profile(value - constant, *lax.stop_gradient((coefficients, root @ root.T)))
+
+
+def _as_the_columns(field: Field, values: tuple, terms: Terms) -> tuple[Field, tuple, AllTerms]:
+    """With the rows in the order of their lone columns, so that near ones share the caches."""
+    own, n = terms.rows[:, -1].clip(0), len(field.x)
+    ranks = jnp.arange(len(own), dtype=np.int32)
+    places = jnp.zeros(n, np.int32).at[terms.rows[:, -1]].add(ranks, wrap_negative_indices=False)
+    rows = jnp.where((terms.rows < 0) | (terms.rows >= n), terms.rows, gathered(places, terms.rows))
+    values = jax.tree.map(lambda a: jnp.concatenate([a[own], a[n:]]), values)
+    return Field(field.kernel, field.x[own], field.noise[own]), values, (terms._replace(rows=rows),)
 
 
 def least_squares(gram: Array, p: int) -> tuple[Array, Array]:
@@ -68,37 +86,43 @@ def profiled(sums: Moments, p: int, reml: bool) -> Array:
     return -(squares + (len(sums.gram) - p) * logdet) / 2
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4, 5, 6))
 def _density(
-    field: Field, stacked: Array, terms: AllTerms, p: int, reml: bool, mesh: Devices
+    field: Field,
+    stacked: Array,
+    features: Array | None,
+    terms: AllTerms,
+    p: int,
+    reml: bool,
+    mesh: Devices,
 ) -> tuple[Array, Array]:
     """The value for `stacked` = [design (N, p), y], and the design's rows of the Gram matrix."""
-    sums = moments(field, stacked, terms, mesh)
-    return batch_first((profiled(sums, p, reml), sums.gram[:p]), (field, stacked, terms))
+    sums = moments(field, stacked, features, terms, mesh)[0]
+    return batch_first((profiled(sums, p, reml), sums.gram[:p]), (field, stacked, features, terms))
 
 
 @functools.partial(_density.defjvp, symbolic_zeros=True)
 def _density_jvp(p: int, reml: bool, mesh: Devices, primals: tuple, tangents: tuple) -> tuple:
     # A dot product with the gradient is linear in the tangents, so it serves both modes.
-    field, stacked, terms = primals
-    directions = jax.tree.leaves(tangents[:2])
-    wanted = tuple(not isinstance(direction, SymbolicZero) for direction in directions)
-    replicates = stacked.shape[1] - p
-    if p == 0:
-        value, gradient = value_and_gradient(field, stacked, terms, replicates, wanted, mesh)
-        gram = stacked[:0]
-    else:
+    field, stacked, features, terms = primals
+    directions = [*jax.tree.leaves(tangents[:2]), tangents[2]]
+    wanted = tuple(not isinstance(direction, SymbolicZero | None) for direction in directions)
+    is_simple = features is None and not p  # then one pass gives the value with the gradient
+    sums, shared = (None, None) if is_simple else moments(field, stacked, features, terms, mesh)
+    replicates, gram = stacked.shape[1] - p, sums.gram[:p] if sums else stacked[:0]
+    if p:
         # At their optimum the coefficients count as constants, and REML's determinant has the
         # gradient of further columns: the design, made orthonormal under inv(K).
-        sums = moments(field, stacked, terms, mesh)
-        value, gram = profiled(sums, p, reml), sums.gram[:p]
         root, coefficients = least_squares(gram, p)
         mix = jnp.concatenate([-coefficients, jnp.eye(replicates, dtype=gram.dtype)])
         if reml:
             further = jnp.pad(root * math.sqrt(replicates), ((0, replicates), (0, 0)))
             mix = jnp.concatenate([mix, further], axis=1)
-        _, gradient = value_and_gradient(field, stacked @ mix, terms, replicates, wanted, mesh)
-        gradient[-1] = gradient[-1] @ mix.T if wanted[-1] else None
+        stacked, shared = stacked @ mix, shared and shared._replace(weights=shared.weights @ mix)
+    value, gradient = value_and_gradient((field, stacked, shared), terms, replicates, wanted, mesh)
+    value = profiled(sums, p, reml) if sums else value
+    if p and wanted[-2]:
+        gradient[-2] @= mix.T
 
     pairs = zip(gradient, directions, strict=True)
     change = sum((jnp.sum(g * d) for g, d in pairs if g is not None), jnp.zeros_like(value))

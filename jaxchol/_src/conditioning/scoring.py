@@ -1,7 +1,8 @@
-"""The fast path: the response solver without shared points or groups, in one pass over the columns.
+"""The fast path: the response solver without groups, in one pass over the columns.
 
 Each column's term then stands alone, so no factor is stored, and a sample of the terms can stand
-for all. The problem's layout needs no table, and has no `sites` unless some repeat.
+for all. The problem's layout needs no table, and has no `sites` unless some repeat. Only
+`gradient_pass` heeds shared points, which take a second pass and all the terms.
 """
 
 from typing import NamedTuple
@@ -67,7 +68,7 @@ def scoring_pass(
     return jax.tree.map(jnp.add, means, Sums(gram, pooling.logdet, *slopes, information))
 
 
-@compiled("mesh", work="chunks")
+@compiled("mesh", work="scatters")
 def gradient_pass(
     problem: Problem, terms: Terms, point: Array, mesh: Devices
 ) -> tuple[Array, Profile]:
@@ -76,6 +77,7 @@ def gradient_pass(
 
     def log_likelihood(point: Array) -> tuple[Array, Profile]:
         field, values, pooling = _sites_at(problem, point)
+        field = field.less_shared(problem.layout.shared)
         if pooling:
             values = jnp.vstack([values, pooling.deviations(problem.rows.values)])
         design, y = jnp.split(values, [p], axis=1)

@@ -31,6 +31,8 @@ def terms_of(pattern: Pattern, columns: int | None) -> tuple[Terms, float]:
 
 def thinned(terms: Terms, count: int) -> Terms:
     """About so many of them, evenly spread and weighted to stand for all. They come first."""
+    if hosts.is_shared(terms.rows):
+        return terms
     rows, members, weights = map(np.asarray, terms)
     used = np.flatnonzero(weights > 0)
     kept = used[:: -(-len(used) // count)]

@@ -27,9 +27,15 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: ArrayLike, p: int, order: ArrayLike | None, kinds: Kinds | None, exact: bool
+        cls,
+        x: ArrayLike,
+        p: int,
+        order: ArrayLike | None,
+        kinds: Kinds | None,
+        exact: bool,
+        in_spans: bool = True,
     ) -> "Neighbours":
-        """The order is by default maximin's."""
+        """The order is by default maximin's. Unless `in_spans`, the columns go by place alone."""
         n = len(x)
         tree, picks = coarse_to_fine(x, kinds, n if order is None else 0, exact, p)
         xp = array_library(x, tree, picks, order, kinds)
@@ -37,7 +43,8 @@ class Neighbours(NamedTuple):
         x, ranks = xp.asarray(x), xp.asarray(inverse(by_rank))
         is_valid = xp.isfinite(x).all() & (by_rank[ranks] == np.arange(n, dtype=np.int32)).all()
         indices = as_jax(indices_of(tree, ranks, kinds))
-        return cls(by_rank[::-1], _by_span(tree.rows, ranks), x, ranks, indices, is_valid)
+        own = _by_span(tree.rows, ranks * int(in_spans))
+        return cls(by_rank[::-1], own, x, ranks, indices, is_valid)
 
     def table(self, columns: slice, search: Search) -> ArrayLike:
         """Each column's rows of each output, nearest first and padded with -1; then its own."""

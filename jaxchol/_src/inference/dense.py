@@ -90,7 +90,7 @@ class DensePredictor(KeepsPrecision):
 
 @compiled()
 def _moments(data: tuple[Residual, Array], targets: Array) -> tuple[Array, Array]:
-    (posterior, white), features = data, data[0].features(targets)
+    (posterior, white), features = data, data[0].features(targets)[: len(targets)]
     kernel, points = posterior.kernel._lifted(targets)
     variance = pairwise(kernel, points.T, points.T) - (features**2).sum(axis=1)
     return features @ white, jnp.maximum(variance, 0)

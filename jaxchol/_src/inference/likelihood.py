@@ -12,15 +12,12 @@ from jax.sharding import Mesh
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.backend.devices import Devices, Spread
 from jaxchol._src.backend.padding import array_library, padded
 from jaxchol._src.conditioning.moments import Terms
 from jaxchol._src.conditioning.profile import profile
 from jaxchol._src.conditioning.terms import all_terms
-from jaxchol._src.factors.cholesky.gram import orthonormaliser
 from jaxchol._src.factors.entries import columns_of
-from jaxchol._src.factors.shared import Whitened, whitened
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.absent import absent_rows, filled_in, vast_noise
 from jaxchol._src.inputs.checks import ArrayLike
@@ -115,11 +112,12 @@ def log_likelihood(
         checked(kernel, given[0])  # the same fault, with the caller's row numbers
         raise
     if pattern._shared is not None:
-        value = _with_shared(field, y, design, pattern, reml, mesh)
-    else:
-        value = profile(field.padded(), *padded((y, design)), terms, n, reml=reml, mesh=devices)[0]
+        field.refuse_exact_repeats()
+    residual = field.less_shared(pattern._shared).padded()
+    value = profile(residual, *padded((y, design)), terms, n, reml=reml, mesh=devices)[0]
     if not checks.is_traced(value) and np.isnan(value):
         whole = Field(checked(kernel, given[0]), *given) if len(x) < n else field
+        whole = whole.less_shared(pattern._shared)
         columns_of(whole, pattern._whole_blocks(), pattern.order, mesh)  # raises, naming the rows
     if (is_absent := absent_rows(noise)) is None:
         return value
@@ -157,33 +155,6 @@ def _weight_of(is_marked: Array, terms: tuple[Terms, ...]) -> ArrayLike:
     own = (jnp.take_along_axis(block.rows, block.members, 1)[:, 0] for block in terms)
     pairs = zip(own, terms, strict=True)
     return sum(jnp.where(jnp.asarray(is_marked)[row], t.weights, 0).sum() for row, t in pairs)
-
-
-def _with_shared(
-    field: Field, y: Array, design: Array | None, pattern: Pattern, reml: bool, mesh: Devices
-) -> Array:
-    field.refuse_exact_repeats()
-    columns = [a.reshape(len(y), -1) for a in (design, y) if a is not None]
-    stacked, p = array_library(columns).hstack(columns), sum(a.shape[1] for a in columns[:-1])
-    white = whitened(field.less_shared(pattern._shared), pattern, stacked, mesh)
-    return _shared_density(white, p=p, reml=reml)
-
-
-@compiled("p", "reml")
-def _shared_density(white: Whitened, p: int, reml: bool) -> Array:
-    """For the whitened values of [design (N, p), y]."""
-    matrix, update, values = white
-    logdet = update.logdet() - 2 * jnp.log(matrix.entries[:, -1]).sum()
-    logdet += len(values) * math.log(2 * math.pi)
-    design, y = jnp.split(update.misfit(values), [p], axis=1)
-    if p:
-        change = orthonormaliser(design)
-        basis = design @ change
-        root = inverse_root(basis.T @ basis)  # the identity, but for its derivatives
-        y -= basis @ (root @ (root.T @ (basis.T @ y)))
-        if reml:
-            logdet -= jnp.log(2 * math.pi * (jnp.diag(change) * jnp.diag(root)) ** 2).sum()
-    return -(jnp.sum(y**2) + y.shape[1] * logdet) / 2
 
 
 @compiled()

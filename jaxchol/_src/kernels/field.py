@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, pad_rows, padded, unpadded
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -78,6 +79,12 @@ class Field(NamedTuple):
         """Of a field `less_shared`: F (N, m), such that F F' is what was taken from it."""
         assert isinstance(self.kernel, Residual)
         return unpadded(self.kernel.features(padded(self.x)), len(self.x))
+
+    def apart(self, mesh: Devices) -> tuple["Field", Array | None]:
+        """The whole field, lifted; and if this one is `less_shared`, the features."""
+        if not isinstance(self.kernel, Residual):
+            return self.lifted(), None
+        return self._replace(kernel=self.kernel.kernel).lifted(), self.kernel.features(self.x, mesh)
 
     def padded(self) -> "Field":
         return Field(self.kernel, *padded((self.x, self.noise)))

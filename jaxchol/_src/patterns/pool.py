@@ -12,7 +12,8 @@ from jaxchol._src.geometry.balls import refuse_beyond_memory
 from jaxchol._src.geometry.earlier import Neighbours
 from jaxchol._src.geometry.search import Search, prepare_search
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.field import Kinds
+from jaxchol._src.kernels.derived.residual import Residual
+from jaxchol._src.kernels.field import Field, kinds_of
 from jaxchol._src.patterns.pattern import Block, Pattern, lone_block
 
 _MOST_GAPS = 2048
@@ -26,16 +27,19 @@ class Pool:
     """
 
     def __init__(
-        self, places: ArrayLike, search: Search, p: int, order: ArrayLike, kinds: Kinds | None
+        self, places: ArrayLike, search: Search, p: int, order: ArrayLike, field: Field | None
     ) -> None:
         (count,), exact, mesh, _ = search
+        kinds = field and kinds_of(field.kernel, field.x)
+        # Shared points' features fill the caches, so then near columns of all scales go together.
+        in_spans = not (field and isinstance(field.kernel, Residual))
         self._n, self._count = len(places), count
         self.width = count * (kinds.outputs.count if kinds else 1)
         self._hosts = hosts.hosts_of(mesh) if is_outermost() else None
         self.mesh = hosts.on_this_host(mesh) if self._hosts else mesh  # for the work on a batch
         self.batch = batch_size(hosts.part_length(self._n, self._hosts) if self._hosts else self._n)
         self._search = Search((count,), exact, self.mesh, self.batch)
-        self._ordered = functools.partial(Neighbours.of, places, p, order, kinds, exact)
+        self._ordered = functools.partial(Neighbours.of, places, p, order, kinds, exact, in_spans)
         self.is_reused = False  # then its tables are kept, unless they are very large
         self._kept: dict[int, ArrayLike] = {}
         if count and is_outermost():

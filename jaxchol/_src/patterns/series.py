@@ -52,7 +52,7 @@ class PatternSeries:
             kinds, self._places = kinds_of(field.kernel, field.x), places
             count = column_candidates(None, self._k, places, kinds)
             order = order_by_place(places, kinds) if self._by_place else None
-            self._pool = Pool(places, Search((count,), False, self._mesh), 1, order, kinds)
+            self._pool = Pool(places, Search((count,), False, self._mesh), 1, order, field)
             self._pool.is_reused = True
             prepare_selection(self._pool, field, self._k, True)
         return self._pool

@@ -92,7 +92,7 @@ def pool_for(
     count = column_candidates(candidates, k, places, kinds)
     if order is None and (is_absent := absent_rows(field.noise)) is not None:
         order = order_without(places, is_absent, p, kinds, candidates is not None)
-    return Pool(places, Search((count,), candidates is not None, mesh), p, order, kinds)
+    return Pool(places, Search((count,), candidates is not None, mesh), p, order, field)
 
 
 def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:

@@ -13,16 +13,19 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.dense import inverse_root
+from jaxchol._src.backend.devices import Devices, Spread
+from jaxchol._src.backend.mapping import chunk_size, map_chunks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, covariance_matrix, pairwise
+from jaxchol._src.kernels.base import Kernel, covariance_matrix
 from jaxchol._src.kernels.derived.base import Derived
+from jaxchol._src.kernels.pairs import of_pairs
 
 WRITTEN_TERMS = 8  # of a product of features, whose number is a multiple of this
-_ROWS_AT_ONCE = 256
+_HERE = Spread(None)
 _ROUNDING_ERRORS = 256  # of the variance, which the difference K - F F' may be off by
 
 
@@ -42,16 +45,16 @@ class Residual(Derived):
     points: Array  # (m, D): z
     root: ArrayLike  # (m, m): W, with zeros for padding
 
-    def features(self, x: ArrayLike) -> Array:
-        """F, shape (N, m)."""
-        return _features(self, x)
+    def features(self, x: ArrayLike, mesh: Devices = _HERE) -> Array:
+        """F, shape (N, m), and then some rows of padding."""
+        return _features(self, x, mesh=mesh)
 
     def _checked(self, x: ArrayLike) -> Self:
         return self._replace(kernel=self.kernel._checked(x))
 
     def _lifted(self, x: Array) -> tuple[Kernel, Array]:
         kernel, lifted = self.kernel._lifted(x)
-        return _Lifted(kernel, lifted.shape[1]), jnp.hstack([lifted, self.features(x)])
+        return _Lifted(kernel, lifted.shape[1]), jnp.hstack([lifted, self.features(x)[: len(x)]])
 
 
 @compiled()
@@ -63,16 +66,19 @@ def root_at(kernel: Kernel, points: Array, is_used: Array, nugget: Array) -> Arr
     return jnp.where(is_used[None], inverse_root(matrix), 0)
 
 
-@compiled()
-def _features(residual: Residual, x: Array) -> Array:
-    kernel, lifted = residual.kernel._lifted(jnp.concatenate([x, residual.points]))
-    shared = lifted[len(x) :].T
-
+@compiled("mesh")
+def _features(residual: Residual, x: Array, mesh: Devices) -> Array:
     @jax.checkpoint  # or a gradient would keep each coordinate's lags
-    def of_point(point: Array) -> Array:
-        return pairwise(kernel, point[:, None], shared) @ residual.root
+    def of_chunk(shared: tuple[Kernel, Array, Array], rows: Array) -> Array:
+        kernel, points, root = shared
+        ends = points[rows.reshape(2, -1, 1)], points[None, None, len(x) :]
+        a, b = jnp.broadcast_arrays(*(jnp.moveaxis(end, -1, 0) for end in ends))
+        return of_pairs(kernel, a, b).reshape(len(rows), -1) @ root
 
-    return lax.map(of_point, lifted[: len(x)], batch_size=_ROWS_AT_ONCE)
+    lifted = residual.kernel._lifted(jnp.concatenate([x, residual.points]))
+    rows = jnp.arange(len(x) + len(x) % 2, dtype=jnp.int32)
+    size = chunk_size(2 * len(residual.root), most=256)
+    return map_chunks(of_chunk, (*lifted, residual.root), rows, size, mesh, in_runs=True)
 
 
 class _Lifted(Kernel):

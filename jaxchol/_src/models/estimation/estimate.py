@@ -76,5 +76,4 @@ def _from_stationary(model: Specification, options: Options) -> tuple[Specificat
 
 
 def _is_plain(model: Specification) -> bool:
-    _, shared, _, solver = model.approximation
-    return model.is_gaussian and solver == "response" and not (shared or model.has_groups)
+    return model.is_gaussian and model.approximation.solver == "response" and not model.has_groups

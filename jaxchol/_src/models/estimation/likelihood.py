@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -32,7 +33,8 @@ from jaxchol._src.patterns.series import PatternSeries, relative_spacing
 
 _K_TO_EXPLAIN = 20
 _MOST_CHEAP = 24  # parameters
-_MOST_DIFFERENCED, _STEP = 256, 2e-3  # parameters, for an information from gradients alone
+_MOST_DIFFERENCED = 256  # parameters, for an information from gradients alone
+_STEP, _ERRORS_APART = 2e-3, 0.2  # of a difference: in a parameter, and in its standard errors
 
 
 class Options(NamedTuple):
@@ -77,7 +79,7 @@ class Likelihood(abc.ABC):
     def __init__(self, model: Specification, options: Options) -> None:
         self.model, self.options, self.sites = model, options, Sites(model, options.mesh)
         self.x_by_column = np.asfortranarray(model.points)  # for each guess's spreads
-        self._information, self._passes = options.information, 0
+        self._information, self._passes = options.information, 0.0
 
     @abc.abstractmethod
     def started(self, guess: Guess) -> tuple[Kernel, Family]:
@@ -154,7 +156,7 @@ class Likelihood(abc.ABC):
             point, mesh, self._is_compiled = self.space.origin, self.options.mesh, True
             duals = np.zeros_like(problem.rows.values[:, len(self._block.basis) :])
             likelihood.gradient.prepare(problem, point, mesh=mesh)
-            likelihood.information.prepare(problem, point, duals, count=count, mesh=mesh)
+            likelihood.information.prepare(problem, point, duals, np.ones(count), mesh=mesh)
 
     def _of_normal_rows(self, problem: Problem, point: np.ndarray, count: int) -> Evaluation:
         """With the information of the first `count` parameters, if there are any.
@@ -171,10 +173,17 @@ class Likelihood(abc.ABC):
             self._passes += 1
             if self._information is None or not is_dear or self._passes > 2 * count:
                 duals = duals @ self._block.residuals(sums.gram)
-                found = likelihood.information(problem, point, duals, count=count, mesh=mesh)
+                steps = self._steps(self._information, count)
+                found = likelihood.information(problem, point, duals, steps, mesh=mesh)
                 self._information, self._passes = np.asarray(found), 0
             information[:count, :count] = self._information[:count, :count]
         return Evaluation(value, slopes[:-1], information, coefficients, slopes[-1], sums.logdet)
+
+    def _steps(self, information: np.ndarray | None, count: int) -> np.ndarray:
+        """For differences: short beside a standard error, and yet long beside rounding."""
+        if information is None:
+            return np.full(count, _STEP)
+        return np.minimum(_ERRORS_APART / np.sqrt(1 + np.diag(information)[:count]), 5 * _STEP)
 
     def _renewed(self, optimum: Optimum) -> Evaluation:
         """Without any penalty, and with its own information for the standard errors."""
@@ -185,5 +194,5 @@ class Likelihood(abc.ABC):
             return dataclasses.replace(found, information=np.nan_to_num(observed + observed.T) / 2)
         if not (self._is_dear and self.is_scored):
             return found
-        self._information = None
+        self._passes = math.inf
         return objective.evaluate(point)

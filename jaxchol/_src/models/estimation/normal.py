@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import as_jax, padded
+from jaxchol._src.conditioning import likelihood
 from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.moments import Moments, Terms
 from jaxchol._src.conditioning.prior import Prior
@@ -146,51 +147,73 @@ class NormalLikelihood(Likelihood):
 
 
 class OnePassLikelihood(NormalLikelihood):
-    """The fast path of `conditioning.scoring`: the response solver, with no weights in its way."""
+    """The fast path of `conditioning.scoring`: the response solver without groups."""
 
     def prepare(self) -> None:
+        k, shared, *_ = self.model.approximation
         if not hosts.hosts_of(self.options.mesh):  # there a pattern has another shape
-            terms = blank_terms(len(self.sites.points), self.model.approximation.k)
-            stage, problem, settings = self._pass(self.is_scored)
-            stage.prepare(problem, terms, self.space.origin, **settings)
+            pivots = np.zeros(min(shared, len(self.sites.points)), np.int32) if shared else None
+            stage, problem, settings = self._pass(self.is_scored and not shared, pivots)
+            stage.prepare(
+                problem, blank_terms(len(self.sites.points), k), self.space.origin, **settings
+            )
 
     def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
         assert pattern is not None
-        terms, share = terms_of(pattern, columns)
-        evaluate = functools.partial(self._evaluate, terms, self.is_scored)
+        (terms, share), pivots = terms_of(pattern, columns), pattern._shared
+        evaluate = functools.partial(self._evaluate, terms, self.is_scored, pivots)
         is_large = len(pattern.order) * share > 2 * _INFORMED_COLUMNS
-        if self.is_scored and self._is_dear and is_large and not hosts.hosts_of(self.options.mesh):
-            evaluate = functools.partial(self._sampled, terms, _INFORMED_COLUMNS)
+        if self.is_scored and self._is_dear and (is_large or pivots is not None):
+            evaluate = functools.partial(self._sampled, terms, _INFORMED_COLUMNS, pivots)
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
-    def _sampled(self, terms: Terms, count: int, point: np.ndarray) -> Evaluation:
-        """With the information of `count` terms at a recent point: it only scales the step."""
+    def _sampled(
+        self, terms: Terms, count: int, pivots: ArrayLike, point: np.ndarray
+    ) -> Evaluation:
+        """The information only scales the step, so it may be rough.
+
+        It is from a recent point: of `count` terms, or of all without their shared points.
+        """
         if self._passes % _MOST_STALE == 0:
-            self._rough = self._evaluate(thinned(terms, count), True, point)
+            sample = thinned(terms, count) if pivots is None else terms
+            self._rough = self._evaluate(sample, True, None, point)
         self._passes += self._rough.is_finite
-        found, rough = self._evaluate(terms, False, point), self._rough
+        found, rough = self._evaluate(terms, False, pivots, point), self._rough
         return dataclasses.replace(found, information=rough.information, logdet=rough.logdet)
 
     def _renewed(self, optimum: Optimum) -> Evaluation:
-        if not (self._passes and optimum.objective.pattern):
-            return optimum.evaluation if self.is_scored else super()._renewed(optimum)
-        terms, self._passes = terms_of(optimum.objective.pattern, None)[0], 0
-        return self._sampled(terms, 4 * _INFORMED_COLUMNS, optimum.point)
+        (point, found, _, objective), mesh = optimum, self.options.mesh
+        if not (self._passes and (pattern := objective.pattern)):
+            return found if self.is_scored else super()._renewed(optimum)
+        if pattern._shared is None:
+            terms, self._passes = terms_of(pattern, None)[0], 0
+            return self._sampled(terms, 4 * _INFORMED_COLUMNS, None, point)
+        problem = self._problem(self._rows, self.sites.layout(pattern))
+        steps = self._steps(found.information, len(point))
+        own = (
+            likelihood.information(problem, point, None, steps, mesh=mesh)
+            if len(point)
+            else found.information
+        )
+        return dataclasses.replace(found, information=np.asarray(own))
 
     @functools.cached_property
     def _layout(self) -> Layout:
         layout, is_alone = self.sites.layout(None), len(self.sites.points) == len(self.model.points)
         return dataclasses.replace(layout, sites=None) if is_alone else layout
 
-    def _pass(self, is_scored: bool) -> tuple:
+    def _pass(self, is_scored: bool, pivots: ArrayLike) -> tuple:
         """The stage, with all its arguments but the terms and the point."""
-        problem, settings = self._problem(self._rows, self._layout), {"mesh": self.options.mesh}
+        layout = dataclasses.replace(self._layout, shared=as_jax(pivots))
+        problem, settings = self._problem(self._rows, layout), {"mesh": self.options.mesh}
         if is_scored:
             return scoring_pass, problem, {"in_kernel": self.space.kernel_size, **settings}
         return gradient_pass, problem, settings
 
-    def _evaluate(self, terms: Terms, is_scored: bool, point: np.ndarray) -> Evaluation:
-        (stage, problem, settings), block = self._pass(is_scored), self._block
+    def _evaluate(
+        self, terms: Terms, is_scored: bool, pivots: ArrayLike, point: np.ndarray
+    ) -> Evaluation:
+        (stage, problem, settings), block = self._pass(is_scored, pivots), self._block
         result = jax.device_get(stage(problem, terms, point, **settings))
         p, r = block.origin.shape
         if is_scored:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.models.estimation.results import Evaluation
+from jaxchol._src.models.estimation.results import Evaluation, positive
 from jaxchol._src.models.specification.parameters import ParameterSpace, StandardErrors
 
 _FIRST_SPREAD, _SPREADS = 0.3, (1e-3, 3)  # a prior's standard deviation, and its limits
@@ -78,8 +78,7 @@ class Penalty:
             return value, gradient, curvature
         own, slopes, hessian = jax.device_get(_derivatives(self._log_prior, point))
         if hessian is not None and np.isfinite(hessian).all():
-            values, vectors = np.linalg.eigh(hessian)
-            curvature += vectors * np.abs(values) @ vectors.T
+            curvature += positive(hessian)
         return value + float(own), gradient + slopes, curvature
 
 

@@ -19,7 +19,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.estimation.likelihood import Guess, Likelihood, Options
-from jaxchol._src.models.estimation.results import Evaluation, Fit, Objective, Optimum
+from jaxchol._src.models.estimation.results import Evaluation, Fit, Objective, Optimum, positive
 from jaxchol._src.models.estimation.without_field import start_of
 from jaxchol._src.models.process.estimates import Diagnostics, Estimates, NormalData
 from jaxchol._src.models.specification.coefficients import Block, Profile
@@ -97,8 +97,7 @@ class PropagatedLikelihood(Likelihood):
             normal = self._of_normal_rows(problem, point, first)
             information = normal.information
             if information is not None and np.isfinite(found.hessian).all():
-                values, vectors = np.linalg.eigh(found.hessian)  # of either sign, far from the top
-                information[first:, first:] = vectors * np.abs(values) @ vectors.T
+                information[first:, first:] = positive(found.hessian)
             gradient = np.append(normal.gradient[:first], found.gradient)
             # Once some rounds have settled, the climb turns back from where they do not.
             settled.append(found.converged)
@@ -115,9 +114,8 @@ class PropagatedLikelihood(Likelihood):
         """Predictions integrate the coefficients out, so their pseudo-observations do too."""
         (point, *_, objective), evaluation = optimum, self._renewed(optimum)
         information, (_, prior, unbounded, _) = evaluation.information, self._start
-        if (
-            information is not None and self.is_scored
-        ):  # a pass has only each row's own share of the family's
+        # A pass has only each row's own share of the family's information.
+        if information is not None and self.is_scored:
             for i in range(self.space.kernel_size, len(point)):
                 moved = objective.evaluate(point + _DIFFERENCE * np.eye(len(point))[i]).gradient
                 information[i] = information[:, i] = (evaluation.gradient - moved) / _DIFFERENCE

@@ -50,3 +50,9 @@ class Fit(NamedTuple):
     estimates: Estimates
     diagnostics: Diagnostics
     information: np.ndarray | None  # at the optimum, for a refit to begin with
+
+
+def positive(curvature: np.ndarray) -> np.ndarray:
+    """With the eigenvalues' sizes: away from the top, a Hessian has either sign."""
+    values, vectors = np.linalg.eigh(curvature)
+    return vectors * np.abs(values) @ vectors.T

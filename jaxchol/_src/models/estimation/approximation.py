@@ -74,7 +74,7 @@ def estimate_closely(
             return _refit(fit, dense, options)
         if choice == current:
             break
-        fit = _refit(fit, choice, options)
+        fit = _refit(fit, choice, options._replace(is_coarse=divergence(choice) > tolerance))
         divergence = functools.cache(functools.partial(divergence_under, fit.estimates))
 
     model = fit.estimates.model
@@ -122,7 +122,9 @@ def _richer(
         for k, m in ([current[:2]] if given.k else ladder.steps)
         for solver in solvers
     }
-    return sorted((step for step in steps if work(current) < work(step) <= budget), key=work)
+    affordable = sorted((s for s in steps if work(current) < work(s) <= budget), key=work)
+    # Each step that is tried compiles for longer than fewer shared points would save.
+    return sorted({(s.k, s.solver, s.shared > 0): s for s in affordable}.values(), key=work)
 
 
 def _cheapest(divergence: Callable, steps: list[Approximation], tolerance: float) -> Approximation:

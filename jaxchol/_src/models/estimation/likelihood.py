@@ -48,6 +48,7 @@ class Options(NamedTuple):
     report: Callable[[float], None] = lambda _: None  # told each log-likelihood
     bounds: Bounds | None = None
     trusts_offset: bool = False
+    is_coarse: bool = False  # whether the approximation is known to be far from exact
     log_prior: Callable | None = None
     most_for_scoring: int = 64  # parameters; only the information's cost grows with them
 

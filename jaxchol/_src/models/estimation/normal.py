@@ -162,6 +162,9 @@ class OnePassLikelihood(NormalLikelihood):
         assert pattern is not None
         (terms, share), pivots = terms_of(pattern, columns), pattern._shared
         evaluate = functools.partial(self._evaluate, terms, self.is_scored, pivots)
+        if pivots is not None and self.is_scored and (origin := self.space.origin).size:
+            arguments = self._whole(pattern), origin, None, origin
+            likelihood.information.prepare(*arguments, mesh=self.options.mesh)
         is_large = len(pattern.order) * share > 2 * _INFORMED_COLUMNS
         if self.is_scored and self._is_dear and (is_large or pivots is not None):
             evaluate = functools.partial(self._sampled, terms, _INFORMED_COLUMNS, pivots)
@@ -183,19 +186,17 @@ class OnePassLikelihood(NormalLikelihood):
 
     def _renewed(self, optimum: Optimum) -> Evaluation:
         (point, found, _, objective), mesh = optimum, self.options.mesh
-        if not (self._passes and (pattern := objective.pattern)):
+        if not (self._passes and len(point) and (pattern := objective.pattern)):
             return found if self.is_scored else super()._renewed(optimum)
         if pattern._shared is None:
             terms, self._passes = terms_of(pattern, None)[0], 0
             return self._sampled(terms, 4 * _INFORMED_COLUMNS, None, point)
-        problem = self._problem(self._rows, self.sites.layout(pattern))
-        steps = self._steps(found.information, len(point))
-        own = (
-            likelihood.information(problem, point, None, steps, mesh=mesh)
-            if len(point)
-            else found.information
-        )
+        problem, steps = self._whole(pattern), self._steps(found.information, len(point))
+        own = likelihood.information(problem, point, None, steps, mesh=mesh)
         return dataclasses.replace(found, information=np.asarray(own))
+
+    def _whole(self, pattern: Pattern) -> likelihood.Problem:
+        return self._problem(self._rows, self.sites.layout(pattern))
 
     @functools.cached_property
     def _layout(self) -> Layout:

@@ -25,6 +25,7 @@ _TOLERANCE = 5e-3  # likewise: a tenth of a standard error
 _DEAR_PASS = 3e5  # sites times parameters; cheaper passes get a tolerance that much tighter
 _MOST_SELECTIONS = _MOST_SHRINKINGS = 5
 _STALE = 5e-3  # a gain in log-likelihood a site, after which the pattern is selected again
+_COARSER = 5  # the factor on that and on the rough tolerance, for a coarse approximation
 
 
 class _Ascent:
@@ -34,6 +35,7 @@ class _Ascent:
         self._likelihood, self._objective, self._start = likelihood, objective, start
         self._evaluations: dict[bytes, Evaluation] = {}
         self.optimum = Optimum(start, self._evaluate(start), False, objective)
+        self.secants: list = []
 
     @property
     def log_likelihood(self) -> float:
@@ -47,7 +49,9 @@ class _Ascent:
         if self.optimum.evaluation.is_finite:
             start, bounds = self.optimum.point, bounds or self._likelihood.space.bounds
             self._likelihood.penalty.adapt(self.optimum.evaluation, start)
-            point, converged = climb(self._penalised, start, bounds, tolerance, most_steps)
+            point, converged = climb(
+                self._penalised, start, bounds, tolerance, most_steps, self.secants
+            )
             self.optimum = Optimum(point, self._evaluate(point), converged, self._objective)
         return self
 
@@ -85,16 +89,19 @@ def maximise(likelihood: Likelihood) -> Optimum:
     likelihood.prepare()
     origin, sites = likelihood.space.origin, len(likelihood.sites.points)
     tolerance = _TOLERANCE * len(origin) * min(sites * len(origin) / _DEAR_PASS, 1)
-    rough = _ROUGH_TOLERANCE * len(origin)
+    rough, stale = _ROUGH_TOLERANCE * len(origin), _STALE * sites
+    if likelihood.options.is_coarse:  # which moves the optimum by more than is then left to climb
+        rough, tolerance, stale = _COARSER * rough, _COARSER * rough, _COARSER * stale
     if sites == 1:
         return on_selected(origin).refuse_failure().optimum
     start = origin if likelihood.options.start or not len(origin) else _rough_fit(likelihood)
     ascent = on_selected(start).refuse_failure().climb(rough)
     for _ in range(_MOST_SELECTIONS - 1):
-        if not (likelihood.space.size and ascent.gain > _STALE * sites):
+        if not (likelihood.space.size and ascent.gain > stale):
             break
-        again = on_selected(ascent.optimum.point).climb(rough)
-        if again.log_likelihood <= ascent.log_likelihood:
+        again = on_selected(ascent.optimum.point)
+        again.secants = [*ascent.secants]
+        if again.climb(rough).log_likelihood <= ascent.log_likelihood:
             break
         ascent = again
     for _ in range(_MOST_SHRINKINGS if likelihood.space.shrunk else 0):  # each climb adapts them

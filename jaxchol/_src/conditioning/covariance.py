@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxchol._src.backend.dense import inverse_root
+from jaxchol._src.backend.devices import Devices
 from jaxchol._src.conditioning.indicators import SparseRows
 from jaxchol._src.conditioning.iterative import Map, conjugate_gradients
 from jaxchol._src.conditioning.pooling import Pooling
 from jaxchol._src.factors.low_rank import low_rank
 from jaxchol._src.inputs.checks import ArrayLike
+
+_LEAST_FOR_LAPACK = 512  # levels: with fewer, its threads and the devices wait for each other
 
 
 class Covariance(NamedTuple):
@@ -23,7 +27,8 @@ class Covariance(NamedTuple):
     logdet: Array
     whiten: Map  # from v (n, R) to W v, which may have more rows
     duals: Map  # from W v to inv(C) v
-    sparse_gram: Callable[[SparseRows], Array] | None = None  # Z' inv(C) Z, where Z need not fill
+    # Z' inv(C) Z, where Z need not fill.
+    sparse_gram: Callable[[SparseRows, Devices], Array] | None = None
     repaired: ArrayLike = 0  # pivots of an incomplete factor
 
     def solve(self, values: Array) -> Array:
@@ -41,10 +46,10 @@ def with_features(inner: Covariance, white_features: Array) -> Covariance:
         return inner
     update, of_inner = low_rank(white_features), inner.sparse_gram
 
-    def sparse_gram(rows: SparseRows) -> Array:
+    def sparse_gram(rows: SparseRows, mesh: Devices) -> Array:
         assert of_inner is not None
         explained = rows.transposed_times(inner.duals(white_features)) @ update.root
-        return of_inner(rows) - explained @ explained.T
+        return of_inner(rows, mesh) - explained @ explained.T
 
     return inner._replace(
         logdet=inner.logdet + update.logdet(),
@@ -73,17 +78,21 @@ class Levels(NamedTuple):
 
     rows: Covariance  # C
     indicators: SparseRows  # Z D
-    logdet: Array  # of the precision of u given the data, I + D Z' inv(C) Z D
+    gram: Array  # (q, q): D Z' inv(C) Z D
+    logdet: Array  # of the precision of u given the data, I + gram
     covariance: Array  # (q, q): its inverse
 
     @classmethod
     def of(cls, rows: Covariance, indicators: SparseRows, gram: Array) -> "Levels":
-        """From D Z' inv(C) Z D, which may be approximate. It has first derivatives only."""
+        """The Gram matrix may be approximate. The result has first derivatives only."""
         held, unit = lax.stop_gradient(gram), jnp.eye(len(gram), dtype=gram.dtype)
-        factor = jnp.linalg.cholesky(unit + held)
-        inverse = jax.scipy.linalg.cho_solve((factor, True), unit)
-        logdet = 2 * jnp.log(jnp.diag(factor)).sum() + jnp.vdot(inverse, gram - held)
-        return cls(rows, indicators, logdet, inverse)
+        if len(gram) < _LEAST_FOR_LAPACK:
+            root = inverse_root(unit + held)
+        else:
+            root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(unit + held).T, unit)
+        inverse = root @ root.T
+        logdet = jnp.vdot(inverse, gram - held) - 2 * jnp.log(jnp.diag(root)).sum()
+        return cls(rows, indicators, gram, logdet, inverse)
 
     def means(self, values: Array) -> Array:
         """Of u (q, R), given each column. They are exact whatever the `covariance`, and held."""

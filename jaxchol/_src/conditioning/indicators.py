@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.mapping import map_chunks, sum_chunks
 from jaxchol._src.backend.padding import pad_rows, padded, round_up
 from jaxchol._src.conditioning.pooling import Pooling
 from jaxchol._src.factors.triangular import gathered
@@ -42,9 +44,13 @@ class SparseRows(NamedTuple):
         zero = jnp.zeros((len(rows), self.width), self.entries.dtype)
         return zero.at[rows, self.columns].add(self.entries)
 
-    def gram(self) -> Array:
-        """Its transpose times itself. It is differentiable in reverse mode only."""
-        return _gram(*self)
+    def gram(self, weights: Array, table: Array, mesh: Devices) -> Array:
+        """M'M, where row i of M combines the rows `table[i]` with `weights[i]`; both (n', s).
+
+        It is differentiable in reverse mode only.
+        """
+        entries = jnp.where(self.columns >= 0, self.entries, 0)
+        return _gram(entries, weights, self.columns.clip(0), table, self.width, mesh)
 
 
 class Indicators(NamedTuple):
@@ -61,7 +67,8 @@ class Indicators(NamedTuple):
         pairs, places = np.unique(sites[:, None].astype(np.int64) * q + levels, return_inverse=True)
         site, level = np.divmod(pairs, q)
         slots = (np.arange(len(pairs)) - np.searchsorted(site, site)).astype(np.int32)
-        of_sites = np.full((site[-1] + 1, round_up(int(slots.max()) + 1, 4)), -1, np.int32)
+        width = round_up(int(slots.max()) + 1, 1 if slots.max() < levels.shape[1] else 4)
+        of_sites = np.full((site[-1] + 1, width), -1, np.int32)
         of_sites[site, slots] = level
         tables = padded((levels, of_sites, slots[places.reshape(levels.shape)]), fill=-1)
         return cls._make([*tables, pad_rows(factors, max(round_up(q, 16), 32))])
@@ -78,43 +85,47 @@ class Indicators(NamedTuple):
         return SparseRows(entries, self.of_sites, rows.width)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _gram(entries: Array, columns: Array, width: int) -> Array:
-    def add(total: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
-        entries, columns = chunk
-        if width < _LEAST_SPARSITY * columns.shape[1]:
-            rows = SparseRows(entries, columns, width).dense()
-            return total + (rows.T @ rows).ravel(), None
-        products = entries[:, :, None] * entries[:, None]
-        return total.at[_pairs(columns, width)].add(products, mode="promise_in_bounds"), None
-
-    zero = jnp.zeros(width**2, entries.dtype)
-    return lax.scan(add, zero, _chunks(entries, columns))[0].reshape(width, width)
+def _combined(rows: tuple[Array, Array], weights: Array, table: Array, width: int) -> SparseRows:
+    entries = jnp.where(table >= 0, weights, 0)[:, :, None] * gathered(rows[0], table)
+    return SparseRows(lax.collapse(entries, 1), lax.collapse(gathered(rows[1], table), 1), width)
 
 
-def _gram_gradient(width: int, saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, None]:
-    symmetric = cotangent + cotangent.T
+@functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
+def _gram(
+    entries: Array, weights: Array, columns: Array, table: Array, width: int, mesh: Devices
+) -> Array:
+    def add(total: Array, rows: tuple, chunk: tuple) -> Array:
+        part = _combined(rows, *chunk, width)
+        if _is_dense(part):
+            return total + ((dense := part.dense()).T @ dense).ravel()
+        products = part.entries[:, :, None] * part.entries[:, None]
+        return total.at[_pairs(part)].add(products, mode="promise_in_bounds")
 
-    def pull_back(chunk: tuple[Array, Array]) -> Array:
-        entries, columns = chunk
-        if width < _LEAST_SPARSITY * columns.shape[1]:
-            products = SparseRows(entries, columns, width).dense() @ symmetric
-            return jnp.take_along_axis(products, columns, axis=1)
-        return (gathered(symmetric.ravel(), _pairs(columns, width)) * entries[:, None]).sum(axis=2)
-
-    gradient = lax.collapse(lax.map(pull_back, _chunks(*saved)), 0, 2)[: len(saved[0])]
-    return jnp.where(saved[1] >= 0, gradient, 0), None
-
-
-_gram.defvjp(lambda a, columns, width: (_gram(a, columns, width), (a, columns)), _gram_gradient)
+    zero, rows = jnp.zeros(width**2, entries.dtype), (entries, columns)
+    return sum_chunks(add, zero, rows, (weights, table), _ROWS_AT_ONCE, mesh).reshape(width, width)
 
 
-def _pairs(columns: Array, width: int) -> Array:
+def _gram_gradient(width: int, mesh: Devices, saved: tuple, cotangent: Array) -> tuple:
+    def pull_back(shared: tuple, chunk: tuple) -> Array:
+        symmetric, part = shared[0], _combined(shared[1], *chunk, width)
+        if _is_dense(part):
+            return jnp.take_along_axis(part.dense() @ symmetric, part.columns, axis=1)
+        return (gathered(symmetric.ravel(), _pairs(part)) * part.entries[:, None]).sum(axis=2)
+
+    entries, weights, columns, table = saved
+    shared = cotangent + cotangent.T, (entries, columns)
+    of_combined = map_chunks(pull_back, shared, (weights, table), _ROWS_AT_ONCE, mesh)
+    chain = jax.vjp(lambda a, b: _combined((a, columns), b, table, width)[0], entries, weights)[1]
+    return *chain(of_combined), None, None
+
+
+_gram.defvjp(lambda *arguments: (_gram(*arguments), arguments[:4]), _gram_gradient)
+
+
+def _is_dense(rows: SparseRows) -> bool:
+    return rows.width < _LEAST_SPARSITY * rows.columns.shape[1]
+
+
+def _pairs(rows: SparseRows) -> Array:
     """Where each pair of a row's columns stands in the flattened Gram matrix."""
-    return columns[:, :, None] * width + columns[:, None]
-
-
-def _chunks(entries: Array, columns: Array) -> tuple[Array, ...]:
-    length = len(entries) + -len(entries) % _ROWS_AT_ONCE
-    arrays = jnp.where(columns >= 0, entries, 0), jnp.maximum(columns, 0)
-    return tuple(pad_rows(a, length, 0).reshape(-1, _ROWS_AT_ONCE, a.shape[1]) for a in arrays)
+    return rows.columns[:, :, None] * rows.width + rows.columns[:, None]

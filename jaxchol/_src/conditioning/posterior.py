@@ -30,12 +30,10 @@ class LatentPosterior(NamedTuple):
 @compiled("is_exact", "mesh", work="chunks")
 def effects_given(
     prior: Prior, noise: Array, values: Array, is_exact: bool, mesh: Devices
-) -> tuple[Array, Array]:
-    """The levels' means (q, R) and covariance (q, q). See `Prior.levels` for `is_exact`."""
-    levels, indicators = prior.levels(noise, is_exact, mesh), prior.layout.indicators
-    assert indicators is not None
-    spreads = jnp.sqrt(prior.group_variances)[indicators.factors, None]
-    return spreads * levels.means(values), spreads * levels.covariance * spreads.T
+) -> tuple[Array, Array, Array]:
+    """The means (q, R), covariance and Gram matrix of `Levels`, for standard normal effects."""
+    levels = prior.levels(noise, is_exact, mesh)
+    return levels.means(values), levels.covariance, levels.gram
 
 
 @compiled(work="chunks")

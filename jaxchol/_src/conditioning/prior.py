@@ -76,8 +76,8 @@ class Prior(NamedTuple):
         means, sparse_gram = indicators.means(rows, pooling), sites.sparse_gram
         if self.layout.slots is not None and not is_exact:
             sparse_gram = response.covariance(self._with_noise(pooling, mesh)).sparse_gram
-        gram = sparse_gram(means) if sparse_gram else sites.gram(means.dense())
-        return Levels.of(of_rows(sites, pooling), rows, gram + _within(rows, means, pooling))
+        gram = sparse_gram(means, mesh) if sparse_gram else sites.gram(means.dense())
+        return Levels.of(of_rows(sites, pooling), rows, gram + _within(rows, means, pooling, mesh))
 
     def times(self, noise: Array, values: Array, mesh: Devices) -> Array:
         """The rows' covariance times values (N, R). It has forward derivatives."""
@@ -162,8 +162,12 @@ def _by_latent(prior: Prior, noise: Array, values: Array) -> Array:
     return prior._of_sites(prior.pooling(noise), None).solve(values)
 
 
-def _within(rows: SparseRows, means: SparseRows, pooling: Pooling) -> Array:
+def _within(rows: SparseRows, means: SparseRows, pooling: Pooling, mesh: Devices) -> Array:
     """The Gram matrix of the rows' whitened deviations from their sites' means."""
+
+    def gram(matrix: SparseRows, scales: Array) -> Array:
+        return matrix.gram(scales[:, None], jnp.arange(len(scales), dtype=np.int32)[:, None], mesh)
+
     precisions = pooling.totals(pooling.scales**2)
     scales = jnp.where(precisions > 0, jnp.sqrt(jnp.where(precisions > 0, precisions, 1)), 0)
-    return rows.scaled(pooling.scales).gram() - means.scaled(scales).gram()
+    return gram(rows, pooling.scales) - gram(means, scales)

@@ -18,6 +18,7 @@ from jaxchol._src.conditioning.likelihood import Problem
 from jaxchol._src.conditioning.moments import Terms
 from jaxchol._src.conditioning.pooling import Pooling
 from jaxchol._src.conditioning.profile import Profile, profile
+from jaxchol._src.kernels.derived.grouped import ungrouped
 from jaxchol._src.kernels.field import Field
 
 
@@ -29,6 +30,7 @@ class _Sites(NamedTuple):
 
 def _sites_at(problem: Problem, point: Array) -> _Sites:
     (kernel, noise), rows, layout = problem.covariance_at(point), problem.rows, problem.layout
+    kernel = ungrouped(kernel)[0]
     if layout.sites is None:
         return _Sites(Field(kernel, layout.points, noise), rows.values, None)
     pooling = Pooling.of(layout.sites, noise, len(layout.points))

@@ -5,7 +5,6 @@ import numpy as np
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import as_jax, limited, pad_rows, padded
 from jaxchol._src.conditioning.moments import Terms
-from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.patterns.pattern import Pattern, lone_block
 
 _RUN = 128  # columns that are sampled together: a whole number of chunks
@@ -41,8 +40,7 @@ def thinned(terms: Terms, count: int) -> Terms:
     return as_jax(Terms(rows, members, weights))
 
 
-def blank_terms(n: int, k: int) -> Terms:
+def blank_pattern(n: int, k: int) -> Pattern:
     """With the shapes of n columns of k points, for compiling ahead."""
-    places: ArrayLike = np.zeros(n, np.int32)
-    table = np.zeros((n, limited(k, n - 1) + 1), np.int32)
-    return terms_of(Pattern(places, places, (lone_block(table),)), None)[0]
+    places = np.arange(n, dtype=np.int32)
+    return Pattern(places, places, (lone_block(places[:, None].repeat(limited(k, n - 1) + 1, 1)),))

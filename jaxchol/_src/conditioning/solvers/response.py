@@ -7,10 +7,9 @@ from jax import Array
 
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.conditioning.covariance import Covariance, with_features
-from jaxchol._src.conditioning.indicators import SparseRows
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.shared import lone_columns
-from jaxchol._src.factors.triangular import Triangle, gathered
+from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Field
 
@@ -39,16 +38,10 @@ class SparseFactor(NamedTuple):
 def covariance(factor: SparseFactor) -> Covariance:
     lower = factor.lower
 
-    def sparse_gram(rows: SparseRows) -> Array:
-        # Each row of L'Z has the nonzeros of k + 1 rows of Z.
-        entries = lower.entries[:, :, None] * gathered(rows.entries, lower.table)
-        entries, columns = entries.reshape(len(entries), -1), gathered(rows.columns, lower.table)
-        return SparseRows(entries, columns.reshape(entries.shape), rows.width).gram()
-
     residual = Covariance(
         -2 * jnp.log(lower.entries[:, -1]).sum(),
         lambda values: triangular.multiply_transposed(lower, values),
         lambda white: triangular.multiply(lower, white),
-        sparse_gram,
+        lambda rows, mesh: rows.gram(lower.entries, lower.table, mesh),
     )
     return with_features(residual, factor.white_features)

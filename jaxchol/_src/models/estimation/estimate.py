@@ -9,6 +9,7 @@ from jaxchol._src.kernels.base import Kernel, parts_of
 from jaxchol._src.kernels.derived.parts import with_each
 from jaxchol._src.kernels.nonstationary import Nonstationary
 from jaxchol._src.kernels.on_columns import OnColumns
+from jaxchol._src.models.estimation.levels import FewLevelsLikelihood
 from jaxchol._src.models.estimation.likelihood import Likelihood, Options
 from jaxchol._src.models.estimation.normal import NormalLikelihood, OnePassLikelihood
 from jaxchol._src.models.estimation.propagated import PropagatedLikelihood
@@ -19,14 +20,18 @@ from jaxchol._src.models.specification.parameters import named
 from jaxchol._src.models.specification.specification import Specification
 
 _MOST_ROWS, _MOST_WITH_GROUPS = 200_000, 16_000  # without a pilot fit
-_MANY_LEVELS = 400
+_MANY_LEVELS, _ROWS_PER_LEVEL = 400, 30  # beyond either, groups leave the fast path
 _THINNING = 8  # rows for each one in a pilot fit
 
 
 def likelihood_of(model: Specification, options: Options) -> Likelihood:
     if not model.is_gaussian:
         return PropagatedLikelihood(model, options)
-    return (OnePassLikelihood if _is_plain(model) else NormalLikelihood)(model, options)
+    if _is_plain(model):
+        fast = (FewLevelsLikelihood if model.has_groups else OnePassLikelihood)(model, options)
+        if not model.has_groups or (fast.is_scored and not fast.is_dear):
+            return fast
+    return NormalLikelihood(model, options)
 
 
 def estimate(model: Specification, options: Options) -> Fit:
@@ -76,4 +81,6 @@ def _from_stationary(model: Specification, options: Options) -> tuple[Specificat
 
 
 def _is_plain(model: Specification) -> bool:
-    return model.is_gaussian and model.approximation.solver == "response" and not model.has_groups
+    levels, (_, shared, _, solver) = sum(model.data.grouping.sizes), model.approximation
+    most = 0 if shared else min(_MANY_LEVELS, len(model.data.x) / _ROWS_PER_LEVEL)
+    return model.is_gaussian and solver == "response" and levels <= most

@@ -112,7 +112,7 @@ class Likelihood(abc.ABC):
         return Penalty(self.space, self.options.log_prior)
 
     @property
-    def _is_dear(self) -> bool:
+    def is_dear(self) -> bool:
         """Whether the information costs far more than the gradient."""
         return bool(self.model.approximation.shared) or self.space.size > _MOST_CHEAP
 
@@ -165,7 +165,7 @@ class Likelihood(abc.ABC):
         If that is dear, a climb begins with the information of the fit before it, and renews it
         after twice as many passes as there are parameters.
         """
-        mesh, is_dear = self.options.mesh, self._is_dear
+        mesh, is_dear = self.options.mesh, self.is_dear
         self._compile_for(problem, count)
         slopes, (sums, duals) = jax.device_get(likelihood.gradient(problem, point, mesh=mesh))
         value, _, coefficients = self._block.profile(sums, problem.reml)
@@ -193,7 +193,7 @@ class Likelihood(abc.ABC):
             moved = [objective.evaluate(point + step).gradient for step in _STEP * np.eye(size)]
             observed = (found.gradient - np.reshape(moved, (size, size))) / _STEP
             return dataclasses.replace(found, information=np.nan_to_num(observed + observed.T) / 2)
-        if not (self._is_dear and self.is_scored):
+        if not (self.is_dear and self.is_scored):
             return found
         self._passes = math.inf
         return objective.evaluate(point)

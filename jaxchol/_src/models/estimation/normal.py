@@ -10,11 +10,12 @@ import numpy as np
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import as_jax, padded
 from jaxchol._src.conditioning import likelihood
+from jaxchol._src.conditioning.information import Sums
 from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.moments import Moments, Terms
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.scoring import gradient_pass, scoring_pass
-from jaxchol._src.conditioning.terms import blank_terms, terms_of, thinned
+from jaxchol._src.conditioning.terms import blank_pattern, terms_of, thinned
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -154,9 +155,8 @@ class OnePassLikelihood(NormalLikelihood):
         if not hosts.hosts_of(self.options.mesh):  # there a pattern has another shape
             pivots = np.zeros(min(shared, len(self.sites.points)), np.int32) if shared else None
             stage, problem, settings = self._pass(self.is_scored and not shared, pivots)
-            stage.prepare(
-                problem, blank_terms(len(self.sites.points), k), self.space.origin, **settings
-            )
+            terms = terms_of(blank_pattern(len(self.sites.points), k), None)[0]
+            stage.prepare(problem, terms, self.space.origin, **settings)
 
     def objective(self, pattern: Pattern | None, columns: int | None = None) -> Objective:
         assert pattern is not None
@@ -166,7 +166,7 @@ class OnePassLikelihood(NormalLikelihood):
             arguments = self._whole(pattern), origin, None, origin
             likelihood.information.prepare(*arguments, mesh=self.options.mesh)
         is_large = len(pattern.order) * share > 2 * _INFORMED_COLUMNS
-        if self.is_scored and self._is_dear and (is_large or pivots is not None):
+        if self.is_scored and self.is_dear and (is_large or pivots is not None):
             evaluate = functools.partial(self._sampled, terms, _INFORMED_COLUMNS, pivots)
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
@@ -200,8 +200,8 @@ class OnePassLikelihood(NormalLikelihood):
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        layout, is_alone = self.sites.layout(None), len(self.sites.points) == len(self.model.points)
-        return dataclasses.replace(layout, sites=None) if is_alone else layout
+        layout = self.sites.layout(None)
+        return Layout(layout.points, None if self.sites.are_rows else layout.sites)
 
     def _pass(self, is_scored: bool, pivots: ArrayLike) -> tuple:
         """The stage, with all its arguments but the terms and the point."""
@@ -211,18 +211,21 @@ class OnePassLikelihood(NormalLikelihood):
             return scoring_pass, problem, {"in_kernel": self.space.kernel_size, **settings}
         return gradient_pass, problem, settings
 
+    def _scored(self, sums: Sums) -> Evaluation:
+        value, in_gram, linear = self._block.profile(Moments(*sums[:2]), self.model.reml)
+        r = self._block.origin.shape[1]
+        gradient = np.tensordot(sums.gram_slopes, in_gram) - r * sums.logdet_slopes / 2
+        information = r * sums.information[:-1, :-1]
+        return Evaluation(value, gradient[:-1], information, linear, gradient[-1], sums.logdet)
+
     def _evaluate(
         self, terms: Terms, is_scored: bool, pivots: ArrayLike, point: np.ndarray
     ) -> Evaluation:
         (stage, problem, settings), block = self._pass(is_scored, pivots), self._block
         result = jax.device_get(stage(problem, terms, point, **settings))
-        p, r = block.origin.shape
         if is_scored:
-            sums = Moments(result.gram, result.logdet)
-            value, in_gram, linear = block.profile(sums, problem.reml)
-            gradient = np.tensordot(result.gram_slopes, in_gram) - r * result.logdet_slopes / 2
-            information = r * result.information[:-1, :-1]
-            return Evaluation(value, gradient[:-1], information, linear, gradient[-1], sums.logdet)
+            return self._scored(result)
+        p, r = block.origin.shape
         gradient, (value, *steps) = result
         value = value - r * len(block.columns) * np.log(2 * np.pi) / 2
         value += problem.reml * r * np.linalg.slogdet(block.basis)[1]

@@ -54,5 +54,5 @@ class Fit(NamedTuple):
 
 def positive(curvature: np.ndarray) -> np.ndarray:
     """With the eigenvalues' sizes: away from the top, a Hessian has either sign."""
-    values, vectors = np.linalg.eigh(curvature)
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
     return vectors * np.abs(values) @ vectors.T

@@ -31,9 +31,10 @@ def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
         design, q = model.regression().design, len(data.grouping.factors)
         columns = padded(np.hstack([design, values - design @ coefficients.mean]))
         is_exact = q <= width_for(len(design))  # so that each level gets a solve in any case
-        means, covariance = effects_given(prior, of_rows, columns, is_exact=is_exact, mesh=mesh)
-        per_coefficient, mean = np.hsplit(np.asarray(means)[:q], [design.shape[1]])
-        effects = Effects(mean, per_coefficient, np.asarray(covariance)[:q, :q])
+        given = effects_given(prior, of_rows, columns, is_exact=is_exact, mesh=mesh)
+        means, covariance = (model.level_spreads * np.asarray(a)[:q] for a in given[:2])
+        per_coefficient, mean = np.hsplit(means, [design.shape[1]])
+        effects = Effects(mean, per_coefficient, covariance[:, :q] * model.level_spreads.T)
 
     trend = Trend.of(model, coefficients, effects)
     columns = trend.at(data.x, data.covariates, data.groups)
@@ -42,9 +43,10 @@ def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
         steps = refined(prior, of_rows, padded(columns[:, trend.width :]), None, mesh)
         columns[:, trend.width :] = steps.residuals[: len(columns)]
     if solver == "latent":
-        given = latent_given(prior, of_rows, padded(columns))
-        return _of_latent(model, trend, prior, given)._replace(refined=steps)
-    field, means = sites.observed(model, noise), sites.pooling(noise).means(columns)
+        latent = latent_given(prior, of_rows, padded(columns))
+        return _of_latent(model, trend, prior, latent)._replace(refined=steps)
+    field = sites.observed(model, noise)
+    means = columns if sites.are_rows else sites.pooling(noise).means(columns)
     kriging = (
         with_shared(field, means, pattern, mesh)
         if shared and pattern

@@ -21,6 +21,7 @@ class Sites:
     Attributes:
         points: Shape (S, D).
         of_rows: Each row's place among them, shape (N,).
+        are_rows: Whether no site repeats. Then they are in the order of the rows.
         patterns: For the points; None for the dense solver.
     """
 
@@ -30,6 +31,7 @@ class Sites:
         self._is_merged = solver == "dense" and not keeps_groups
         self._is_latent, self._mesh = solver == "latent", mesh
         self.points, self.of_rows = distinct_sites(model.points if self._is_merged else data.x)
+        self.are_rows = len(self.points) == len(self.of_rows)
         self._is_exact = k >= len(self.points) - 1
         series = PatternSeries(k, shared, mesh, by_place=self._is_latent)
         self.patterns = None if solver == "dense" else series
@@ -42,8 +44,7 @@ class Sites:
     def observed(self, model: Specification, noise: np.ndarray) -> Field:
         """The covariance of the sites' means, given the rows' noise."""
         kernel = checked(model.covariance if self._is_merged else model.kernel, self.points)
-        is_alone = len(self.points) == len(self.of_rows)
-        return Field(kernel, self.points, noise if is_alone else self.pooling(noise).noise)
+        return Field(kernel, self.points, noise if self.are_rows else self.pooling(noise).noise)
 
     def factored(self, model: Specification, noise: np.ndarray) -> Field:
         """The covariance that the solver factors, and so that a pattern is selected for."""

@@ -99,7 +99,7 @@ class Trend:
         columns = self.design.matrix(x, covariates) @ self.of_coefficients
         xp = array_library(self, levels)
         for level in () if levels is None else levels.T:
-            columns = columns + xp.asarray(self.of_levels)[xp.maximum(level, -1)]
+            columns += xp.take(self.of_levels, xp.maximum(level, -1), axis=0)
         return columns
 
     def added_to(

@@ -69,6 +69,11 @@ class Specification:
         return Grouped(self.kernel, self.group_variances) if self.has_groups else self.kernel
 
     @property
+    def level_spreads(self) -> np.ndarray:
+        """Shape (q, 1): the prior standard deviations of the levels' effects."""
+        return np.sqrt(np.asarray(self.group_variances))[self.data.grouping.factors, None]
+
+    @property
     def distribution(self) -> Family:
         """The family with any coefficients of its noise."""
         if not self.noise_coefficients.size:

@@ -4,6 +4,8 @@ That of entry i is |scales * v|^2, where U v = e_i. Solving for v runs from i to
 columns, and v dies away with the distance from i.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +13,8 @@ from jax import Array, lax
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import fori_loop, get_at, scan, while_loop
 from jaxchol._src.backend.derivatives import with_derivatives_of
+from jaxchol._src.backend.devices import Devices
+from jaxchol._src.backend.mapping import map_chunks
 from jaxchol._src.backend.padding import inverse, pad_rows
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.triangular import Triangle
@@ -19,6 +23,7 @@ _RIGHT_SIDES = 128  # solved at once
 _MOST_EXACT = 2048  # so few cost little
 _TOLERANCE = 1e-4  # of an entry's standard deviation: what a dropped term may add to it
 _DRAWS = 32  # for rough standard deviations, which only decide what is dropped
+_BATCHES = 8  # of tiles, for the devices; each clears its own work array
 _WINDOW = 512  # columns searched at once for the next that matters
 
 
@@ -35,15 +40,16 @@ def exact(unit: Triangle, scales: Array) -> Array:
     return fori_loop(0, -(-m // width), add, jnp.zeros_like(scales))
 
 
-@compiled()
-def close(unit: Triangle, scales: Array, by_place: Array) -> Array:
+@compiled("mesh", work="scatters")
+def close(unit: Triangle, scales: Array, by_place: Array, mesh: Devices) -> Array:
     """In near-linear time. `by_place` lists the entries with near ones together."""
     if len(scales) <= _MOST_EXACT:
         return exact(unit, scales)
-    return with_derivatives_of(lambda *a: exact(*a[:2]), _truncated)(unit, scales, by_place)
+    truncated = functools.partial(_truncated, mesh=mesh)
+    return with_derivatives_of(lambda *a: exact(*a[:2]), truncated)(unit, scales, by_place)
 
 
-def _truncated(unit: Triangle, scales: Array, by_place: Array) -> Array:
+def _truncated(unit: Triangle, scales: Array, by_place: Array, mesh: Devices) -> Array:
     """Solve for near entries together, and skip each column where all their v are negligible."""
     m, dtype = len(scales), scales.dtype
     white = jax.random.normal(jax.random.key(0), (m, _DRAWS), dtype) * scales[:, None]
@@ -55,6 +61,15 @@ def _truncated(unit: Triangle, scales: Array, by_place: Array) -> Array:
     rows = pad_rows(jnp.where(others >= 0, places[others], m), m + 1, m)
     scales, rough = (pad_rows(a[order], m + 1, 0) for a in (scales, rough))
     tiles = pad_rows(places[by_place], m + -m % _RIGHT_SIDES, m).reshape(-1, _RIGHT_SIDES)
+
+    columns, size = (rows, values, scales, rough), -(-len(tiles) // _BATCHES)
+    totals = map_chunks(_of_tiles, columns, tiles, size, mesh)
+    return totals.ravel()[inverse(by_place)] + 0 * rough[places]
+
+
+def _of_tiles(columns: tuple[Array, ...], tiles: Array) -> Array:
+    rows, values, scales, rough = columns
+    m, dtype = len(scales) - 1, scales.dtype
 
     def solve_tile(carry: tuple[Array, Array], tile: Array) -> tuple[tuple, Array]:
         # A stamp names the tile that wrote a row, which spares clearing, and is odd if it matters.
@@ -83,5 +98,4 @@ def _truncated(unit: Triangle, scales: Array, by_place: Array) -> Array:
         return (v, stamps), total
 
     start = jnp.zeros((m + 1, _RIGHT_SIDES), dtype), jnp.full(m + _WINDOW, -1, jnp.int32)
-    totals = scan(solve_tile, start, tiles)[1]
-    return totals.ravel()[inverse(by_place)] + 0 * rough[places]
+    return scan(solve_tile, start, jnp.where(tiles < 0, m, tiles))[1]

@@ -46,7 +46,7 @@ class Regressed(NamedTuple):
     def variance(self, exact: bool) -> Array:
         if exact:
             return variances.exact(self.on_targets, self.scales)[self.sources]
-        return variances.close(self.on_targets, self.scales, self.by_place)[self.sources]
+        return variances.close(self.on_targets, self.scales, self.by_place, mesh=None)[self.sources]
 
     def _passed_down(self, innovations: Array) -> Array:
         return triangular.solve_transposed(self.on_targets, innovations)[self.sources]
@@ -161,10 +161,10 @@ class Posterior(KeepsPrecision):
         draws = self._of_targets(_drawn(self._parts, key, shape=shape, dtype=dtype))
         return draws + (self.mean[..., None] if extra else self.mean)
 
-    def _variance_of(self, weights: ArrayLike) -> ArrayLike:
-        """Of `weights @ field`."""
+    def _covariance_with(self, weights: ArrayLike) -> ArrayLike:
+        """Of each target with `weights @ field`."""
         column = pad_rows(weights, self._length, 0)[:, None]
-        return weights @ self._of_targets(_covariance(self._parts, column))[:, 0]
+        return self._of_targets(_covariance(self._parts, column))[:, 0]
 
     @property
     def _length(self) -> int:

@@ -131,7 +131,7 @@ class Model(Fitted):
 
         With the cells' areas for `weights`, shape () or (M,), it is an abundance index; with their
         shares of a block, it is block kriging. The uncertainty is that of `posterior`, so it
-        includes the mean's. Under a link, the variance and the `interval(level)` are from 2,048
+        includes the mean's. Under a link, the variance and the `interval(level)` are from
         draws with a fixed seed. The other arguments are as in `predict_response`.
 
         The result's `mean` adds up those of `predict_response`.

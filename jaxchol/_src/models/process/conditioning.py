@@ -17,6 +17,8 @@ from jaxchol._src.models.process.sites import Sites
 from jaxchol._src.models.process.trend import Effects, Trend, width_for
 from jaxchol._src.models.specification.specification import Specification
 
+_ROWS_AT_ONCE = 1024  # of the trend's root, whose parts then stay in the cache
+
 
 def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
     model, (values, noise, coefficients, _) = estimates.model, estimates.normal()
@@ -37,7 +39,10 @@ def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
         effects = Effects(mean, per_coefficient, covariance[:, :q] * model.level_spreads.T)
 
     trend = Trend.of(model, coefficients, effects)
-    columns = trend.at(data.x, data.covariates, data.groups)
+    columns = np.empty((len(values), trend.of_coefficients.shape[1]))
+    for rows in (np.s_[i : i + _ROWS_AT_ONCE] for i in range(0, len(values), _ROWS_AT_ONCE)):
+        levels = None if data.groups is None else data.groups[rows]
+        columns[rows] = trend.at(data.x[rows], data.covariates[rows], levels)
     columns[:, trend.width :] = values - columns[:, trend.width :]
     if refines:
         steps = refined(prior, of_rows, padded(columns[:, trend.width :]), None, mesh)

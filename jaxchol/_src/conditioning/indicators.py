@@ -85,7 +85,8 @@ class Indicators(NamedTuple):
         return SparseRows(entries, self.of_sites, rows.width)
 
 
-def _combined(rows: tuple[Array, Array], weights: Array, table: Array, width: int) -> SparseRows:
+def _combined(rows: tuple, chunk: tuple, width: int) -> SparseRows:
+    weights, table = chunk
     entries = jnp.where(table >= 0, weights, 0)[:, :, None] * gathered(rows[0], table)
     return SparseRows(lax.collapse(entries, 1), lax.collapse(gathered(rows[1], table), 1), width)
 
@@ -95,7 +96,7 @@ def _gram(
     entries: Array, weights: Array, columns: Array, table: Array, width: int, mesh: Devices
 ) -> Array:
     def add(total: Array, rows: tuple, chunk: tuple) -> Array:
-        part = _combined(rows, *chunk, width)
+        part = _combined(rows, chunk, width)
         if _is_dense(part):
             return total + ((dense := part.dense()).T @ dense).ravel()
         products = part.entries[:, :, None] * part.entries[:, None]
@@ -107,7 +108,7 @@ def _gram(
 
 def _gram_gradient(width: int, mesh: Devices, saved: tuple, cotangent: Array) -> tuple:
     def pull_back(shared: tuple, chunk: tuple) -> Array:
-        symmetric, part = shared[0], _combined(shared[1], *chunk, width)
+        symmetric, part = shared[0], _combined(shared[1], chunk, width)
         if _is_dense(part):
             return jnp.take_along_axis(part.dense() @ symmetric, part.columns, axis=1)
         return (gathered(symmetric.ravel(), _pairs(part)) * part.entries[:, None]).sum(axis=2)
@@ -115,7 +116,7 @@ def _gram_gradient(width: int, mesh: Devices, saved: tuple, cotangent: Array) ->
     entries, weights, columns, table = saved
     shared = cotangent + cotangent.T, (entries, columns)
     of_combined = map_chunks(pull_back, shared, (weights, table), _ROWS_AT_ONCE, mesh)
-    chain = jax.vjp(lambda a, b: _combined((a, columns), b, table, width)[0], entries, weights)[1]
+    chain = jax.vjp(lambda a, b: _combined((a, columns), (b, table), width)[0], entries, weights)[1]
     return *chain(of_combined), None, None
 
 

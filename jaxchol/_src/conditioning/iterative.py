@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import while_loop
+from jaxchol._src.inputs.checks import ArrayLike
 
 Map = Callable[[Array], Array]
 
@@ -25,9 +26,9 @@ def conjugate_gradients(times: Map, preconditioner: Map, b: Array) -> Array:
         x, residual, direction, last, enough, count = state
         preconditioned = preconditioner(residual)
         energy = (residual * preconditioned).sum(axis=0, keepdims=True)
-        direction = preconditioned + _ratio(energy, last) * direction
+        direction = preconditioned + ratio(energy, last) * direction
         image = times(direction)
-        length = _ratio(energy, (direction * image).sum(axis=0, keepdims=True))
+        length = ratio(energy, (direction * image).sum(axis=0, keepdims=True))
         share = jnp.where(count == 0, eps**1.5, jnp.where(count == 1, eps**0.6, 0))
         enough = jnp.maximum(enough, share * energy)
         x, residual = x + length * direction, residual - length * image
@@ -60,7 +61,7 @@ def _by_least_residuals(times: Map, b: Array) -> Array:
     def iterate(state: tuple) -> tuple:
         x, residual, count = state
         image = times(residual)
-        length = _ratio(jnp.sum(residual * image), jnp.sum(image**2))
+        length = ratio(jnp.sum(residual * image), jnp.sum(image**2))
         return x + length * residual, residual - length * image, count + 1
 
     def goes_on(state: tuple) -> Array:
@@ -70,6 +71,6 @@ def _by_least_residuals(times: Map, b: Array) -> Array:
     return jnp.where(jnp.sum(residual**2) <= enough, x, jnp.nan)
 
 
-def _ratio(a: Array, b: Array) -> Array:
+def ratio(a: ArrayLike, b: ArrayLike) -> ArrayLike:
     """Zero for a column that is solved exactly."""
-    return a / jnp.where(b == 0, 1, b)
+    return a / (b + (b == 0).astype(b.dtype))

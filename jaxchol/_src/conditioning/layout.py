@@ -1,6 +1,5 @@
 """The rows, the sites and the pattern, as the compiled stages take them."""
 
-import jax
 import numpy as np
 
 from jaxchol._src.backend.devices import Devices
@@ -46,25 +45,12 @@ class Layout:
             by_rank = xp.asarray(pattern.order)[::-1]
             ranks = xp.append(inverse(by_rank), np.int32(-1))
             points, sites = xp.asarray(points)[by_rank], ranks[sites]
-            table = padded(_ranked_table(pattern), fill=-1)
+            sets = pattern._sets_of(by_rank)  # sorted, they have padding first and then rise
+            sets = xp.where(sets == FAILED, sets, ranks[sets.clip(max=len(by_rank))])
+            table = padded(xp.sort(sets, axis=1), fill=-1)
             shared = None if pattern._shared is None else ranks[xp.asarray(pattern._shared)]
             slots = slots_of(table[:, :-1], mesh=mesh) if is_latent else None
         indicators = groups and Indicators.of(groups[0], sites, groups[1])
         is_exact = is_latent and table is not None and table.shape[1] >= len(points)
         arrays = padded(points), padded(sites, fill=-1), indicators, table, shared, slots
         return as_jax(cls(*arrays, is_exact=is_exact))
-
-
-def _ranked_table(pattern: Pattern) -> ArrayLike:
-    """With the padding first and then rising ranks. A supernode's members become lone columns."""
-    xp, n = array_library(pattern), len(pattern.order)
-    ranks = inverse(xp.asarray(pattern.order)[::-1])
-    width = max(2, *(block.rows.shape[1] for block in pattern._blocks))
-    tables, owners = [], []
-    for rows, members in jax.tree.map(xp.asarray, pattern._whole_blocks()):
-        rows = xp.where((rows < 0) | (rows == FAILED), rows, ranks[rows % n])
-        is_kept = np.arange(rows.shape[1], dtype=np.int32)[None, None] <= members[..., None]
-        table = xp.where(is_kept, rows[:, None], -1).reshape(members.size, -1)
-        tables.append(xp.pad(table, ((0, 0), (width - rows.shape[1], 0)), constant_values=-1))
-        owners.append(xp.where(members >= 0, xp.take_along_axis(rows, members, 1), n).ravel())
-    return xp.sort(xp.vstack(tables)[xp.argsort(xp.concatenate(owners))[:n]], axis=1)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -16,6 +15,7 @@ from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.conditioning.moments import AllTerms, Moments, Terms, moments, value_and_gradient
 from jaxchol._src.factors.cholesky.gram import orthonormaliser
+from jaxchol._src.factors.entries import places_in
 from jaxchol._src.factors.triangular import gathered
 from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import Field
@@ -63,8 +63,7 @@ def profile(
 def _as_the_columns(field: Field, values: tuple, terms: Terms) -> tuple[Field, tuple, AllTerms]:
     """With the rows in the order of their lone columns, so that near ones share the caches."""
     own, n = terms.rows[:, -1].clip(0), len(field.x)
-    ranks = jnp.arange(len(own), dtype=np.int32)
-    places = jnp.zeros(n, np.int32).at[terms.rows[:, -1]].add(ranks, wrap_negative_indices=False)
+    places = places_in(terms.rows[:, -1], n)
     rows = jnp.where((terms.rows < 0) | (terms.rows >= n), terms.rows, gathered(places, terms.rows))
     values = jax.tree.map(lambda a: jnp.concatenate([a[own], a[n:]]), values)
     return Field(field.kernel, field.x[own], field.noise[own]), values, (terms._replace(rows=rows),)

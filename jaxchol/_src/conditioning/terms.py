@@ -5,6 +5,7 @@ import numpy as np
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import as_jax, limited, pad_rows, padded
 from jaxchol._src.conditioning.moments import Terms
+from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.patterns.pattern import Pattern, lone_block
 
 _RUN = 128  # columns that are sampled together: a whole number of chunks
@@ -42,5 +43,5 @@ def thinned(terms: Terms, count: int) -> Terms:
 
 def blank_pattern(n: int, k: int) -> Pattern:
     """With the shapes of n columns of k points, for compiling ahead."""
-    places = np.arange(n, dtype=np.int32)
+    places: ArrayLike = np.arange(n, dtype=np.int32)
     return Pattern(places, places, (lone_block(places[:, None].repeat(limited(k, n - 1) + 1, 1)),))

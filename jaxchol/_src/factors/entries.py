@@ -11,7 +11,9 @@ from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
 from jaxchol._src.factors.cholesky.batched import batch_size
 from jaxchol._src.factors.cholesky.columns import columns_of_chunk
 from jaxchol._src.factors.cholesky.single import columns_of_one
+from jaxchol._src.factors.shared import lone_columns
 from jaxchol._src.factors.triangular import Triangle
+from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.patterns.pattern import Block
 
@@ -38,20 +40,22 @@ def _columns(
     field: Field, blocks: tuple[Block, ...], order: Array, mesh: Devices
 ) -> tuple[Array, Array]:
     """The `table` and `entries` of a `Triangle`. A column that no block covers is NaN."""
-    field, (first, *others) = field.lifted(), blocks
+    first, *others = blocks
     if others or first.members.shape[1] > 1 or first.rows.shape[1] == 1:
-        return _assembled(field, blocks, order, mesh)
+        return _assembled(field.lifted(), blocks, order, mesh)
     # Lone columns are put in order first, which spares copies of the entries and their cotangents.
-    sources = _places(first.rows[:, -1], len(field.x))[order]
+    sources = places_in(first.rows[:, -1], len(field.x))[order]
     table = first.rows.at[sources].get(mode="fill", fill_value=FAILED)
+    if isinstance(field.kernel, Residual):
+        return table, lone_columns(field, field.x[:, :0], table, mesh=mesh)[0]
     members = jnp.where(order >= 0, table.shape[1] - 1, -1).astype(jnp.int32)[:, None]
-    return table, _of_block(field, Block(table, members), mesh)[1][:, 0]
+    return table, _of_block(field.lifted(), Block(table, members), mesh)[1][:, 0]
 
 
 def _assembled(
     field: Field, blocks: tuple[Block, ...], order: Array, mesh: Devices
 ) -> tuple[Array, Array]:
-    places = _places(order, len(field.x))
+    places = places_in(order, len(field.x))
     shape = len(order), max(2, *(block.rows.shape[1] for block in blocks))
     table, entries = jnp.full(shape, -1, jnp.int32), jnp.zeros(shape, field.x.dtype)
     for block in blocks:
@@ -87,7 +91,7 @@ def _of_block(field: Field, block: Block, mesh: Devices) -> tuple[Array, Array]:
     return map_columns(columns_of_one, field, block, VECTOR, mesh, by_chunks=batched)
 
 
-def _places(rows: Array, n: int) -> Array:
+def places_in(rows: Array, n: int) -> Array:
     """Where each of n rows stands in `rows`, or FAILED."""
     places = jnp.arange(len(rows), dtype=jnp.int32)
     absent = jnp.full(n, FAILED, jnp.int32)

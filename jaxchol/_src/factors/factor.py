@@ -14,8 +14,7 @@ from jaxchol._src.backend.precision import KeepsPrecision
 from jaxchol._src.backend.records import pytree
 from jaxchol._src.factors import triangular
 from jaxchol._src.factors.entries import columns_of
-from jaxchol._src.factors.low_rank import LowRank
-from jaxchol._src.factors.shared import whitened
+from jaxchol._src.factors.low_rank import LowRank, low_rank
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
@@ -171,5 +170,6 @@ def factor(
     if pattern._shared is None:
         return Factor(columns_of(field, pattern._whole_blocks(), pattern.order, mesh))
     field.refuse_exact_repeats()
-    white = whitened(field.less_shared(pattern._shared), pattern, field.x[:, :0], mesh)
-    return Factor(white.matrix, white.update)
+    residual = field.less_shared(pattern._shared)
+    matrix = columns_of(residual, pattern._whole_blocks(), pattern.order, mesh)
+    return Factor(matrix, low_rank(triangular.multiply_transposed(matrix, residual.features())))

@@ -6,15 +6,12 @@ order, so that a point may condition on those of lower rank.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy
 
-from jaxchol._src.backend.compiling import in_background
 from jaxchol._src.backend.devices import usable_cores
 
 _GROWTH = 1.25  # each tree has this many times the points of the last, so most of them qualify
@@ -27,37 +24,31 @@ def within_below(points: np.ndarray, radii: np.ndarray) -> scipy.sparse.csr_arra
     """The boolean matrix whose row i marks i and the lower ranks within `radii[i]` of it."""
     radii = radii * (1 + 8 * np.finfo(radii.dtype).eps)  # the boundary is inside, however it rounds
 
-    def survey(span: range) -> tuple[scipy.spatial.KDTree, np.ndarray, np.ndarray]:
-        tree, ranks = _batch(points, span)
+    batches, expected = [_batch(points, span) for span in _spans(len(points))], 0.0
+    counts = []
+    for tree, ranks in batches:
         sample = ranks[:: len(ranks) // 32 + 1]
-        return tree, ranks, tree.query_ball_point(points[sample], radii[sample], return_length=True)
-
-    def search(
-        batch: tuple[scipy.spatial.KDTree, np.ndarray, np.ndarray],
-    ) -> scipy.sparse.csr_array:
-        tree, pending, counts = batch
-        owners, sizes, entries, width = [], [], [], int(1.1 * np.quantile(counts, 0.9)) + 2
-        while len(pending):
-            short = []
-            for ranks in _slices(pending, width):
-                reach = radii[ranks].max() * 1.001 + 1e-150
-                distances, found = _query(tree, points[ranks], width, _half_the_cores(), reach)
-                inside = distances <= radii[ranks, None]
-                done = ~inside[:, -1] | (width >= tree.n)
-                inside &= (found <= ranks[:, None]) & done[:, None]
-                found = np.sort(np.where(inside, found.astype(np.int32), -1))
-                owners.append(ranks[done])
-                sizes.append(inside.sum(axis=1)[done])
-                entries.append(found[found >= 0])
-                short.append(ranks[~done])
-            pending, width = np.concatenate(short), 2 * width
-        rows = from_lists(np.concatenate(entries), np.concatenate(sizes), len(points))
-        return rows[np.argsort(np.concatenate(owners))]
-
-    batches = _overlapped(survey, _spans(len(points)))
-    expected = sum(len(ranks) * counts.mean() for _, ranks, counts in batches)
+        counts.append(tree.query_ball_point(points[sample], radii[sample], return_length=True))
+        expected += len(ranks) * counts[-1].mean()
     refuse_beyond_memory(expected, "Lower rho, or use knn_pattern.")
-    return scipy.sparse.vstack(_overlapped(search, batches), "csr")
+
+    owners, sizes, entries = [], [], []
+    for (tree, pending), count in zip(batches, counts, strict=True):
+        width = int(1.1 * np.quantile(count, 0.9)) + 2  # those that fill it are searched again
+        while len(pending):
+            ranks, pending = np.split(pending, [_NUMBERS_PER_QUERY // width + 1])
+            reach, places = radii[ranks].max() * 1.001 + 1e-150, range(1, min(width, tree.n) + 1)
+            distances, found = tree.query(points[ranks], places, 0, 2, reach, usable_cores())
+            inside = distances <= radii[ranks, None]
+            done = ~inside[:, -1] | (width >= tree.n)
+            inside &= (found <= ranks[:, None]) & done[:, None]
+            found = np.sort(np.where(inside, found.astype(np.int32), -1))
+            owners.append(ranks[done])
+            sizes.append(inside.sum(axis=1)[done])
+            entries.append(found[found >= 0])
+            width, pending = width * (1 + (done.mean() < 0.5)), np.append(pending, ranks[~done])
+    rows = from_lists(np.concatenate(entries), np.concatenate(sizes), len(points))
+    return rows[np.argsort(np.concatenate(owners))]
 
 
 def from_lists(entries: np.ndarray, counts: np.ndarray, n: int) -> scipy.sparse.csr_array:
@@ -91,28 +82,3 @@ def _batch(points: np.ndarray, span: range) -> tuple[scipy.spatial.KDTree, np.nd
     """A tree of all ranks up to the span's end, and the span's own ranks, sorted by place."""
     tree = scipy.spatial.KDTree(points[: span.stop], _LEAF, balanced_tree=False)
     return tree, tree.indices[tree.indices >= span.start].astype(np.int32)
-
-
-def _overlapped(function: Callable, items: Iterable) -> list:
-    """`map` on two threads, each with half the cores: all but the queries is serial work."""
-    items = list(items)
-    odd = in_background(functools.partial(list, map(function, items[1::2])))
-    items[::2] = map(function, items[::2])
-    items[1::2] = odd.result()
-    return items
-
-
-def _half_the_cores() -> int:
-    return -(-usable_cores() // 2)
-
-
-def _slices(rows: np.ndarray, width: int) -> list[np.ndarray]:
-    return np.array_split(rows, min(len(rows) * width // _NUMBERS_PER_QUERY + 1, len(rows)))
-
-
-def _query(
-    tree: scipy.spatial.KDTree, targets: np.ndarray, k: int, cores: int, reach: float = np.inf
-) -> tuple[np.ndarray, np.ndarray]:
-    workers = cores if len(targets) > 256 else 1
-    distances, found = tree.query(targets, min(k, tree.n), 0, 2, reach, workers)
-    return distances.reshape(len(targets), -1), found.reshape(len(targets), -1)

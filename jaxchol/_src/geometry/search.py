@@ -7,6 +7,7 @@ one cluster. The nearest among the coarsest quarter, sixteenth and so on show wh
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +19,14 @@ from jaxchol._src.backend.mapping import VECTOR, map_chunks, map_columns
 from jaxchol._src.backend.padding import array_library, as_jax, in_batches, pad_rows
 from jaxchol._src.geometry.children import for_each_marked, greatest, marked
 from jaxchol._src.geometry.shortlist import Shortlist
-from jaxchol._src.geometry.tree import FANOUT, LEAVES_A_POINT, MOST_EXACT_DIMENSIONS, Tree
+from jaxchol._src.geometry.tree import (
+    FANOUT,
+    LEAVES_A_POINT,
+    MOST_EXACT_DIMENSIONS,
+    Tree,
+    build,
+    tree_size,
+)
 from jaxchol._src.inputs.checks import ArrayLike
 
 NEVER = np.iinfo(np.int32).max  # the rank of a point that is not to be found
@@ -70,7 +78,9 @@ def prepare_search(x: ArrayLike, search: Search) -> None:
     """Start compiling `nearest` at one scale, before the tree of x (N, D) is built."""
     (n, dimensions), batch = x.shape, search.batch
     if batch and n <= _MOST_PREPARED:
-        index = as_jax(Index.of(Tree.blank(n, dimensions, x.dtype), np.zeros(n, np.int32)))
+        shapes = build.eval_shape(jax.ShapeDtypeStruct((tree_size(n), dimensions), x.dtype))
+        blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        index = as_jax(Index.of(blank, np.zeros(n, np.int32)))
         queries = np.zeros((batch, dimensions), x.dtype), np.zeros((batch, 1), np.int32)
         _search.prepare(index, queries, **search.settings(dimensions))
 

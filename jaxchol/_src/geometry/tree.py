@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import get_at, scan
-from jaxchol._src.backend.padding import as_jax, padded_length
+from jaxchol._src.backend.padding import padded_length
 from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS
 from jaxchol._src.kernels.stationary import squared_norm
 
@@ -20,19 +21,6 @@ class Tree(NamedTuple):
     boxes: list[Array]  # for each level: (nodes, 2, D, children), the children's corners
     points: Array  # (leaves, D, leaf size)
     rows: Array  # (leaves, leaf size)
-
-    @classmethod
-    def blank(cls, n: int, dimensions: int, dtype: np.dtype) -> "Tree":
-        """Zeros in the shapes of the tree of n points, to compile for."""
-        leaf = _leaf_size(tree_size(n), dimensions)
-        leaves = nodes = tree_size(n) // leaf
-        boxes: list = []
-        while nodes > 1:
-            children = min(FANOUT, nodes)
-            nodes //= children
-            boxes.insert(0, np.zeros((nodes, 2, dimensions, children), dtype))
-        points = np.zeros((leaves, dimensions, leaf), dtype)
-        return as_jax(cls(boxes, points, np.zeros((leaves, leaf), np.int32)))  # type: ignore[arg-type]
 
     def gaps(self, level: int, node: Array, point: Array) -> Array:
         """The squared distances from a point to a node's children, or to a leaf's points."""
@@ -60,6 +48,7 @@ def _leaf_size(size: int, dimensions: int) -> int:
     return min(2 ** (5 + dimensions * 2 // 3), 256, size // 2)
 
 
+@jax.jit  # traced once, also for its shapes
 def build(x: Array) -> Tree:
     """The tree of points (N, D), where N is a `tree_size`."""
     size, dimensions = x.shape

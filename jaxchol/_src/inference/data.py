@@ -10,11 +10,12 @@ from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.inference.latent import kriging_data_of, pseudo_observations
 from jaxchol._src.inference.likelihood import less_mean
 from jaxchol._src.inference.refinement import refined
-from jaxchol._src.inference.shared import KrigingData, k_of_columns, selected_pattern, with_shared
+from jaxchol._src.inference.shared import KrigingData, k_of_columns, with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.absent import filled_in
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field
+from jaxchol._src.patterns.thin import selected_pattern
 
 
 def kriging_data(

@@ -32,8 +32,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.patterns.pattern import Pattern, check_pattern
-from jaxchol._src.patterns.thin import pool_for, select_in
-from jaxchol._src.selection.pivots import pick_pivots
+from jaxchol._src.patterns.thin import selected_pattern
 
 
 class ExpectationPropagation(NamedTuple):
@@ -152,10 +151,8 @@ def pseudo_observations(
     field: Field, y: ArrayLike, family: Family | str, mean: ArrayLike, k: int, m: int, mesh: Devices
 ) -> tuple[Prior, PseudoObservations]:
     """Padded values (N, 1) less the mean, on a pattern with k points a column and m shared ones."""
-    (kernel, x, _), pivots = field, pick_pivots(field, m) if m else None
-    residual = noise_free(kernel, x, k >= len(x) - 1, pivots)
-    pattern = select_in(pool_for(residual, k, 1, None, None, mesh), residual, k, True)
-    pattern, family = dataclasses.replace(pattern, _shared=pivots), family_of(family)
+    (kernel, x, _), family = field, family_of(family)
+    pattern = selected_pattern(noise_free(kernel, x, k >= len(x) - 1), m, k, mesh)
     layout, rows = _checked(x, y, pattern, family, mean, mesh)
     factor, pseudo = _conditioned(kernel, layout, log_evidence_of(family, x.dtype), rows, mesh=mesh)
     if not checks.is_traced(pseudo) and np.isnan(pseudo.values).any():

@@ -23,7 +23,7 @@ from jaxchol._src.inputs.absent import absent_rows, filled_in, vast_noise
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import FAILED, Field, take
-from jaxchol._src.patterns.pattern import Pattern, check_pattern, refuse_shared
+from jaxchol._src.patterns.pattern import Pattern, check_pattern, lone_block, refuse_shared
 
 OfPoint = Callable[[Array], Array]
 
@@ -99,10 +99,10 @@ def log_likelihood(
     if columns is None:
         terms = all_terms(pattern, dtype)
     else:
-        terms = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype=dtype)
-        entries = sum(block.rows.size for block in terms)
-        if entries < n:
-            (x, y, noise, mean), terms = _gathered((x, y, noise, mean), terms)
+        batch = _sampled_terms(pattern, checks.indices("columns", columns, n), dtype=dtype)
+        if (entries := batch.rows.size) < n:
+            (x, y, noise, mean), batch = _gathered((x, y, noise, mean), batch)
+        terms = (batch,)
         if mesh is None and _ROWS_COPIED_PER_ENTRY * entries < n:
             devices = Spread(None)  # or the caller's jit copies all the data to each device
     x, y, noise = _evaluated(of_noise, of_mean, (x, y, noise, mean))
@@ -122,7 +122,8 @@ def log_likelihood(
     if (is_absent := absent_rows(noise)) is None:
         return value
     # Each absent row's term is the density of zero under its vast noise.
-    count = is_absent.sum(dtype=dtype) if columns is None else _weight_of(is_absent, terms)
+    own = is_absent if columns is None else jnp.asarray(is_absent)[batch.rows[:, -1]]
+    count = own.sum(dtype=dtype) * (1 if columns is None else n / len(own))
     return value + count * (y.size // len(y) * math.log(2 * math.pi * vast_noise(dtype)) / 2)
 
 
@@ -150,36 +151,18 @@ def _evaluated(of_noise: OfPoint | None, of_mean: OfPoint | None, rows: tuple) -
     return x, less_mean(y, mean), noise
 
 
-def _weight_of(is_marked: Array, terms: tuple[Terms, ...]) -> ArrayLike:
-    """The total weight of the sampled terms whose own rows are marked."""
-    own = (jnp.take_along_axis(block.rows, block.members, 1)[:, 0] for block in terms)
-    pairs = zip(own, terms, strict=True)
-    return sum(jnp.where(jnp.asarray(is_marked)[row], t.weights, 0).sum() for row, t in pairs)
-
-
 @compiled()
-def _gathered(data: tuple, terms: tuple[Terms, ...]) -> tuple[tuple, tuple[Terms, ...]]:
+def _gathered(data: tuple, terms: Terms) -> tuple[tuple, Terms]:
     """Only the rows that the terms read, so that a step's work does not grow with the data."""
-    rows = jnp.concatenate([block.rows.ravel() for block in terms])
-    renamed, start = [], 0
-    for block in terms:
-        places = start + jnp.arange(block.rows.size, dtype=jnp.int32).reshape(block.rows.shape)
-        renamed.append(block._replace(rows=jnp.where(block.rows >= 0, places, -1)))
-        start += block.rows.size
-    return tuple(take(a, rows) if a.ndim else a for a in data), tuple(renamed)
+    places = jnp.arange(terms.rows.size, dtype=jnp.int32).reshape(terms.rows.shape)
+    renamed = terms._replace(rows=jnp.where(terms.rows >= 0, places, -1))
+    return tuple(take(a, terms.rows.ravel()) if a.ndim else a for a in data), renamed
 
 
 @compiled("dtype")
-def _sampled_terms(pattern: Pattern, columns: Array, dtype: np.dtype) -> tuple[Terms, ...]:
+def _sampled_terms(pattern: Pattern, columns: Array, dtype: np.dtype) -> Terms:
     n = len(pattern.order)
     if len(columns) == 0:
         raise ValueError("columns is empty. Pass at least one row, or None for all.")
-    valid = ((columns >= 0) & (columns < n)).all()
-    terms, groups = [], jnp.where(valid, pattern.groups[columns], 0)
-    for block in pattern._blocks:
-        rows = jnp.where(valid, block.rows[groups], FAILED)
-        members = jnp.argmax(rows == columns[:, None], axis=1, keepdims=True).astype(jnp.int32)
-        inside = (groups >= 0) & (groups < len(block.rows))
-        terms.append(Terms(rows, members, inside.astype(dtype) * (n / len(columns))))
-        groups -= len(block.rows)
-    return tuple(terms)
+    rows = jnp.where(((columns >= 0) & (columns < n)).all(), pattern._sets_of(columns), FAILED)
+    return Terms(*lone_block(rows), jnp.full(len(columns), n / len(columns), dtype))

@@ -15,6 +15,7 @@ from jaxchol._src.backend.compiling import compiled, is_outermost
 from jaxchol._src.backend.control_flow import scan
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, as_jax
+from jaxchol._src.conditioning.iterative import ratio
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.factors.hierarchy import Hierarchy
 from jaxchol._src.factors.products import Sources, checked_product, sample_of, tree_of
@@ -68,22 +69,20 @@ def refined(
     tree, first = tree_of(kernel, layout.points), xp.asarray(solve(means))
     start = _Step(0 * means, means, first, _dots(means, first))
     # For values from the process, E first' first is the trace of inv(C).
-    held = lax.stop_gradient(
-        (start.energy[0], _dots(first, first)[0] * is_site.sum(dtype=means.dtype))
-    )
-    unit = xp.asarray(_ratio(held[0], held[1] ** 0.5))
+    trace = _dots(first, first)[0] * is_site.sum(dtype=means.dtype)
+    unit = xp.asarray(ratio(*lax.stop_gradient((start.energy[0], trace**0.5))))
 
     def allowed(now: _Step) -> ArrayLike:
-        return _STEP_ERROR * unit * lax.stop_gradient(_ratio(now.energy, start.energy))[0] ** 0.5
+        return _STEP_ERROR * unit * lax.stop_gradient(ratio(now.energy, start.energy))[0] ** 0.5
 
     def following(now: _Step) -> _Step:
         sources = as_jax(Sources(kernel, layout.points, now.direction))
         product = checked_product(sources, tree, allowed(now), mesh)
         image = xp.where(is_site[:, None], product + of_sites[:, None] * now.direction, 0)
-        length = _ratio(now.energy, _dots(now.direction, image))
+        length = ratio(now.energy, _dots(now.direction, image))
         residuals = now.residuals - length * image
         energy = _dots(residuals, preconditioned := xp.asarray(solve(residuals)))
-        direction = preconditioned + _ratio(energy, now.energy) * now.direction
+        direction = preconditioned + ratio(energy, now.energy) * now.direction
         return _Step(now.duals + length * now.direction, residuals, direction, energy)
 
     last, count = start, 0
@@ -125,8 +124,3 @@ def _at_sites(prior: Prior, noise: Array, values: Array) -> tuple[Array, Array, 
 
 def _dots(a: ArrayLike, b: ArrayLike) -> ArrayLike:
     return (a * b).sum(axis=0, keepdims=True)
-
-
-def _ratio(a: ArrayLike, b: ArrayLike) -> ArrayLike:
-    """Zero for a column that is solved exactly."""
-    return a / array_library(a, b).where(b == 0, 1, b)

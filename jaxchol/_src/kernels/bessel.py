@@ -85,9 +85,8 @@ def _polynomials(xp: ModuleType, nu: ArrayLike) -> ArrayLike:
     z = _FIRST + _WIDTH * (np.arange(_PIECES) + 0.5 + nodes[:, None])
     rate = _decay_rate(xp, nu, xp.asarray(np.exp(np.append(_FIRST, z) / 2), nu.dtype))
 
-    def times(
-        matrix: np.ndarray, columns: ArrayLike
-    ) -> ArrayLike:  # a GPU's matmul would round harder
+    def times(matrix: np.ndarray, columns: ArrayLike) -> ArrayLike:
+        """A GPU's product of matrices would round harder."""
         return xp.sum(matrix.astype(nu.dtype)[:, :, None] * columns[None], axis=1)
 
     series = times(to_series, rate[1:].reshape(z.shape))

@@ -103,11 +103,8 @@ class Field(NamedTuple):
 @compiled()
 def _less_shared(field: Field, pivots: Array, nugget: Array) -> tuple[Array, Array, Array]:
     points = take(field.x, pivots)
-    return (
-        points,
-        residual.root_at(field.kernel, points, pivots >= 0, nugget),
-        field.resolvable_noise(),
-    )
+    root = residual.root_at(field.kernel, points, pivots >= 0, nugget)
+    return points, root, field.resolvable_noise()
 
 
 class Kinds(NamedTuple):

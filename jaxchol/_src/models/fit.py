@@ -116,7 +116,7 @@ def fit(
         options = Options(fixed, mesh, starts_from_data=start == "data", report=report)
         options = options._replace(bounds=bounds, trusts_offset=trust_offset, log_prior=log_prior)
         once = model if "noise" in fixed else model.without_copies()
-        estimates, diagnostics, _ = estimate_closely(once, options, Given(k, shared, latent))
+        estimates, diagnostics = estimate_closely(once, options, Given(k, shared, latent))
         copies = len(data.x) - len(once.data.x)
         notes = tuple(notes_on(estimates, diagnostics._replace(copies=copies)))
         if copies:

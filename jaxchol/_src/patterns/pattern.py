@@ -72,6 +72,19 @@ class Pattern:
         refuse_shared("to_scipy", self._shared)
         return scipy.sparse.csc_array(Supernodes.of(self).columns().T[::-1, ::-1])
 
+    def _sets_of(self, columns: ArrayLike) -> ArrayLike:
+        """For each of these rows, those that it conditions on, padded with -1, and then itself."""
+        xp, blocks = array_library(self, columns), self._whole_blocks()
+        width = max(2, *(block.rows.shape[1] for block in blocks))
+        groups, sets = xp.asarray(self.groups)[columns], np.int32(-1)
+        for block in blocks:
+            rows = xp.asarray(block.rows)[groups % len(block.rows)]
+            is_before = (rows == columns[:, None]).cumsum(axis=1, dtype=np.int8) == 0
+            spare = (0, 0), (width - rows.shape[1], 0)
+            rows = xp.pad(xp.where(is_before, rows, -1), spare, constant_values=-1)
+            sets, groups = xp.where(groups[:, None] >= 0, rows, sets), groups - len(block.rows)
+        return xp.column_stack([sets[:, :-1], columns])
+
     def _whole_blocks(self) -> tuple[Block, ...]:
         """Gathered if hosts share them, and then every host must call this."""
         if not hosts.is_shared(self._blocks[0].rows):

@@ -1,6 +1,7 @@
 """Patterns chosen by conditional selection."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from jax.sharding import Mesh
@@ -79,20 +80,21 @@ def select_pattern(
     order = None if order is None else permutation(order, field.x)
     p, shared = checks.count("p", p, least=1), checks.count("shared", shared)
     checks.within_limits(len(field.x), k, shared)
-    pivots = pick_pivots(field, shared) if shared else None
-    residual = field.less_shared(pivots)
-    pattern = select_in(pool_for(residual, k, p, candidates, order, mesh), residual, k, prune)
-    return dataclasses.replace(pattern, _shared=pivots)
+    return selected_pattern(field, shared, k, mesh, (p, candidates, order, prune))
 
 
-def pool_for(
-    field: Field, k: int, p: int, candidates: int | None, order: ArrayLike | None, mesh: Devices
-) -> Pool:
+def selected_pattern(
+    field: Field, shared: int, k: int, mesh: Devices, options: tuple = (1, None, None, True)
+) -> Pattern:
+    """`select_pattern` of checked arguments. The options are its p, candidates, order and prune."""
+    (p, candidates, order, prune), pivots = options, pick_pivots(field, shared) if shared else None
+    field = field.less_shared(pivots)
     places, kinds = geometry(field.kernel, field.x), kinds_of(field.kernel, field.x)
     count = column_candidates(candidates, k, places, kinds)
     if order is None and (is_absent := absent_rows(field.noise)) is not None:
         order = order_without(places, is_absent, p, kinds, candidates is not None)
-    return Pool(places, Search((count,), candidates is not None, mesh), p, order, field)
+    pool = Pool(places, Search((count,), candidates is not None, mesh), p, order, field)
+    return dataclasses.replace(select_in(pool, field, k, prune), _shared=pivots)
 
 
 def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:
@@ -104,9 +106,8 @@ def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:
 def select_in(pool: Pool, field: Field, k: int, pruning: bool) -> Pattern:
     prepare_selection(pool, field, k, pruning)
     field, rule = as_jax(field.padded()), fixed_rule(k, pruning, False)
-    return pool.pattern(
-        lambda table: keep_best(field, lone_block(table), k, rule, pool.mesh, pool.batch).rows, k
-    )
+    keep = functools.partial(keep_best, field, k=k, rule=rule, mesh=pool.mesh, batch=pool.batch)
+    return pool.pattern(lambda table: keep(lone_block(table)).rows, k)
 
 
 def column_candidates(

@@ -25,7 +25,7 @@ class SparseFactor(NamedTuple):
     def of(cls, residual: Field, table: ArrayLike | None, mesh: Devices) -> "SparseFactor":
         """For a field `less_shared`, and the table of a `Layout`."""
         assert table is not None
-        entries, _, white = lone_columns(residual, residual.x[:, :0], table, mesh)
+        entries, _, white = lone_columns(residual, residual.x[:, :0], table, mesh=mesh)
         entries = entries.at[:, -1].add(jnp.where(table[:, -1] < 0, 1.0, 0.0))
         lower = Triangle.by_rank(table[:, :-1], entries)
         return cls(lower, residual.features() if white.size else white, white)

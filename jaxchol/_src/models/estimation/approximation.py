@@ -20,7 +20,6 @@ _DENSE_WORK, _COMPILING = 1 / 25, 2e9  # for each site cubed; and what a step's 
 _LATENT_WORK, _ROUNDS_WORK = 4, 4  # over that of the response solver; and of Gaussian data
 _LEAST_CUT = 1.5  # the factor by which a richer step must lower the divergence
 _MOST_REFITS = 2
-_COARSE_PREDICTION = 3  # the factor on a target's points, where the fit stays coarse
 
 
 class Ladder(NamedTuple):
@@ -77,12 +76,9 @@ def estimate_closely(
         fit = _refit(fit, choice, options._replace(is_coarse=divergence(choice) > tolerance))
         divergence = functools.cache(functools.partial(divergence_under, fit.estimates))
 
-    model = fit.estimates.model
-    approximation, usual = model.approximation, usual_k(model)
-    found = divergence(approximation)
-    k = max(usual, 2 * approximation.k) if found <= tolerance else _COARSE_PREDICTION * usual
-    if k != usual and not given.k:
-        model = model.under(approximation._replace(prediction_k=k))
+    model, found = fit.estimates.model, divergence(fit.estimates.model.approximation)
+    if not given.k and 2 * model.approximation.k > usual_k(model):
+        model = model.under(model.approximation._replace(prediction_k=2 * model.approximation.k))
     return fit._replace(estimates=fit.estimates._replace(model=model, divergence=found))
 
 
@@ -100,8 +96,7 @@ def estimate_coefficients(earlier: Estimates, data: Observations, mesh: Mesh | N
 
 
 def _refit(fit: Fit, approximation: Approximation, options: Options) -> Fit:
-    options = options._replace(start=fit.estimates, information=fit.information)
-    return estimate(fit.estimates.model.under(approximation), options)
+    return estimate(fit.estimates.model.under(approximation), options._replace(start=fit.estimates))
 
 
 def _richer(

@@ -53,13 +53,9 @@ class FewLevelsLikelihood(OnePassLikelihood):
     def _stage(self, layout: Layout, point: np.ndarray) -> functools.partial:
         model, mesh = self._at(point), self.options.mesh
         prior = Prior.of(checked(model.covariance, self.model.points[:1]), layout, mesh)
-        noise, values = (
-            np.broadcast_to(model.gaussian_noise(), len(model.data.x)),
-            self._rows.values,
-        )
-        return functools.partial(
-            effects_given, prior, padded(noise), values, is_exact=True, mesh=mesh
-        )
+        noise = padded(np.broadcast_to(model.gaussian_noise(), len(model.data.x)))
+        settings = {"is_exact": True, "mesh": mesh}
+        return functools.partial(effects_given, prior, noise, self._rows.values, **settings)
 
     def _given(self, layout: Layout, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effects (q, p + r) given each column of the values, in their units; and H."""
@@ -79,7 +75,7 @@ class FewLevelsLikelihood(OnePassLikelihood):
         if effects is None or not np.isfinite(effects).all():
             return Evaluation(np.nan, point * np.nan, None)
         stage, problem, settings = self._pass(True, None)
-        values, groups = np.array(self._rows.values), self.model.data.groups.T
+        values, groups = np.array(self._rows.values), np.asarray(self.model.data.groups).T
         values[: groups.shape[1]] -= sum(effects.take(levels, axis=0) for levels in groups)
         problem = dataclasses.replace(problem, rows=self._rows._replace(values=values))
         sums = jax.device_get(stage(problem, terms, point, **settings))

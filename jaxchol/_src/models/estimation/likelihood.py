@@ -17,6 +17,7 @@ from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.likelihood import Problem, Rows
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.families.base import Family
+from jaxchol._src.geometry.repeats import distinct_sites
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, is_reverse_only
 from jaxchol._src.kernels.derived.grouped import Grouped
@@ -29,9 +30,10 @@ from jaxchol._src.models.specification.coefficients import Block
 from jaxchol._src.models.specification.parameters import Bounds, ParameterSpace, named
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
-from jaxchol._src.patterns.series import PatternSeries, relative_spacing
+from jaxchol._src.patterns.series import PatternSeries
 
 _K_TO_EXPLAIN = 20
+_MOST_GAPS, _LEAF = 256, 256  # of the sites: whose gaps are measured, and in a leaf of their tree
 _MOST_CHEAP = 24  # parameters
 _MOST_DIFFERENCED = 256  # parameters, for an information from gradients alone
 _STEP, _ERRORS_APART = 2e-3, 0.2  # of a difference: in a parameter, and in its standard errors
@@ -44,7 +46,6 @@ class Options(NamedTuple):
     mesh: Mesh | None
     starts_from_data: bool = False  # or else from the kernel's values
     start: Estimates | None = None  # an earlier fit, which takes the place of both
-    information: np.ndarray | None = None  # of that fit
     report: Callable[[float], None] = lambda _: None  # told each log-likelihood
     bounds: Bounds | None = None
     trusts_offset: bool = False
@@ -75,12 +76,13 @@ class Likelihood(abc.ABC):
     space: ParameterSpace
     _block: Block
     _build: Callable  # as in a `Problem`
+    _information: np.ndarray | None = None
     _adds_floor = _is_compiled = False
 
     def __init__(self, model: Specification, options: Options) -> None:
         self.model, self.options, self.sites = model, options, Sites(model, options.mesh)
         self.x_by_column = np.asfortranarray(model.points)  # for each guess's spreads
-        self._information, self._passes = options.information, 0.0
+        self._passes = 0.0
 
     @abc.abstractmethod
     def started(self, guess: Guess) -> tuple[Kernel, Family]:
@@ -123,11 +125,13 @@ class Likelihood(abc.ABC):
         return self.sites.patterns.nearest(self.field(point)) if self.sites.patterns else None
 
     def spacing(self, point: np.ndarray) -> float:
-        field = self.field(point)
-        if self.sites.patterns:
-            return self.sites.patterns.spacing(field)
-        places = np.asarray(geometry(field.kernel, field.x))
-        return relative_spacing(scipy.spatial.KDTree(places).query(places, [2])[0][:, 0], places)
+        """The distance between close sites, as a fraction of their spread."""
+        places = distinct_sites(np.asarray(geometry(*self.field(point)[:2])))[0]
+        tree = scipy.spatial.KDTree(places, _LEAF, balanced_tree=False)
+        gaps = tree.query(places[:: -(-len(places) // _MOST_GAPS)], [2])[0]
+        return (
+            np.quantile(gaps, 0.25) / np.linalg.norm(places.std(axis=0)) if places[1:].size else 1
+        )
 
     def explain_failure(self, pattern: Pattern | None, point: np.ndarray) -> None:
         """Raise with the cause of a log-likelihood that is NaN."""
@@ -162,8 +166,7 @@ class Likelihood(abc.ABC):
     def _of_normal_rows(self, problem: Problem, point: np.ndarray, count: int) -> Evaluation:
         """With the information of the first `count` parameters, if there are any.
 
-        If that is dear, a climb begins with the information of the fit before it, and renews it
-        after twice as many passes as there are parameters.
+        If that is dear, it is renewed only after twice as many passes as there are parameters.
         """
         mesh, is_dear = self.options.mesh, self.is_dear
         self._compile_for(problem, count)

@@ -104,7 +104,7 @@ class NormalLikelihood(Likelihood):
         excess = (evaluation.logdet - log_noise) / len(self.sites.points)
         is_weak = bool(excess * model.approximation.k < _AVERAGING)
         diagnostics = Diagnostics(is_noise_floored=evaluation.floor_slope < -1, is_weak=is_weak)
-        return Fit(estimates, diagnostics, evaluation.information)
+        return Fit(estimates, diagnostics)
 
     def _rescaled(
         self, evaluate: Callable[[np.ndarray], Evaluation], point: np.ndarray
@@ -216,7 +216,9 @@ class OnePassLikelihood(NormalLikelihood):
         r = self._block.origin.shape[1]
         gradient = np.tensordot(sums.gram_slopes, in_gram) - r * sums.logdet_slopes / 2
         information = r * sums.information[:-1, :-1]
-        return Evaluation(value, gradient[:-1], information, linear, gradient[-1], sums.logdet)
+        return Evaluation(
+            value, gradient[:-1], information, linear, gradient[-1], float(sums.logdet)
+        )
 
     def _evaluate(
         self, terms: Terms, is_scored: bool, pivots: ArrayLike, point: np.ndarray

@@ -136,7 +136,7 @@ class PropagatedLikelihood(Likelihood):
         estimates = Estimates(model, evaluation.coefficients, errors, *outcome, pseudo=pseudo)
         estimates = estimates._replace(effective_parameters=count)
         diagnostics = Diagnostics(not final.converged, final.repaired, unbounded)
-        return Fit(estimates, diagnostics, information)
+        return Fit(estimates, diagnostics)
 
     def _fixed_point(
         self, layout: Layout, point: np.ndarray, is_integrated: bool, tolerance: float

@@ -49,7 +49,6 @@ class Optimum(NamedTuple):
 class Fit(NamedTuple):
     estimates: Estimates
     diagnostics: Diagnostics
-    information: np.ndarray | None  # at the optimum, for a refit to begin with
 
 
 def positive(curvature: np.ndarray) -> np.ndarray:

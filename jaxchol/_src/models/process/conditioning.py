@@ -52,11 +52,9 @@ def conditioned(estimates: Estimates, mesh: Mesh | None) -> Process:
         return _of_latent(model, trend, prior, latent)._replace(refined=steps)
     field = sites.observed(model, noise)
     means = columns if sites.are_rows else sites.pooling(noise).means(columns)
-    kriging = (
-        with_shared(field, means, pattern, mesh)
-        if shared and pattern
-        else KrigingData(field, means)
-    )
+    kriging = KrigingData(field, means)
+    if shared and pattern:
+        kriging = with_shared(field, means, pattern, mesh)
     process = Process(model, trend, field, means, kriging, refined=steps)
     if solver == "dense" and (factor := prior.layout.dense):
         return process._replace(exact=DensePredictor.of(field, factor.root, means, data.x_names))

@@ -23,7 +23,7 @@ from jaxchol._src.inference.joint import (
 from jaxchol._src.inference.posterior import jointly_kriged
 from jaxchol._src.inference.predict import Predictor, prepared
 from jaxchol._src.inference.refinement import Refined, with_far
-from jaxchol._src.inference.shared import KrigingData, k_of_columns, selected_pattern, with_shared
+from jaxchol._src.inference.shared import KrigingData, k_of_columns, with_shared
 from jaxchol._src.inputs import checks
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.derived.terms import Term, flagged, term_of
@@ -32,6 +32,7 @@ from jaxchol._src.models.process.closeness import SPATIAL_K, usual_k
 from jaxchol._src.models.process.predictors import ModelPredictor, TermPredictor
 from jaxchol._src.models.process.trend import Trend
 from jaxchol._src.models.specification.specification import Specification
+from jaxchol._src.patterns.thin import selected_pattern
 
 _SHARED_FOR_TERM, _MOST_FEATURES = 384, 100_000_000
 _FOR_MORE_TARGETS = 256, 20  # shared points, and k
@@ -89,9 +90,8 @@ class Process(NamedTuple):
         return Posterior(mean[:m], as_jax(tuple(parts)))
 
     def _far(self, term: Kernel | None) -> Sources | None:
-        return (
-            self.refined.refinement.of(term) if self.refined and self.refined.refinement else None
-        )
+        refinement = self.refined and self.refined.refinement
+        return refinement.of(term) if refinement else None
 
     def _kriging(
         self, k: int | None, candidates: int | None, mesh: Mesh | None, term: Kernel | None

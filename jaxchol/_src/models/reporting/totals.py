@@ -49,13 +49,10 @@ def total_of(
 ) -> Total:
     """`eta` has the offset, and `joint` gives only the deviations from its mean."""
     if family._is_additive and is_built_in(family):
-        mean = weights @ eta.mean
-        return Total(
-            mean if mean.ndim else float(mean), float(weights @ joint._covariance_with(weights))
-        )
-    means, moved = (
-        predictive.moments(family, known, eta.mean + h, eta.variance)[0] for h in (0, _STEP)
-    )
+        mean, variance = weights @ eta.mean, weights @ joint._covariance_with(weights)
+        return Total(mean if mean.ndim else float(mean), float(variance))
+    means = predictive.moments(family, known, *eta)[0]
+    moved = predictive.moments(family, known, eta.mean + _STEP, eta.variance)[0]
     slopes = weights * (moved - means) / _STEP
     along = joint._covariance_with(slopes)
     spread = np.sqrt(max(slopes @ along, 0)) or np.inf
@@ -76,7 +73,5 @@ def total_of(
 
 def _normal_scores(batches: int) -> np.ndarray:
     """Evenly spaced quantiles, dealt out so that each field has a wide range of them."""
-    count = batches * _USES * _FIELDS
-    return (
-        scipy.special.ndtri((np.arange(count) + 0.5) / count).reshape(-1, batches or 1).T[:batches]
-    )
+    steps = np.arange(_USES * _FIELDS) * batches + np.arange(batches)[:, None]
+    return scipy.special.ndtri((steps + 0.5) / steps.size)

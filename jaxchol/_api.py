@@ -5,7 +5,7 @@ from jaxchol._src.factors.conjugate_gradient import Solution as Solution
 from jaxchol._src.factors.conjugate_gradient import conjugate_gradient as conjugate_gradient
 from jaxchol._src.factors.factor import Factor as Factor
 from jaxchol._src.factors.factor import factor as factor
-from jaxchol._src.factors.matrix import factor_matrix as factor_matrix
+from jaxchol._src.factors.factor import factor_matrix as factor_matrix
 from jaxchol._src.factors.products import kernel_matvec as kernel_matvec
 from jaxchol._src.geometry.maximin import Ordering as Ordering
 from jaxchol._src.geometry.maximin import maximin as maximin

@@ -14,6 +14,7 @@ from scipy import stats
 
 import jaxchol as jc
 from jaxchol._src.models.estimation.estimate import likelihood_of
+from jaxchol._src.models.estimation.levels import FewLevelsLikelihood
 from jaxchol._src.models.estimation.likelihood import Options
 from jaxchol._src.models.estimation.results import Optimum
 from jaxchol._src.models.specification.specification import Approximation
@@ -159,3 +160,33 @@ def test_the_gradient_of_expectation_propagation(solver):
     slopes = [oracles.slope(dense, point, direction, 1e-3) for direction in np.eye(3)]
     assert_allclose(evaluation.log_likelihood, dense(point), atol=1e-5)
     assert_allclose(evaluation.gradient, slopes, atol=1e-3)
+
+
+@pytest.mark.parametrize(("sites", "known", "reml"), [(120, False, False), (70, True, True)])
+def test_few_levels_on_the_fast_path(sites, known, reml):
+    rng = np.random.default_rng(2)
+    x, labels = oracles.points(sites)[np.arange(120) % sites], rng.integers(0, 2, (120, 2))
+    labels[:, 0] = x[:, 0] > 0.5  # as regions are, it is confounded with the field
+    y, known = rng.normal(size=120) + labels @ [1.0, 2.0], rng.random(120) * known
+    model = fitting.specified(jc.Matern(), x, y, None, known, reml=reml, groups=labels)
+    method = likelihood_of(model.under(Approximation(119)), Options({}, None))
+    assert isinstance(method, FewLevelsLikelihood)
+
+    def matrix_at(point):
+        kernel, family = method.space.unpack(point)
+        pairs = zip(kernel.group_variances, labels.T, strict=True)
+        of_levels = sum(variance * (g[:, None] == g) for variance, g in pairs)
+        return np.asarray(kernel.kernel(x)) + of_levels + np.diag(family.noise + known)
+
+    def dense(point):
+        return oracles.profile(matrix_at(point), y, np.ones((120, 1)), reml)[0]
+
+    objective = method.objective(method.selected(method.space.origin))
+    for point in rng.normal(size=(2, 5)):  # too far apart to share their slopes
+        found = objective.evaluate(point)
+        assert_allclose(found.log_likelihood, dense(point))
+        slopes = [oracles.slope(dense, point, direction) for direction in np.eye(5)]
+        assert_allclose(found.gradient, slopes, atol=1e-3)  # the levels' part is a difference
+        expected = oracles.information(matrix_at, point)
+        assert_allclose(found.information[2:4], expected[2:4], atol=1e-3)
+        assert_allclose(np.diag(found.information), np.diag(expected), rtol=0.1)

@@ -34,10 +34,8 @@ class Measurements(NamedTuple):
 
     def columns_of(self, rows: np.ndarray) -> Columns:
         """What a model of these rows is saved with: it knows only the levels that occur in them."""
-        levels = {
-            name: [labels[i] for i in np.unique(self.values[name][rows]).astype(int)]
-            for name, labels in self.columns.levels.items()
-        }
+        seen = {name: np.unique(self.values[name][rows]) for name in self.columns.levels}
+        levels = {name: [self.columns.levels[name][int(i)] for i in seen[name]] for name in seen}
         return replace(self.columns, levels=levels)
 
     def observed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

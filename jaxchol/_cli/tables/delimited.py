@@ -73,10 +73,8 @@ def _rows(body: str, layout: Layout) -> tuple[list[int], list[tuple[str, ...]]]:
 def _swallows_rows(row: list[str], delimiter: str) -> bool:
     """Whether a cell holds whole lines of the table, as a stray quote or ditto marks cause."""
     inner_lines = (line.split(delimiter) for cell in row for line in cell.split("\n")[1:])
-    return any(
-        len(cells) >= len(row) and sum(cell.strip()[-1:].isdigit() for cell in cells) >= 2
-        for cells in inner_lines
-    )
+    whole = (cells for cells in inner_lines if len(cells) >= len(row))
+    return any(sum(cell.strip()[-1:].isdigit() for cell in cells) >= 2 for cells in whole)
 
 
 def _ragged(layout: Layout, lines: np.ndarray, widths: np.ndarray) -> list[str]:

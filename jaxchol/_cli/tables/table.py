@@ -1,7 +1,7 @@
 """A table of unconverted cells, and finding its columns by name."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -32,15 +32,12 @@ class Header:
     first_word_suffices: bool = False
 
     def matches(self, name: str) -> list[int]:
-        spellings: list[Callable[[str], str]] = [str.strip, folded]
-        found = [
-            [i for i, known in enumerate(self.names) if spelled(known) == spelled(name)]
-            for spelled in spellings
-        ]
-        if self.first_word_suffices:
-            words = [folded(known.replace(",", " ")).partition(" ")[0] for known in self.names]
-            found.append([i for i, word in enumerate(words) if word == folded(name)])
-        return next(filter(None, found), [])
+        for spelled in (str.strip, folded):
+            if found := [i for i, own in enumerate(self.names) if spelled(own) == spelled(name)]:
+                return found
+        words = [folded(known.replace(",", " ")).partition(" ")[0] for known in self.names]
+        found = [i for i, word in enumerate(words) if word == folded(name)]
+        return found if self.first_word_suffices else []
 
     def require(self, wanted: Sequence[str], is_searched: bool = False) -> None:
         """`is_searched` says that this is only the likeliest of a file's first lines."""

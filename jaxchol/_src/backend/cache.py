@@ -62,15 +62,12 @@ def key_of(stage: Hashable, arguments: Any) -> str | None:
     ):
         return None
     leaves, structure = jax.tree.flatten(arguments)
-    types = [
-        (jax.typeof(leaf), isinstance(leaf, jax.Array) and leaf.committed and leaf.sharding)
-        for leaf in leaves
-    ]
+    places = [isinstance(leaf, jax.Array) and leaf.committed and leaf.sharding for leaf in leaves]
     call = _call_text(stage, structure)
     if call is None:
         return None
     machine = _installation(), jax.device_count(), os.environ.get("XLA_FLAGS")
-    whole = repr((call, types, machine, sorted(settings.items())))
+    whole = repr((call, [*map(jax.typeof, leaves)], places, machine, sorted(settings.items())))
     return hashlib.sha256(whole.encode()).hexdigest()
 
 

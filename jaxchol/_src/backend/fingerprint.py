@@ -66,11 +66,8 @@ def _of_jaxpr(program: Any, with_rules: list | None) -> tuple:
         numbers.update({variable: len(numbers) + i for i, variable in enumerate(variables)})
         return tuple(variable.aval for variable in variables)
 
-    def used(atoms: list) -> tuple:
-        return tuple(
-            (atom.aval, bytes_of(atom.val)) if isinstance(atom, Literal) else numbers[atom]
-            for atom in atoms
-        )
+    def used(atom: Any) -> Any:
+        return (atom.aval, bytes_of(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     parts: list = [defined(program.constvars), defined(program.invars)]
     for operation in program.eqns:
@@ -86,9 +83,9 @@ def _of_jaxpr(program: Any, with_rules: list | None) -> tuple:
                 (name, _of_callback(value) if name == "callback" else _of(value, with_rules))
                 for name, value in sorted(operation.params.items())
             )
-        inputs = used(operation.invars)
+        inputs = tuple(map(used, operation.invars))
         parts.append((operation.primitive, settings, inputs, defined(operation.outvars)))
-    return *parts, used(program.outvars)
+    return *parts, tuple(map(used, program.outvars))
 
 
 def _of_closed(program: Any, with_rules: list | None) -> tuple:

@@ -18,10 +18,8 @@ class PickledExactly:
     """An object whose JAX arrays keep their dtypes through `pickle`, whatever JAX's settings."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: jax.tree.map(_packed, value, is_leaf=lambda v: isinstance(v, PickledExactly))
-            for name, value in vars(self).items()
-        }
+        pack = functools.partial(jax.tree.map, is_leaf=lambda v: isinstance(v, PickledExactly))
+        return {name: pack(_packed, value) for name, value in vars(self).items()}
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

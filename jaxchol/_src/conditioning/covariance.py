@@ -116,6 +116,5 @@ class Levels(NamedTuple):
             u = self.means(values)
             return jnp.vstack([self.rows.whiten(values - self.indicators.times(u)), u])
 
-        q, logdet = self.indicators.width, self.rows.logdet + self.logdet
-        inner = self.rows
+        q, inner, logdet = self.indicators.width, self.rows, self.rows.logdet + self.logdet
         return Covariance(logdet, whiten, lambda w: inner.duals(w[:-q]), None, inner.repaired)

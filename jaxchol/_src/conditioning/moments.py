@@ -2,9 +2,9 @@
 
 Let C C' be the covariance of a supernode's rows and z = inv(C) y. Its member at place p adds
 -|z[p]|^2 / 2 - log C[p, p]. The gradient of that in the covariance is the symmetric part of u v',
-with u = inv(C') e_p and v = h - u / 2 for each replicate. Here h = inv(C') t, where t[i] =
-z[i] . z[p] before p and half that at p. So the elimination is never differentiated, and nothing
-outlives its chunk.
+with u = inv(C') e_p and v = h - u / 2 for each replicate. Here h = inv(K_p) t - u (u't) / 2, for
+t = y z[p] and the covariance K_p of the rows up to p. So the elimination is never differentiated,
+and nothing outlives its chunk.
 
 With shared points the covariance is what their features F leave, and F has weights w with a
 standard normal prior. For U = L'F, their posterior covariance is G = inv(I + U'U). The gradient is
@@ -22,16 +22,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxchol._src.backend.control_flow import cond, if_any
-from jaxchol._src.backend.derivatives import with_derivatives_of
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import sum_chunks
 from jaxchol._src.factors.cholesky import packed
-from jaxchol._src.factors.cholesky.batched import Cholesky, batch_size, pick_members
+from jaxchol._src.factors.cholesky.batched import Cholesky, batch_size
 from jaxchol._src.factors.cholesky.columns import Factored, factored, member_columns
 from jaxchol._src.factors.cholesky.packed import weighted_sum
+from jaxchol._src.factors.entries import with_factors
 from jaxchol._src.factors.features import combined, explained, weighed
 from jaxchol._src.factors.low_rank import low_rank
-from jaxchol._src.factors.shared import with_factors
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Field, take
 
@@ -69,7 +68,7 @@ def moments(
     """The approximate moments of the columns of `y` (N, R)."""
 
     def add(total: Moments, _: None, field: Field, y: Array, chunk: Terms) -> Moments:
-        diagonal, white = _whiten(factored(field, chunk.rows, chunk.members), _at(y, chunk))
+        diagonal, white = _whiten(factored(field, chunk.rows, chunk.members), _at(y, chunk))[:2]
         gram = jnp.einsum("mrb,msb->rs", white * chunk.weights[None, None], white)
         return Moments(total.gram + gram, total.logdet + _logdet(diagonal, chunk))
 
@@ -112,16 +111,15 @@ def value_and_gradient(
         if shared:  # then only second derivatives need the matrices
             factors = (a.reshape(-1, len(a)) for a in known[1])
             covariance = covariance._replace(cholesky=Cholesky(*factors))
-        diagonal, white, u, h = _whiten_with_slopes(covariance, _at(y, chunk))
+        diagonal, white, u = _whiten(covariance, near := _at(y, chunk))
         weighted = white * chunk.weights[None, None]
         value -= (jnp.sum(white * weighted) + replicates * _logdet(diagonal, chunk)) / 2
         rows = jnp.maximum(chunk.rows, 0)  # padding adds zeros
+        t = weighted_sum(near.swapaxes(0, 1)[:, :, None], white.swapaxes(0, 1)[:, None])
         if shared:
             (features, weights), moved = shared, replicates * known[0]
-            t = weighed(features, rows.T, moved).T[:, None]
-            h += if_any(
-                rows[0, 0] >= 0, lambda: covariance.solve(t) - u * weighted_sum(u, t)[None] / 2
-            )
+            t += weighed(features, rows.T, moved).T[:, None]
+        h = if_any(rows[0, 0] >= 0, lambda: covariance.solve(t) - u * weighted_sum(u, t)[None] / 2)
         u, v = u.swapaxes(0, 1), (h - replicates / 2 * u).swapaxes(0, 1) * chunk.weights[None, None]
 
         *kernel, points = pull_back(packed.outer(u, v))[0]
@@ -185,28 +183,10 @@ def _logdet(diagonal: Array, chunk: Terms) -> Array:
     return -2 * jnp.sum(jnp.log(jnp.where(chunk.members >= 0, diagonal, 1)) * chunk.weights[None])
 
 
-def _by_substitution(covariance: Factored, y: Array) -> tuple[Array, Array, Array, Array]:
-    """For each member, 1 / C[p, p] (M, B), z[p] (M, R, B), and u and h (S, M, B)."""
-    cholesky, members = covariance.cholesky, covariance.members
-    z = cholesky.solve(y)
-    white, places = pick_members(z, members), covariance.places()
-    t = weighted_sum(z.swapaxes(0, 1)[:, :, None], white.swapaxes(0, 1)[:, None])
-    t = jnp.where(places == members[None], t / 2, jnp.where(places < members[None], t, 0))
-    sides = jnp.concatenate([covariance.units(), t], axis=1)
-    u, h = jnp.split(cholesky.solve(sides, transpose=True), 2, axis=1)
-    return pick_members(cholesky.scale, members), white, u, h
-
-
-def _by_columns(covariance: Factored, y: Array) -> tuple[Array, Array, Array, Array]:
-    """The same in more solves, whose derivatives are further solves with the same factor."""
+def _whiten(covariance: Factored, y: Array) -> tuple[Array, Array, Array]:
+    """For each member, 1 / C[p, p] (M, B), z[p] (M, R, B) and u (S, M, B)."""
     diagonal, u = member_columns(covariance)
-    white = (u[:, :, None] * y[:, None]).sum(axis=0)
-    h = covariance.solve(weighted_sum(y.swapaxes(0, 1)[:, :, None], white.swapaxes(0, 1)[:, None]))
-    return diagonal, white, u, h - u * (white**2).sum(axis=1)[None] / 2
-
-
-_whiten_with_slopes = with_derivatives_of(_by_columns, _by_substitution)
-_whiten = with_derivatives_of(lambda *a: _by_columns(*a)[:2], lambda *a: _by_substitution(*a)[:2])
+    return diagonal, weighted_sum(u[:, :, None], y[:, None]), u
 
 
 def _covariances(field: Field, rows: Array, wanted: tuple[bool, ...]) -> tuple[Array, Callable]:

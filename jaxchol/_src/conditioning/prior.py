@@ -1,8 +1,6 @@
 """The rows' covariance by whichever solver: the only module that tells the three apart."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -103,12 +101,6 @@ class Prior(NamedTuple):
         assert isinstance(self.factor, SparseFactor) and table is not None and slots is not None
         return latent.Latent.of(self.factor.lower, slots, pooling.noise, table[:, -1] >= 0)
 
-    def site_solver(self, noise: ArrayLike, mesh: Devices) -> Callable[[Array], Array]:
-        """From v (S, R) to inv(C) v, for the sparse covariance C of the sites' means."""
-        if self.factor is None:
-            return functools.partial(_by_response, _response_factor(self, noise, mesh=mesh))
-        return functools.partial(_by_latent, self, noise)
-
     def is_stale(self) -> Array:
         """Whether the points have moved so far from the order that an incomplete factor fails.
 
@@ -148,18 +140,9 @@ def _without_noise(kernel: Kernel, layout: Layout, mesh: Devices) -> SparseFacto
 
 
 @compiled("mesh", work="chunks")
-def _response_factor(prior: Prior, noise: Array, mesh: Devices) -> SparseFactor:
-    return prior._with_noise(prior.pooling(noise), mesh)
-
-
-@compiled(work="chunks")
-def _by_response(factor: SparseFactor, values: Array) -> Array:
-    return response.covariance(factor).solve(values)
-
-
-@compiled(work="chunks")
-def _by_latent(prior: Prior, noise: Array, values: Array) -> Array:
-    return prior._of_sites(prior.pooling(noise), None).solve(values)
+def solve_sites(prior: Prior, noise: Array, values: Array, mesh: Devices) -> Array:
+    """inv(C) values (S, R), for the sparse covariance C of the sites' means."""
+    return prior._of_sites(prior.pooling(noise), mesh).solve(values)
 
 
 def _within(rows: SparseRows, means: SparseRows, pooling: Pooling, mesh: Devices) -> Array:

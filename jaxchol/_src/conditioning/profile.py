@@ -10,11 +10,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxchol._src.backend.compiling import compiled
-from jaxchol._src.backend.dense import inverse_root
+from jaxchol._src.backend.dense import inverse_root, orthonormaliser
 from jaxchol._src.backend.derivatives import batch_first
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.conditioning.moments import AllTerms, Moments, Terms, moments, value_and_gradient
-from jaxchol._src.factors.cholesky.gram import orthonormaliser
 from jaxchol._src.factors.entries import places_in
 from jaxchol._src.factors.triangular import gathered
 from jaxchol._src.kernels.derived.residual import Residual

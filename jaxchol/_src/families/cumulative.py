@@ -192,10 +192,8 @@ def _tweedie_table(power: float) -> tuple[float, Values]:
     step = _ROW_STEP * min(2.5 / math.sqrt(shape), 1)  # near a Poisson, the amounts form lumps
     half = math.ceil(math.asinh(_REACH) / step) + 4
     gaps = np.sinh(_COLUMN_STEP * np.arange(-_COLUMNS, _COLUMNS + 1))
-    table = [
-        _tweedie_cdf(at_y, gaps * _tweedie_width(at_y, power), shape)
-        for at_y in np.sinh(step * np.arange(-half, half + 1))
-    ]
+    rows = np.sinh(step * np.arange(-half, half + 1))
+    table = [_tweedie_cdf(at_y, gaps * _tweedie_width(at_y, power), shape) for at_y in rows]
     probits = scipy.special.ndtri(np.clip(table, 1e-13, 1 - 1e-13))
     return step, scipy.ndimage.spline_filter(probits, mode="mirror")
 

@@ -24,8 +24,7 @@ def within_below(points: np.ndarray, radii: np.ndarray) -> scipy.sparse.csr_arra
     """The boolean matrix whose row i marks i and the lower ranks within `radii[i]` of it."""
     radii = radii * (1 + 8 * np.finfo(radii.dtype).eps)  # the boundary is inside, however it rounds
 
-    batches, expected = [_batch(points, span) for span in _spans(len(points))], 0.0
-    counts = []
+    batches, counts, expected = [_batch(points, span) for span in _spans(len(points))], [], 0.0
     for tree, ranks in batches:
         sample = ranks[:: len(ranks) // 32 + 1]
         counts.append(tree.query_ball_point(points[sample], radii[sample], return_length=True))

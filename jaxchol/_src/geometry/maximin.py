@@ -17,8 +17,16 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import get_at, put_at, repeat
 from jaxchol._src.backend.fusing import fused
 from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
-from jaxchol._src.geometry.children import for_each_marked, greatest, marked
-from jaxchol._src.geometry.tree import LEAVES_A_POINT, MOST_EXACT_DIMENSIONS, Tree, build, tree_size
+from jaxchol._src.geometry.tree import (
+    LEAVES_A_POINT,
+    MOST_EXACT_DIMENSIONS,
+    Tree,
+    build,
+    for_each_marked,
+    greatest,
+    marked,
+    tree_size,
+)
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of
@@ -117,10 +125,11 @@ def _pick(
 def _pick_in_turn(arguments: tuple) -> tuple[Array, Array]:
     tree, x, count, initial, given, start = arguments
     root, none = jnp.int32(0), jnp.int32(-1)
-    if initial is not None:
-        start = repeat(
-            0, given, lambda i, now: _visit(tree, now[0], 0, root, get_at(initial, i), none), start
-        )
+
+    def given_point(i: Array, now: tuple) -> tuple:
+        return _visit(tree, now[0], 0, root, get_at(initial, i), none)
+
+    start = start if initial is None else repeat(0, given, given_point, start)
 
     def pick(i: Array, carry: tuple) -> tuple:
         (state, distance, row), picks, lengths = carry

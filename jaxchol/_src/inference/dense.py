@@ -42,9 +42,8 @@ class DensePredictor(KeepsPrecision):
         white = np.asarray(root).T @ padded(values, fill=0)
         if np.isnan(white).any():
             raise ValueError("The kernel's matrix at x is not positive definite. Add some noise.")
-        return as_jax(
-            cls(Residual(sites.kernel, padded(sites.x), root), white, padded(sites.noise), names)
-        )
+        posterior = Residual(sites.kernel, padded(sites.x), root)
+        return as_jax(cls(posterior, white, padded(sites.noise), names))
 
     def of_term(self, term: Kernel) -> "DensePredictor":
         """For targets that are `flagged` as a term of the kernel."""

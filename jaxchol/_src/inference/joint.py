@@ -189,11 +189,8 @@ def padded_targets(rows: ArrayLike) -> ArrayLike:
 @compiled("shape", "dtype")
 def _drawn(parts: tuple[Part, ...], key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     keys = jax.random.split(key, len(parts)) if parts[1:] else [key]
-    draws = (
-        part.coloured(jax.random.normal(key, (part.size, *shape), dtype))
-        for part, key in zip(parts, keys, strict=True)
-    )
-    return functools.reduce(jnp.add, draws)
+    whites = [jax.random.normal(keys[i], (p.size, *shape), dtype) for i, p in enumerate(parts)]
+    return functools.reduce(jnp.add, (part.coloured(whites[i]) for i, part in enumerate(parts)))
 
 
 @compiled()

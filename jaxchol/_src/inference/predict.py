@@ -186,8 +186,8 @@ def indexed(
     is_absent = np.zeros(len(y), bool) if is_absent is None else is_absent
     offered = ~is_absent
     if candidates is not None:
-        counts = nearby.nearest_count(candidates, k)
-        return field, values, Sites.of(places, counts, offered, kinds, True)
+        nearest = nearby.nearest_count(candidates, k)
+        return field, values, Sites.of(places, nearest, offered, kinds, True)
     if Sites.can_skip_rows(places, kinds):
         first = first_at_site(field.x)
         offered = first == np.arange(len(y), dtype=np.int32)

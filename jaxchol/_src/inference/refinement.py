@@ -5,6 +5,7 @@ leave a residual r. A target t then gets k(t, X) a plus the local kriging of r. 
 product of two small ones, and at most its standard deviation times sqrt(r' inv(C) r).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxchol._src.backend.control_flow import scan
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, as_jax
 from jaxchol._src.conditioning.iterative import ratio
-from jaxchol._src.conditioning.prior import Prior
+from jaxchol._src.conditioning.prior import Prior, solve_sites
 from jaxchol._src.factors.hierarchy import Hierarchy
 from jaxchol._src.factors.products import Sources, checked_product, sample_of, tree_of
 from jaxchol._src.inputs.checks import ArrayLike
@@ -64,7 +65,7 @@ def refined(
     Without a number of `steps`, it goes on until it is close enough or its budget is spent.
     """
     xp, (kernel, _, layout, _) = array_library(prior, noise, values), prior
-    sites, solve = xp.asarray(layout.sites), prior.site_solver(noise, mesh)
+    sites, solve = xp.asarray(layout.sites), functools.partial(solve_sites, prior, noise, mesh=mesh)
     means, of_sites, is_site = map(xp.asarray, _at_sites(prior, noise, values))
     tree, first = tree_of(kernel, layout.points), xp.asarray(solve(means))
     start = _Step(0 * means, means, first, _dots(means, first))
@@ -96,8 +97,7 @@ def refined(
         if not (last.energy <= np.maximum(_LEAST_FALL**2 * start.energy, CLOSE_ENOUGH**2)).all():
             return Refined(None, values, 0, np.nan)
     elif xp is np and is_outermost():
-        for count in range(1, steps + 1):  # noqa: B007
-            last = following(last)
+        last, count = functools.reduce(lambda now, _: following(now), range(steps), start), steps
     else:
         xp = jnp
         last, count = scan(lambda now, _: (following(now), None), start, length=steps)[0], steps

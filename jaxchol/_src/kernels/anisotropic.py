@@ -164,8 +164,6 @@ def _shrinking(stretch: Array) -> Array:
     product = functools.partial(jnp.matmul, precision="highest")
     small = -_traceless(stretch) / 2**squarings
     # Carrying exp - 1 keeps the digits that adding the identity would round away.
-    less_one = fori_loop(
-        0, terms, lambda i, total: (small + product(small, total)) / (terms - i), 0 * small
-    )
-    less_one = fori_loop(0, squarings, lambda _, e: 2 * e + product(e, e), less_one)
+    series = fori_loop(0, terms, lambda i, e: (small + product(small, e)) / (terms - i), 0 * small)
+    less_one = fori_loop(0, squarings, lambda _, e: 2 * e + product(e, e), series)
     return less_one + jnp.eye(len(small), dtype=small.dtype)

@@ -335,3 +335,15 @@ def _mean_variance(kernel: Kernel, x: Array) -> Array:
     kernel, features = kernel._lifted(x)
     variances = pairwise(kernel, features.T, features.T)
     return variances.reshape(outputs.count, -1).mean(axis=1) if outputs else variances.mean()
+
+
+class Derived(OnFeatures):
+    """By default it has the geometry and outputs of `kernel`."""
+
+    kernel: Kernel
+
+    def coordinates(self, x: Array) -> Array:
+        return self.kernel.coordinates(x)
+
+    def _outputs(self, columns: int) -> Outputs | None:
+        return self.kernel._outputs(columns)

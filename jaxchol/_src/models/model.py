@@ -14,12 +14,11 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned
 from jaxchol._src.kernels.base import Kernel, checked
-from jaxchol._src.kernels.derived.parts import with_each
-from jaxchol._src.kernels.derived.terms import term_of
+from jaxchol._src.kernels.derived.terms import term_of, with_each
 from jaxchol._src.kernels.nonstationary import LocalScales, Nonstationary
 from jaxchol._src.models.estimation.approximation import estimate_coefficients
 from jaxchol._src.models.fitted import Fitted
-from jaxchol._src.models.process.left_out import leave_one_out
+from jaxchol._src.models.process.conditioning import leave_one_out
 from jaxchol._src.models.process.predictors import ModelPredictor
 from jaxchol._src.models.reporting import response
 from jaxchol._src.models.reporting.notes import after_update
@@ -243,12 +242,11 @@ class Model(Fitted):
         """
         remedy = "Use jaxchol.predictor there."
         rows = {"offset": offset, "trials": trials, "known_noise": known_noise, "limit": limit}
+        rows["noise_covariates"] = noise_covariates
         with at_once("update", remedy, x, y, covariates, rows), jax.enable_x64(True):
             x = checks.points("x", aligned("x", x, self._data.x_names), like=self.x)
             checked(self.kernel, x)
-            new = self._data.new_rows(
-                self.family, len(x), **rows, noise_covariates=noise_covariates
-            )
+            new = self._data.new_rows(self.family, len(x), **rows)
             data = self._data.extended(x, y, covariates, groups, new)
             if not self._estimates.model.is_gaussian:
                 y = in_range(self.family, data.y[len(self.y) :], new.known_to(self.family))

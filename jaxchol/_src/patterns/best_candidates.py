@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.compiling import compiled, is_outermost
 from jaxchol._src.backend.control_flow import only_if
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, chunk_size, map_columns
@@ -16,11 +16,11 @@ from jaxchol._src.backend.padding import array_library, as_jax, in_batches
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import FAILED, Field
 from jaxchol._src.patterns.pattern import Block, lone_block
+from jaxchol._src.patterns.pool import Pool
 from jaxchol._src.selection.candidates import Candidates
 from jaxchol._src.selection.one_target import select_by_correlation, select_for_one
 from jaxchol._src.selection.partial import select_partially
-from jaxchol._src.selection.partial_pruning import prune_partially
-from jaxchol._src.selection.pruning import prune
+from jaxchol._src.selection.pruning import prune, prune_partially
 
 _OVERSHOOT, _LEAST_OVERSHOOT = 0.25, 5  # further picks to prune: for each one kept, and in all
 
@@ -47,10 +47,12 @@ def rank(
     return in_batches(run, field.padded(), block, batch)
 
 
-def prepare_to_keep(field: Field, width: int, rule: Rule, mesh: Devices, batch: int) -> None:
-    """Start compiling the ranking of lone columns with `width` candidates."""
-    block = lone_block(np.zeros((batch, width + 1), np.int32))
-    _rank.prepare(as_jax(field.padded()), block, rule=_within(rule, width), mesh=mesh)
+def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:
+    """Start compiling it, while the pool is ordered and searched."""
+    if k and pool.width and is_outermost():
+        block = lone_block(np.zeros((pool.batch, pool.width + 1), np.int32))
+        rule = _within(fixed_rule(k, pruning, False), pool.width)
+        _rank.prepare(as_jax(field.padded()), block, rule=rule, mesh=pool.mesh)
 
 
 def _within(rule: Rule, width: int) -> Rule:

@@ -76,7 +76,7 @@ class Pattern:
         """For each of these rows, those that it conditions on, padded with -1, and then itself."""
         xp, blocks = array_library(self, columns), self._whole_blocks()
         width = max(2, *(block.rows.shape[1] for block in blocks))
-        groups, sets = xp.asarray(self.groups)[columns], np.int32(-1)
+        groups, sets = xp.asarray(self.groups)[columns], columns[:, None]
         for block in blocks:
             rows = xp.asarray(block.rows)[groups % len(block.rows)]
             is_before = (rows == columns[:, None]).cumsum(axis=1, dtype=np.int8) == 0

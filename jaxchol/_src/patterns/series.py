@@ -8,9 +8,10 @@ from jax.sharding import Mesh
 from jaxchol._src.geometry.earlier import order_by_place
 from jaxchol._src.geometry.search import Search
 from jaxchol._src.kernels.field import Field, geometry, kinds_of
+from jaxchol._src.patterns.best_candidates import prepare_selection
 from jaxchol._src.patterns.pattern import Pattern
 from jaxchol._src.patterns.pool import Pool
-from jaxchol._src.patterns.thin import column_candidates, prepare_selection, select_in
+from jaxchol._src.patterns.thin import column_candidates, select_in
 from jaxchol._src.selection.pivots import pick_pivots
 
 

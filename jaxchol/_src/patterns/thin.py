@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.compiling import at_once, is_outermost
+from jaxchol._src.backend.compiling import at_once
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import as_jax, limited
 from jaxchol._src.geometry.earlier import order_without
@@ -19,7 +19,7 @@ from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.field import Field, Kinds, geometry, kinds_of
 from jaxchol._src.patterns.allocation import Thinning, spend
-from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best, prepare_to_keep
+from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best, prepare_selection
 from jaxchol._src.patterns.geometric import permutation
 from jaxchol._src.patterns.pattern import (
     Pattern,
@@ -95,12 +95,6 @@ def selected_pattern(
         order = order_without(places, is_absent, p, kinds, candidates is not None)
     pool = Pool(places, Search((count,), candidates is not None, mesh), p, order, field)
     return dataclasses.replace(select_in(pool, field, k, prune), _shared=pivots)
-
-
-def prepare_selection(pool: Pool, field: Field, k: int, pruning: bool) -> None:
-    """Start compiling it, while the pool is ordered and searched."""
-    if k and pool.width and is_outermost():
-        prepare_to_keep(field, pool.width, fixed_rule(k, pruning, False), pool.mesh, pool.batch)
 
 
 def select_in(pool: Pool, field: Field, k: int, pruning: bool) -> Pattern:

@@ -10,7 +10,9 @@ import scipy
 from numpy.testing import assert_allclose
 
 import jaxchol as jc
+from jaxchol._src.inference.joint import Posterior, Weighted
 from jaxchol._src.kernels.derived.terms import term_of
+from jaxchol._src.models.reporting.totals import total_of
 
 N, M = 48, 20
 RANDOM = np.random.default_rng(0)
@@ -175,3 +177,19 @@ def test_a_sparse_total_and_term_are_close_to_the_dense_ones():
     sd = np.sqrt((long + short)[n:, n:].mean() - cross @ np.linalg.solve(observed, cross))
     assert_allclose(total.mean, cross @ np.linalg.solve(observed, y), atol=0.25 * sd)
     assert_allclose(total.variance**0.5, sd, rtol=0.05)
+
+
+@pytest.mark.parametrize(("sd", "error"), [(0.1, 0.01), (1.0, 0.1)])
+def test_a_total_of_lognormal_values_draws_as_much_as_it_needs(sd, error):
+    x = np.linspace(0, 1, 128)
+    covariance, weights = sd**2 * np.exp(-np.abs(x[:, None] - x) / 0.2), 1 + x
+    joint = Posterior(np.sin(5 * x), (Weighted(np.linalg.cholesky(covariance)),))
+    eta = jc.Prediction(joint.mean, np.diag(covariance))
+    total = total_of(jc.families.Poisson(), np.zeros(()), eta, joint, weights)
+    means = weights * np.exp(joint.mean + sd**2 / 2)
+    assert_allclose(total.variance, means @ np.expm1(covariance) @ means, rtol=2 * error)
+    draws = np.exp(RANDOM.multivariate_normal(joint.mean, covariance, 200_000)) @ weights
+    bounds = np.quantile(draws, [0.025, 0.975])
+    # At the greater sd, 2,048 independent draws would miss the upper bound by 0.16 of these.
+    assert_allclose(total.interval(), bounds, atol=(0.02 + 3 * error) * draws.std())
+    assert (len(total._draws) == 256) == (sd < 1)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.conditioning.covariance import Covariance, with_features
 from jaxchol._src.factors import triangular
-from jaxchol._src.factors.shared import lone_columns
+from jaxchol._src.factors.entries import lone_columns
 from jaxchol._src.factors.triangular import Triangle
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.field import Field

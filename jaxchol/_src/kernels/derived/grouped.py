@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, Outputs, Sliced, Sum
-from jaxchol._src.kernels.derived.base import Derived
+from jaxchol._src.kernels.base import Derived, Kernel, Outputs, Sliced, Sum
 
 _SHARE = 0.2  # of the variance, with which all the groups together start
 

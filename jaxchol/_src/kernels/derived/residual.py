@@ -20,8 +20,7 @@ from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.backend.devices import Devices, Spread
 from jaxchol._src.backend.mapping import chunk_size, map_chunks
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, covariance_matrix
-from jaxchol._src.kernels.derived.base import Derived
+from jaxchol._src.kernels.base import Derived, Kernel, covariance_matrix
 from jaxchol._src.kernels.pairs import of_pairs
 
 WRITTEN_TERMS = 8  # of a product of features, whose number is a multiple of this

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Closed, Kernel, pairwise, parts_of
-from jaxchol._src.kernels.derived.base import Derived
+from jaxchol._src.kernels.base import Closed, Derived, Kernel, pairwise, parts_of
 from jaxchol._src.kernels.linear import Linear
 from jaxchol._src.kernels.matern import Matern
 from jaxchol._src.kernels.matrix import MatrixKernel

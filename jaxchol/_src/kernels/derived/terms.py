@@ -1,15 +1,17 @@
-"""The terms of a sum of kernels."""
+"""The parts of a kernel: the terms of a sum, and each part with the points as it sees them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxchol._src.backend.padding import array_library
 from jaxchol._src.inputs.checks import ArrayLike
-from jaxchol._src.kernels.base import Kernel, Outputs, Pair, Sliced, Sum
-from jaxchol._src.kernels.derived.base import Derived
-from jaxchol._src.kernels.wrapper import Wrapper
+from jaxchol._src.kernels.base import Derived, Kernel, Outputs, Pair, Sliced, Sum, parts_of
+from jaxchol._src.kernels.derived.grouped import Grouped
+from jaxchol._src.kernels.wrapper import Warp, Wrapper
 
 
 class Term(Derived):
@@ -70,3 +72,20 @@ def summands(kernel: Kernel) -> list[str]:
     """The names of the terms that hold no further sum."""
     names = [name for name, _ in _terms(kernel)]
     return [name for name in names if not any(other.startswith(f"{name}.") for other in names)]
+
+
+def with_each(
+    kind: type, change: Callable[[Any, np.ndarray], Kernel], kernel: Kernel, x: ArrayLike
+) -> Kernel:
+    """The kernel with `change(part, its points)` in place of each part of this kind."""
+    if not any(isinstance(part, kind) for part in parts_of(kernel)):
+        return kernel
+    if isinstance(kernel, kind):
+        return change(kernel, np.asarray(x))
+    if isinstance(kernel, Pair):
+        left, right = (with_each(kind, change, part, x) for part in (kernel.left, kernel.right))
+        return kernel._replace(left=left, right=right)
+    if not isinstance(kernel, Wrapper | Grouped):
+        return kernel
+    inner = kernel._moved(x) if isinstance(kernel, Warp | Grouped) else x[:, :-1]
+    return kernel._replace(kernel=with_each(kind, change, kernel.kernel, inner))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxchol._src.backend.closures import split
 from jaxchol._src.kernels.base import Kernel, parts_of
-from jaxchol._src.kernels.derived.parts import with_each
+from jaxchol._src.kernels.derived.terms import with_each
 from jaxchol._src.kernels.nonstationary import Nonstationary
 from jaxchol._src.kernels.on_columns import OnColumns
 from jaxchol._src.models.estimation.levels import FewLevelsLikelihood

@@ -15,11 +15,11 @@ import numpy as np
 
 from jaxchol._src.backend.cores import one_blas_thread
 from jaxchol._src.backend.padding import padded
-from jaxchol._src.conditioning.information import Sums
 from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.moments import Terms
 from jaxchol._src.conditioning.posterior import effects_given
 from jaxchol._src.conditioning.prior import Prior
+from jaxchol._src.conditioning.scoring import Sums
 from jaxchol._src.conditioning.terms import blank_pattern, terms_of
 from jaxchol._src.kernels.base import checked
 from jaxchol._src.models.estimation.normal import OnePassLikelihood
@@ -59,9 +59,8 @@ class FewLevelsLikelihood(OnePassLikelihood):
 
     def _given(self, layout: Layout, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effects (q, p + r) given each column of the values, in their units; and H."""
-        (means, _, gram), spreads = self._stage(layout, point)(), self._spreads(point)
-        q = len(spreads)
-        return spreads * np.asarray(means)[:q], np.asarray(gram)[:q, :q]
+        (means, _, gram), q = self._stage(layout, point)(), sum(self.model.data.grouping.sizes)
+        return self._spreads(point) * np.asarray(means)[:q], np.asarray(gram)[:q, :q]
 
     def _spreads(self, point: np.ndarray) -> np.ndarray:
         return self.model.at(*self.space.unpack(point)).level_spreads

@@ -10,11 +10,10 @@ import numpy as np
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import as_jax, padded
 from jaxchol._src.conditioning import likelihood
-from jaxchol._src.conditioning.information import Sums
 from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.moments import Moments, Terms
 from jaxchol._src.conditioning.prior import Prior
-from jaxchol._src.conditioning.scoring import gradient_pass, scoring_pass
+from jaxchol._src.conditioning.scoring import Sums, gradient_pass, scoring_pass
 from jaxchol._src.conditioning.terms import blank_pattern, terms_of, thinned
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
@@ -23,10 +22,10 @@ from jaxchol._src.kernels.base import Kernel, checked, of_rows, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.estimation.likelihood import Guess, Likelihood, Options
 from jaxchol._src.models.estimation.results import Evaluation, Fit, Objective, Optimum
+from jaxchol._src.models.estimation.without_field import residual_variance
 from jaxchol._src.models.process.estimates import Diagnostics, Estimates
 from jaxchol._src.models.specification.coefficients import Block
 from jaxchol._src.models.specification.parameters import ParameterSpace
-from jaxchol._src.models.specification.scales import residual_variance
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 
@@ -96,15 +95,13 @@ class NormalLikelihood(Likelihood):
             errors["noise"] = self._of_outputs(errors["noise"], np.nan)
         assert evaluation.coefficients
         outcome = evaluation.log_likelihood, optimum.converged
-        estimates = Estimates(
-            model, evaluation.coefficients, errors, *outcome, effective_parameters=count
-        )
+        estimates = Estimates(model, evaluation.coefficients, errors, *outcome)
         # Each site's conditional variance exceeds its noise by this share, on average.
         log_noise = np.log(model.gaussian_noise()).mean() * len(model.data.x)
         excess = (evaluation.logdet - log_noise) / len(self.sites.points)
         is_weak = bool(excess * model.approximation.k < _AVERAGING)
         diagnostics = Diagnostics(is_noise_floored=evaluation.floor_slope < -1, is_weak=is_weak)
-        return Fit(estimates, diagnostics)
+        return Fit(estimates._replace(effective_parameters=count), diagnostics)
 
     def _rescaled(
         self, evaluate: Callable[[np.ndarray], Evaluation], point: np.ndarray
@@ -163,8 +160,8 @@ class OnePassLikelihood(NormalLikelihood):
         (terms, share), pivots = terms_of(pattern, columns), pattern._shared
         evaluate = functools.partial(self._evaluate, terms, self.is_scored, pivots)
         if pivots is not None and self.is_scored and (origin := self.space.origin).size:
-            arguments = self._whole(pattern), origin, None, origin
-            likelihood.information.prepare(*arguments, mesh=self.options.mesh)
+            problem = self._problem(self._rows, self.sites.layout(pattern))
+            likelihood.information.prepare(problem, origin, None, origin, mesh=self.options.mesh)
         is_large = len(pattern.order) * share > 2 * _INFORMED_COLUMNS
         if self.is_scored and self.is_dear and (is_large or pivots is not None):
             evaluate = functools.partial(self._sampled, terms, _INFORMED_COLUMNS, pivots)
@@ -191,12 +188,10 @@ class OnePassLikelihood(NormalLikelihood):
         if pattern._shared is None:
             terms, self._passes = terms_of(pattern, None)[0], 0
             return self._sampled(terms, 4 * _INFORMED_COLUMNS, None, point)
-        problem, steps = self._whole(pattern), self._steps(found.information, len(point))
+        problem = self._problem(self._rows, self.sites.layout(pattern))
+        steps = self._steps(found.information, len(point))
         own = likelihood.information(problem, point, None, steps, mesh=mesh)
         return dataclasses.replace(found, information=np.asarray(own))
-
-    def _whole(self, pattern: Pattern) -> likelihood.Problem:
-        return self._problem(self._rows, self.sites.layout(pattern))
 
     @functools.cached_property
     def _layout(self) -> Layout:
@@ -216,9 +211,7 @@ class OnePassLikelihood(NormalLikelihood):
         r = self._block.origin.shape[1]
         gradient = np.tensordot(sums.gram_slopes, in_gram) - r * sums.logdet_slopes / 2
         information = r * sums.information[:-1, :-1]
-        return Evaluation(
-            value, gradient[:-1], information, linear, gradient[-1], float(sums.logdet)
-        )
+        return Evaluation(value, gradient[:-1], information, linear, gradient[-1], sums.logdet)
 
     def _evaluate(
         self, terms: Terms, is_scored: bool, pivots: ArrayLike, point: np.ndarray

@@ -23,7 +23,7 @@ def climb(
     bounds: Bounds,
     tolerance: float,
     most_steps: int,
-    secants: list | None = None,
+    secants: list,
 ) -> tuple[np.ndarray, bool]:
     """The point from which no step gains `tolerance`, and whether that was reached.
 
@@ -33,7 +33,6 @@ def climb(
     current = evaluate(point)
     if current.information is None:
         return _by_lbfgs(evaluate, point, bounds, tolerance, most_steps)
-    secants = [] if secants is None else secants
     least, damping, identity = min(tolerance, 1), 1.0, np.eye(len(point))
     for _ in range(most_steps):
         recent = secants[-max(_SECANTS, len(point)) :]

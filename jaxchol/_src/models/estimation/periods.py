@@ -5,7 +5,7 @@ import scipy
 
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel
-from jaxchol._src.kernels.derived.parts import with_each
+from jaxchol._src.kernels.derived.terms import with_each
 from jaxchol._src.kernels.periodic import Periodic
 
 _WIDEST_RATIO = 1.4  # to the given period, so that its half and its double are left out

@@ -20,11 +20,10 @@ from jaxchol._src.kernels.base import Kernel, checked, typical_variance
 from jaxchol._src.kernels.field import Field
 from jaxchol._src.models.estimation.likelihood import Guess, Likelihood, Options
 from jaxchol._src.models.estimation.results import Evaluation, Fit, Objective, Optimum, positive
-from jaxchol._src.models.estimation.without_field import start_of
+from jaxchol._src.models.estimation.without_field import residual_variance, start_of
 from jaxchol._src.models.process.estimates import Diagnostics, Estimates, NormalData
 from jaxchol._src.models.specification.coefficients import Block, Profile
 from jaxchol._src.models.specification.parameters import ParameterSpace
-from jaxchol._src.models.specification.scales import residual_variance
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
 
@@ -134,9 +133,8 @@ class PropagatedLikelihood(Likelihood):
         errors, count = self.penalty.errors(point, information)
         outcome = evaluation.log_likelihood, optimum.converged and final.converged
         estimates = Estimates(model, evaluation.coefficients, errors, *outcome, pseudo=pseudo)
-        estimates = estimates._replace(effective_parameters=count)
         diagnostics = Diagnostics(not final.converged, final.repaired, unbounded)
-        return Fit(estimates, diagnostics)
+        return Fit(estimates._replace(effective_parameters=count), diagnostics)
 
     def _fixed_point(
         self, layout: Layout, point: np.ndarray, is_integrated: bool, tolerance: float

@@ -49,9 +49,8 @@ class _Ascent:
         if self.optimum.evaluation.is_finite:
             start, bounds = self.optimum.point, bounds or self._likelihood.space.bounds
             self._likelihood.penalty.adapt(self.optimum.evaluation, start)
-            point, converged = climb(
-                self._penalised, start, bounds, tolerance, most_steps, self.secants
-            )
+            limits = bounds, tolerance, most_steps
+            point, converged = climb(self._penalised, start, *limits, self.secants)
             self.optimum = Optimum(point, self._evaluate(point), converged, self._objective)
         return self
 

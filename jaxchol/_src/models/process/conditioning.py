@@ -1,20 +1,23 @@
-"""From a model's normal observations to its `Process`."""
+"""From a model's normal observations to its `Process`, or to each row given all the others."""
 
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxchol._src.backend.padding import padded
+from jaxchol._src.backend.padding import padded, unpadded
+from jaxchol._src.conditioning.likelihood import left_out
 from jaxchol._src.conditioning.posterior import LatentPosterior, effects_given, latent_given
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.solvers.latent import noise_free
 from jaxchol._src.inference.dense import DensePredictor
 from jaxchol._src.inference.latent import kriging_data_of
+from jaxchol._src.inference.prediction import Prediction
 from jaxchol._src.inference.refinement import refined
 from jaxchol._src.inference.shared import KrigingData, with_shared
 from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.process.process import Process
 from jaxchol._src.models.process.sites import Sites
 from jaxchol._src.models.process.trend import Effects, Trend, width_for
+from jaxchol._src.models.specification.coefficients import Block
 from jaxchol._src.models.specification.specification import Specification
 
 _ROWS_AT_ONCE = 1024  # of the trend's root, whose parts then stay in the cache
@@ -70,3 +73,17 @@ def _of_latent(model: Specification, trend: Trend, prior: Prior, given: LatentPo
         values = np.hstack(shared.added_to(values, field.features()))
         field = noise_free(prior.kernel, field.x, prior.layout.is_exact)
     return Process(model, trend, field, values, kriging)
+
+
+def leave_one_out(estimates: Estimates, k: int | None, mesh: Mesh | None) -> Prediction:
+    """The residuals are (P z) / diag(P), where P has the coefficients integrated out."""
+    model, (values, noise, _, prior) = estimates.model, estimates.normal()
+    model, design = model if k is None else model.with_k(k), model.regression().design
+    rows = Block.of(design).with_prior(prior).rows(values - design @ prior.mean, noise)
+    sites = Sites(model, mesh)
+    found = left_out(sites.prior(model, sites.selected(model, noise)), rows, True, mesh)
+    duals, precisions = unpadded(found[:2], len(design))
+    variance = 1 / np.where(precisions > 0, precisions, np.nan)
+    fixed_mean = model.design.fixed_mean_at(model.data.x).reshape(-1, 1)
+    mean = fixed_mean + values - variance[:, None] * duals
+    return Prediction(mean.reshape(model.data.y.shape), np.maximum(variance - noise, 0))

@@ -132,9 +132,6 @@ class Observations(NamedTuple):
         groups = groups.reshape(self.groups.shape).astype(np.int32)
         return self._replace(groups=groups, grouping=self.grouping.only(kept))
 
-    def known_to(self, family: Family) -> np.ndarray:
-        return NewRows(self.known_noise, self.offset, self.trials_or_limit).known_to(family)
-
     def new_rows(self, family: Family, n: int, **arguments: ArrayLike | None) -> NewRows:
         """From the arguments offset, known_noise, trials, limit and any noise_covariates.
 

@@ -14,7 +14,7 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked, converted, of_rows, typical_variance
 from jaxchol._src.kernels.derived.grouped import Grouped, ungrouped
-from jaxchol._src.kernels.derived.parts import with_each
+from jaxchol._src.kernels.derived.terms import with_each
 from jaxchol._src.kernels.nonstationary import Nonstationary
 from jaxchol._src.models.specification.design import Design, FixedMean, blocks_of
 from jaxchol._src.models.specification.observations import NewRows, Observations
@@ -92,10 +92,8 @@ class Specification:
         model = dataclasses.replace(self, kernel=kernel, family=family, group_variances=variances)
         if not isinstance(family, VaryingNoise):
             return model
-        plain = self.family._replace(noise=family.noise)
-        return dataclasses.replace(
-            model, family=plain, noise_coefficients=family.noise_coefficients
-        )
+        plain, slopes = self.family._replace(noise=family.noise), family.noise_coefficients
+        return dataclasses.replace(model, family=plain, noise_coefficients=slopes)
 
     @functools.cached_property
     def design(self) -> Design:
@@ -128,7 +126,8 @@ class Specification:
     @property
     def family_data(self) -> np.ndarray:
         """The rows' trials, limits or known noise, shape () or (N,)."""
-        return self.data.known_to(self.family)
+        data = self.data
+        return data.known_noise if isinstance(self.family, Gaussian) else data.trials_or_limit
 
     def without_copies(self) -> "Specification":
         """With each site's first row alone, if its other rows are all exact copies of that.

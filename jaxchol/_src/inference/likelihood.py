@@ -50,7 +50,7 @@ def log_likelihood(
     This is the density of $N(0, (L L^\top)^{-1})$ for `L = factor(kernel, x, pattern, noise)`. It
     is differentiable in `kernel`, `x`, `y`, `noise`, `mean` and `design`, in either mode and to
     second order, in $O(N k^3)$ time and $O(N k)$ memory. A pattern's m shared points add
-    $O(N m (m + k^2))$ time and $O(N m)$ memory.
+    $O(N m (m + k^2))$ time and $O(N (m + k^2))$ memory.
 
     Args:
         kernel: The covariance function.

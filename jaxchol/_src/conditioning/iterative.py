@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import while_loop
-from jaxchol._src.inputs.checks import ArrayLike
 
 Map = Callable[[Array], Array]
 
@@ -71,6 +70,6 @@ def _by_least_residuals(times: Map, b: Array) -> Array:
     return jnp.where(jnp.sum(residual**2) <= enough, x, jnp.nan)
 
 
-def ratio(a: ArrayLike, b: ArrayLike) -> ArrayLike:
+def ratio(a: Array, b: Array) -> Array:
     """Zero for a column that is solved exactly."""
     return a / (b + (b == 0).astype(b.dtype))

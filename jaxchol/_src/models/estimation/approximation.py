@@ -20,6 +20,8 @@ _DENSE_WORK, _COMPILING = 1 / 25, 2e9  # for each site cubed; and what a step's 
 _LATENT_WORK, _ROUNDS_WORK = 4, 4  # over that of the response solver; and of Gaussian data
 _LEAST_CUT = 1.5  # the factor by which a richer step must lower the divergence
 _MOST_REFITS = 2
+# The factor on a target's points where the fit stays coarse, since refinement may then fail too.
+_COARSE_PREDICTION = 3
 
 
 class Ladder(NamedTuple):
@@ -77,8 +79,9 @@ def estimate_closely(
         divergence = functools.cache(functools.partial(divergence_under, fit.estimates))
 
     model, found = fit.estimates.model, divergence(fit.estimates.model.approximation)
-    if not given.k and 2 * model.approximation.k > usual_k(model):
-        model = model.under(model.approximation._replace(prediction_k=2 * model.approximation.k))
+    k = 2 * model.approximation.k if found <= tolerance else _COARSE_PREDICTION * usual_k(model)
+    if not given.k and k > usual_k(model):
+        model = model.under(model.approximation._replace(prediction_k=k))
     return fit._replace(estimates=fit.estimates._replace(model=model, divergence=found))
 
 

@@ -56,8 +56,8 @@ def piloted(model: Specification, options: Options, thinning: int) -> tuple[Spec
     rows, design = np.sort(order[: n // thinning]), Block.of(model.regression().design).columns
     if np.linalg.matrix_rank(design[rows]) < design.shape[1]:
         return model, options
-    pilot = estimate(dataclasses.replace(model, data=data.at(rows).without_empty_levels()), options)
-    start = pilot.estimates
+    some = data.at(rows).without_empty_levels()
+    start = estimate(dataclasses.replace(model, data=some), options).estimates
     return dataclasses.replace(start.model, data=data), options._replace(start=start)
 
 

@@ -207,11 +207,11 @@ class OnePassLikelihood(NormalLikelihood):
         return gradient_pass, problem, settings
 
     def _scored(self, sums: Sums) -> Evaluation:
-        value, in_gram, linear = self._block.profile(Moments(*sums[:2]), self.model.reml)
-        r = self._block.origin.shape[1]
+        moments, r = Moments(sums.gram, sums.logdet), self._block.origin.shape[1]
+        value, in_gram, linear = self._block.profile(moments, self.model.reml)
         gradient = np.tensordot(sums.gram_slopes, in_gram) - r * sums.logdet_slopes / 2
         information = r * sums.information[:-1, :-1]
-        return Evaluation(value, gradient[:-1], information, linear, gradient[-1], sums.logdet)
+        return Evaluation(value, gradient[:-1], information, linear, gradient[-1], moments.logdet)
 
     def _evaluate(
         self, terms: Terms, is_scored: bool, pivots: ArrayLike, point: np.ndarray

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.models.process.estimates import Diagnostics, Estimates
 from jaxchol._src.models.specification.coefficients import Coefficients
 from jaxchol._src.patterns.pattern import Pattern
@@ -21,7 +20,7 @@ class Evaluation:
     information: np.ndarray | None  # (P, P); None unless the likelihood `is_scored`
     coefficients: Coefficients | None = None
     floor_slope: float = 0.0  # of the log-likelihood, in the logarithm of the least noise
-    logdet: ArrayLike = np.nan  # of the rows' covariance, where one pass gives it
+    logdet: float = np.nan  # of the rows' covariance, where one pass gives it
     is_rough: bool = False  # whether the gradient tells a short step's gain better than the value
 
     @property

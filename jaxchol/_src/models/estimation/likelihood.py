@@ -125,11 +125,11 @@ class Likelihood(abc.ABC):
         return self.sites.patterns.nearest(self.field(point)) if self.sites.patterns else None
 
     def spacing(self, point: np.ndarray) -> float:
-        """The distance between close sites, as a fraction of their spread."""
+        """The usual distance to the nearest site, as a fraction of their spread."""
         places = distinct_sites(np.asarray(geometry(*self.field(point)[:2])))[0]
         tree = scipy.spatial.KDTree(places, _LEAF, balanced_tree=False)
         gaps = tree.query(places[:: -(-len(places) // _MOST_GAPS)], [2])[0]  # inf at a lone site
-        return np.sort(gaps[:, 0])[len(gaps) // 4] / (np.linalg.norm(places.std(axis=0)) or 1)
+        return np.median(gaps) / (np.linalg.norm(places.std(axis=0)) or 1)
 
     def explain_failure(self, pattern: Pattern | None, point: np.ndarray) -> None:
         """Raise with the cause of a log-likelihood that is NaN."""

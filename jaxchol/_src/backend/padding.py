@@ -1,7 +1,9 @@
 """Round array sizes up outside `jit`, so that similar sizes share one compilation."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +18,7 @@ _LEAST_ROWS, _MOST_PADDED = 256, 2**21  # beyond, a copy costs more than a compi
 _LEAST_LIMIT = 128
 _ALIGNMENT = 64  # bytes
 _MOST_AT_ONCE = 2**17  # columns; XLA holds several copies of what it is given
+_ALIKE = ContextVar[Sequence[tuple[int, int]]]("alike", default=())  # ranges of rounded sizes
 
 
 def array_library(*trees: Any) -> ModuleType:
@@ -29,8 +32,22 @@ def round_up(n: int, steps: int = 8) -> int:
     return -(-n // step) * step
 
 
+@contextlib.contextmanager
+def padding_alike(*sets: Sequence[int]) -> Iterator[None]:
+    """Within it, each set's lengths are padded as its greatest is, unless that is over double."""
+    ranges = ((round_up(max(min(sizes), max(sizes) // 2)), round_up(max(sizes))) for sizes in sets)
+    token = _ALIKE.set(sorted(ranges))
+    try:
+        yield
+    finally:
+        _ALIKE.reset(token)
+
+
 def padded_length(n: int) -> int:
-    return max(round_up(n), _LEAST_ROWS)
+    n = round_up(n)
+    for least, most in _ALIKE.get():
+        n = most if least <= n <= most else n
+    return max(n, _LEAST_ROWS)
 
 
 def limited(count: int, available: int) -> int:
@@ -85,6 +102,7 @@ def lendable(shape: tuple[int, ...], dtype: Any, fill: Any) -> np.ndarray:
 
 
 def batch_size(count: int) -> int:
+    count = padded_length(count) if _ALIKE.get() else count
     batches = math.ceil(count / _MOST_AT_ONCE)
     return max(round_up(math.ceil(count / batches), 8 if batches == 1 else 64), _LEAST_ROWS)
 

@@ -47,7 +47,7 @@ from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import FAILED, Field, geometry, kinds_of, take
 from jaxchol._src.patterns.best_candidates import fixed_rule, keep_best
 from jaxchol._src.patterns.pattern import Block, Pattern, check_pattern, lone_block
-from jaxchol._src.selection.gains import negligible
+from jaxchol._src.selection.candidates import negligible
 
 _DATA_PER_PICK, _TARGETS_PER_PICK = 2, 1.5
 _LEAST_NUGGET_POWER = 0.64  # of the precision: 1e-10 of the variance in float64

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxchol._src.backend.compiling import at_once
-from jaxchol._src.backend.padding import pad_rows
+from jaxchol._src.backend.padding import pad_rows, padding_alike
 from jaxchol._src.families.additive import Gaussian
 from jaxchol._src.families.base import in_range, known_of
 from jaxchol._src.families.names import family_of
@@ -65,7 +65,7 @@ def cross_validate(
         # Checked whole, so that a message numbers the rows as the caller does.
         data = Observations.checked(x, y, **by_row)
         data = data.with_noise_covariates(options.pop("noise_covariates", None))
-        known = known_of(family, data.y)
+        known, sites = known_of(family, data.y), first_at_site(data.x)
         stations = first_at_site(station_columns(data.x, _trailing_columns(kernel)))
         if data.y.ndim == 1 and type(family) is not Gaussian:
             in_range(family, data.y, known)
@@ -74,21 +74,23 @@ def cross_validate(
 
         mean, variance = np.empty_like(data.y), np.empty(len(data.x))
         sizes = np.bincount(numbers)
-        for number, name in enumerate(names):
-            is_held = numbers == number
-            seen = data.at(~is_held)
-            new = data.at(pad_rows(np.flatnonzero(is_held), max(sizes)))
-            own = {"offset": seen.offset, "known_noise": seen.known_noise, **_terms(seen)}
-            own["noise_covariates"] = seen.noise_covariates
-            own["family"] = family._with_known(known[~is_held] if known.ndim else known)
-            try:
-                model = fit(kernel, seen.x, seen.y, **own, **options)
-                prediction = model.predict(new.x, **_terms(new), mesh=mesh)
-            except ValueError as error:
-                raise ValueError(f"In the fit without fold {name}: {error}") from None
-            if not model.converged:
-                warnings.warn(f"The fit without fold {name} did not converge.", stacklevel=2)
-            mean[is_held], variance[is_held] = (a[: sizes[number]] for a in prediction)
+        sites_left = [len(np.unique(sites[numbers != number])) for number in range(len(names))]
+        with padding_alike((len(sites) - sizes).tolist(), sites_left):
+            for number, name in enumerate(names):
+                is_held = numbers == number
+                seen = data.at(~is_held)
+                new = data.at(pad_rows(np.flatnonzero(is_held), max(sizes)))
+                own = {"offset": seen.offset, "known_noise": seen.known_noise, **_terms(seen)}
+                own["noise_covariates"] = seen.noise_covariates
+                own["family"] = family._with_known(known[~is_held] if known.ndim else known)
+                try:
+                    model = fit(kernel, seen.x, seen.y, **own, **options)
+                    prediction = model.predict(new.x, **_terms(new), mesh=mesh)
+                except ValueError as error:
+                    raise ValueError(f"In the fit without fold {name}: {error}") from None
+                if not model.converged:
+                    warnings.warn(f"The fit without fold {name} did not converge.", stacklevel=2)
+                mean[is_held], variance[is_held] = (a[: sizes[number]] for a in prediction)
     return Prediction(mean, variance)
 
 

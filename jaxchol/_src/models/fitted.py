@@ -14,10 +14,10 @@ from jaxchol._src.families.base import Family, is_built_in
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.models.estimation.approximation import estimate_coefficients
-from jaxchol._src.models.process.closeness import divergence_under
 from jaxchol._src.models.process.conditioning import conditioned
 from jaxchol._src.models.process.estimates import Estimates
 from jaxchol._src.models.process.process import Process
+from jaxchol._src.models.process.sites import divergence_under
 from jaxchol._src.models.process.trend import GroupEffects
 from jaxchol._src.models.reporting.notes import with_divergence
 from jaxchol._src.models.reporting.summary import summary

@@ -16,6 +16,7 @@ from jaxchol._src.kernels.derived.residual import Residual
 from jaxchol._src.kernels.field import Field, kinds_of
 from jaxchol._src.patterns.pattern import Block, Pattern, lone_block
 
+_MOST_GAPS = 2048
 _MOST_KEPT = 2**26  # candidates; more are searched for again whenever they are needed
 
 
@@ -55,6 +56,15 @@ class Pool:
         if self.is_reused and self._n * self.width <= _MOST_KEPT:
             self._kept[start] = table
         return table
+
+    def gaps(self) -> np.ndarray:
+        """From evenly spaced columns to their nearest candidates, or zero if they have none."""
+        every, x = -(-self._n // min(self.batch, _MOST_GAPS)), self._neighbours.x
+        table = self._neighbours.table(slice(0, None, every), self._search)
+        nearest = table[:, : max(self.width, 1) : max(self._count, 1)]
+        gaps = np.linalg.norm(x[nearest] - x[table[:, -1:]], axis=2)
+        gaps = np.where((nearest >= 0) & (gaps > 0), gaps, np.inf)
+        return np.nan_to_num(gaps.min(axis=1), posinf=0)
 
     def pattern(self, choose: Callable[[ArrayLike], ArrayLike], k: int) -> Pattern:
         """`choose` cuts a `table` down to k candidates and the column's own row."""

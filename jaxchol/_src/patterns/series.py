@@ -15,6 +15,12 @@ from jaxchol._src.patterns.thin import column_candidates, select_in
 from jaxchol._src.selection.pivots import pick_pivots
 
 
+def relative_spacing(gaps: np.ndarray, places: np.ndarray) -> float:
+    """The distance between close sites, as a fraction of their spread."""
+    spread = np.linalg.norm(places.std(axis=0))
+    return float(np.quantile(gaps[gaps > 0], 0.25) / spread) if gaps.any() else 1.0
+
+
 class PatternSeries:
     """The order and the candidates are kept while the kernel's geometry stays."""
 
@@ -34,6 +40,9 @@ class PatternSeries:
             return self.selected(field)
         surplus = np.s_[self._k : -1]
         return self._pool_for(field).pattern(lambda table: np.delete(table, surplus, 1), self._k)
+
+    def spacing(self, field: Field) -> float:
+        return relative_spacing(self._pool_for(field).gaps(), self._places)
 
     def _pool_for(self, field: Field) -> Pool:
         # Rounded, so that ties break alike in any units and at any offset.

@@ -10,8 +10,14 @@ from jaxchol._src.backend.control_flow import fori_loop, get_at, put_at, repeat,
 from jaxchol._src.backend.derivatives import with_derivatives_of
 from jaxchol._src.kernels.base import pairwise
 from jaxchol._src.kernels.derivatives import of_values
-from jaxchol._src.selection.candidates import Candidates, Selection
-from jaxchol._src.selection.gains import best_of, gain_of, negligible, scale_of
+from jaxchol._src.selection.candidates import (
+    Candidates,
+    Selection,
+    best_of,
+    gain_of,
+    negligible,
+    scale_of,
+)
 
 _MOST_SEEDS = 12
 _PANEL = 8

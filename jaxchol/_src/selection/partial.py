@@ -22,8 +22,7 @@ from jaxchol._src.backend.control_flow import (
 )
 from jaxchol._src.backend.elementary import vector_log
 from jaxchol._src.backend.fusing import one_at_a_time
-from jaxchol._src.selection.candidates import Candidates, Selection
-from jaxchol._src.selection.gains import best_of, negligible
+from jaxchol._src.selection.candidates import Candidates, Selection, best_of, negligible
 
 
 class _Points(NamedTuple):

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jaxchol._src.backend.control_flow import get_at, put_at, scan
 from jaxchol._src.backend.elementary import vector_log
 from jaxchol._src.kernels.base import pairwise
-from jaxchol._src.selection.candidates import Candidates, Selection
-from jaxchol._src.selection.gains import best_of, negligible
+from jaxchol._src.selection.candidates import Candidates, Selection, best_of, negligible
 from jaxchol._src.selection.one_target import Conditioned
 
 

@@ -12,8 +12,14 @@ from jax import Array
 
 from jaxchol._src.backend.control_flow import fori_loop, put_at, repeat, scan
 from jaxchol._src.kernels.base import pairwise
-from jaxchol._src.selection.candidates import Candidates, Selection
-from jaxchol._src.selection.gains import best_of, gain_of, negligible, scale_of
+from jaxchol._src.selection.candidates import (
+    Candidates,
+    Selection,
+    best_of,
+    gain_of,
+    negligible,
+    scale_of,
+)
 
 
 class _ByCholesky(NamedTuple):

@@ -11,8 +11,8 @@ from jaxchol._src.geometry.repeats import distinct_sites
 from jaxchol._src.models.estimation.estimate import estimate
 from jaxchol._src.models.estimation.likelihood import Options
 from jaxchol._src.models.estimation.results import Fit
-from jaxchol._src.models.process.closeness import divergence_under, tolerated_divergence, usual_k
 from jaxchol._src.models.process.estimates import Estimates
+from jaxchol._src.models.process.sites import divergence_under, tolerated_divergence, usual_k
 from jaxchol._src.models.specification.observations import Observations
 from jaxchol._src.models.specification.specification import Approximation, Solver, Specification
 

@@ -17,7 +17,6 @@ from jaxchol._src.conditioning.layout import Layout
 from jaxchol._src.conditioning.likelihood import Problem, Rows
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.families.base import Family
-from jaxchol._src.geometry.repeats import distinct_sites
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, is_reverse_only
 from jaxchol._src.kernels.derived.grouped import Grouped
@@ -30,10 +29,9 @@ from jaxchol._src.models.specification.coefficients import Block
 from jaxchol._src.models.specification.parameters import Bounds, ParameterSpace, named
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.pattern import Pattern
-from jaxchol._src.patterns.series import PatternSeries
+from jaxchol._src.patterns.series import PatternSeries, relative_spacing
 
 _K_TO_EXPLAIN = 20
-_MOST_GAPS, _LEAF = 256, 256  # of the sites: whose gaps are measured, and in a leaf of their tree
 _MOST_CHEAP = 24  # parameters
 _MOST_DIFFERENCED = 256  # parameters, for an information from gradients alone
 _STEP, _ERRORS_APART = 2e-3, 0.2  # of a difference: in a parameter, and in its standard errors
@@ -125,11 +123,11 @@ class Likelihood(abc.ABC):
         return self.sites.patterns.nearest(self.field(point)) if self.sites.patterns else None
 
     def spacing(self, point: np.ndarray) -> float:
-        """The usual distance to the nearest site, as a fraction of their spread."""
-        places = distinct_sites(np.asarray(geometry(*self.field(point)[:2])))[0]
-        tree = scipy.spatial.KDTree(places, _LEAF, balanced_tree=False)
-        gaps = tree.query(places[:: -(-len(places) // _MOST_GAPS)], [2])[0]  # inf at a lone site
-        return np.median(gaps) / (np.linalg.norm(places.std(axis=0)) or 1)
+        field = self.field(point)
+        if self.sites.patterns:
+            return self.sites.patterns.spacing(field)
+        places = np.asarray(geometry(field.kernel, field.x))
+        return relative_spacing(scipy.spatial.KDTree(places).query(places, [2])[0][:, 0], places)
 
     def explain_failure(self, pattern: Pattern | None, point: np.ndarray) -> None:
         """Raise with the cause of a log-likelihood that is NaN."""

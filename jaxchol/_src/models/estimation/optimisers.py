@@ -1,5 +1,6 @@
 """Climb one objective: by Fisher scoring, or without an information matrix by L-BFGS."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -12,31 +13,26 @@ Bounds = tuple[np.ndarray, np.ndarray]
 
 _LONGEST_STEP = 2.0  # in any one parameter, which for most is a logarithm
 _SHORT_STEP = 0.5  # over which the gradient is nearly linear
-_SECANTS = 6  # or one for each parameter
+_SECANTS = 6
 _LEAST_CURVATURE = 0.2  # that a secant may leave, of that along it
 _IMMATERIAL = 0.5  # in log-likelihood: one standard error
 
 
 def climb(
-    evaluate: Evaluate,
-    point: np.ndarray,
-    bounds: Bounds,
-    tolerance: float,
-    most_steps: int,
-    secants: list,
+    evaluate: Evaluate, point: np.ndarray, bounds: Bounds, tolerance: float, most_steps: int
 ) -> tuple[np.ndarray, bool]:
     """The point from which no step gains `tolerance`, and whether that was reached.
 
     The steps are damped as by Levenberg and Marquardt. The least damping stops a parameter that no
-    longer matters before it has lost its gradient. It adds to the `secants` of any climb before.
+    longer matters before it has lost its gradient.
     """
     current = evaluate(point)
     if current.information is None:
         return _by_lbfgs(evaluate, point, bounds, tolerance, most_steps)
-    least, damping, identity = min(tolerance, 1), 1.0, np.eye(len(point))
+    least, secants = min(tolerance, 1), deque[tuple[np.ndarray, np.ndarray]](maxlen=_SECANTS)
+    damping, identity = 1.0, np.eye(len(point))
     for _ in range(most_steps):
-        recent = secants[-max(_SECANTS, len(point)) :]
-        curvature = _corrected(current.information + least * identity, recent)
+        curvature = _corrected(current.information + least * identity, secants)
         room = np.clip(np.subtract(bounds, point), -_LONGEST_STEP, _LONGEST_STEP)
         best_promise = _newton_step(current.gradient, curvature, *room)[1]
         if best_promise <= tolerance:

@@ -35,7 +35,6 @@ class _Ascent:
         self._likelihood, self._objective, self._start = likelihood, objective, start
         self._evaluations: dict[bytes, Evaluation] = {}
         self.optimum = Optimum(start, self._evaluate(start), False, objective)
-        self.secants: list = []
 
     @property
     def log_likelihood(self) -> float:
@@ -49,8 +48,7 @@ class _Ascent:
         if self.optimum.evaluation.is_finite:
             start, bounds = self.optimum.point, bounds or self._likelihood.space.bounds
             self._likelihood.penalty.adapt(self.optimum.evaluation, start)
-            limits = bounds, tolerance, most_steps
-            point, converged = climb(self._penalised, start, *limits, self.secants)
+            point, converged = climb(self._penalised, start, bounds, tolerance, most_steps)
             self.optimum = Optimum(point, self._evaluate(point), converged, self._objective)
         return self
 
@@ -98,9 +96,8 @@ def maximise(likelihood: Likelihood) -> Optimum:
     for _ in range(_MOST_SELECTIONS - 1):
         if not (likelihood.space.size and ascent.gain > stale):
             break
-        again = on_selected(ascent.optimum.point)
-        again.secants = [*ascent.secants]
-        if again.climb(rough).log_likelihood <= ascent.log_likelihood:
+        again = on_selected(ascent.optimum.point).climb(rough)
+        if again.log_likelihood <= ascent.log_likelihood:
             break
         ascent = again
     for _ in range(_MOST_SHRINKINGS if likelihood.space.shrunk else 0):  # each climb adapts them

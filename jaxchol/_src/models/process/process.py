@@ -28,8 +28,8 @@ from jaxchol._src.inputs import checks
 from jaxchol._src.kernels.base import Kernel, checked
 from jaxchol._src.kernels.derived.terms import Term, flagged, term_of
 from jaxchol._src.kernels.field import Field
-from jaxchol._src.models.process.closeness import SPATIAL_K, usual_k
 from jaxchol._src.models.process.predictors import ModelPredictor, TermPredictor
+from jaxchol._src.models.process.sites import SPATIAL_K, usual_k
 from jaxchol._src.models.process.trend import Trend
 from jaxchol._src.models.specification.specification import Specification
 from jaxchol._src.patterns.thin import selected_pattern

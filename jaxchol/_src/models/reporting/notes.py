@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxchol._src.conditioning.likelihood import LEAST_NOISE
 from jaxchol._src.geometry.repeats import distinct_sites
-from jaxchol._src.models.process.closeness import DIVERGENCE_PER_SITE, tolerated_divergence
 from jaxchol._src.models.process.estimates import Diagnostics, Estimates
+from jaxchol._src.models.process.sites import DIVERGENCE_PER_SITE, tolerated_divergence
 from jaxchol._src.models.specification.specification import Specification
 
 _ADDED = "Rows were added after the fit"

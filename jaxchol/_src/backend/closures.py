@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchol._src.backend import varying
+from jaxchol._src.backend.control_flow import is_tracked
 from jaxchol._src.backend.fingerprint import bytes_of, fingerprint
 
 
@@ -75,7 +75,7 @@ def closed(
     def call(values: list, *arguments: Any) -> Any:
         return function(joined(values), *arguments)
 
-    if varying.is_tracked():  # a program's types would be fixed, so it is traced at every use
+    if is_tracked():  # a program's types would be fixed, so it is traced at every use
         return jax.tree_util.Partial(call, values)
     # Without the mesh in their types. A jitted step's results have one, and `shard_map` another.
     types = jax.tree.map(_plain_type, (values, *examples))

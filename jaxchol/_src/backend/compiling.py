@@ -13,7 +13,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxchol._src.backend import cache, devices
-from jaxchol._src.backend.varying import alike
+from jaxchol._src.backend.control_flow import alike
 from jaxchol._src.inputs.checks import is_traced
 
 # The options change the speed, and the results only by rounding. Small problems run for far less

@@ -1,45 +1,50 @@
-"""Loops and branches. Unlike those of `lax`, they work inside a caller's `shard_map`."""
+"""Loops and branches. Unlike those of `lax`, they work inside a caller's `shard_map`.
+
+There, a value's type records the mesh axes along which it varies.
+
+A loop's carry must keep its type, and a gradient in a value that does not vary is summed over the
+devices. So a stage makes all its values vary alike. Elsewhere that changes nothing.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-
-from jaxchol._src.backend import varying
 
 
 def _axes_after(step: Callable[[], Any]) -> frozenset:
     """The mesh axes along which the results of a step vary."""
     found = []
-    if varying.is_tracked():
-        jax.eval_shape(lambda: found.append(varying.axes_of(step())))
+    if is_tracked():
+        jax.eval_shape(lambda: found.append(axes_of(step())))
     return frozenset().union(*found)
 
 
 def scan(step: Callable[[Any, Any], tuple], carry: Any, xs: Any = None, **options: Any) -> tuple:
     axes = _axes_after(lambda: (carry, step(carry, jax.tree.map(lambda a: a[0], xs))))
-    start = varying.along(axes, carry)
-    return lax.scan(lambda now, x: varying.along(axes, step(now, x)), start, xs, **options)
+    start = along(axes, carry)
+    return lax.scan(lambda now, x: along(axes, step(now, x)), start, xs, **options)
 
 
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
     axes = _axes_after(lambda: (carry, goes_on(carry), step(carry)))
-    start = varying.along(axes, carry)
-    return lax.while_loop(goes_on, lambda now: varying.along(axes, step(now)), start)
+    start = along(axes, carry)
+    return lax.while_loop(goes_on, lambda now: along(axes, step(now)), start)
 
 
 def fori_loop(start: Any, stop: Any, step: Callable[[Array, Any], Any], carry: Any) -> Any:
     axes = _axes_after(lambda: (start, stop, carry, step(jnp.asarray(start), carry)))
-    start, stop, carry = varying.along(axes, (start, stop, carry))
-    return lax.fori_loop(start, stop, lambda i, now: varying.along(axes, step(i, now)), carry)
+    start, stop, carry = along(axes, (start, stop, carry))
+    return lax.fori_loop(start, stop, lambda i, now: along(axes, step(i, now)), carry)
 
 
 def cond(condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
     axes = _axes_after(lambda: (condition, then(), otherwise()))
-    branches = lambda: varying.along(axes, then()), lambda: varying.along(axes, otherwise())
+    branches = lambda: along(axes, then()), lambda: along(axes, otherwise())
     return lax.cond(condition, *branches)
 
 
@@ -97,3 +102,26 @@ def add_at(array: Array, indices: Array, values: Array) -> Array:
         return put_at(array, entry[0], get_at(array, entry[0]) + entry[1]), None
 
     return scan(add, array, (indices, values))[0]
+
+
+def is_tracked() -> bool:
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(axes) and bool(axes_of(lax.pcast(np.float32(0), axes, to="varying")))
+
+
+def axes_of(tree: Any) -> frozenset:
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
+
+
+def along(axes: frozenset, tree: Any) -> Any:
+    def cast(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        lacking = tuple(axes - axes_of(leaf))
+        return lax.pcast(leaf, lacking, to="varying") if is_array and lacking else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def alike(tree: Any) -> Any:
+    return along(axes_of(tree), tree)

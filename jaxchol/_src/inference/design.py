@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.compiling import compiled
+from jaxchol._src.backend.control_flow import alike
 from jaxchol._src.backend.padding import array_library
-from jaxchol._src.backend.varying import alike
 from jaxchol._src.inference.joint import Regressed, times_covariance
 from jaxchol._src.inference.posterior import jointly_kriged
 from jaxchol._src.inference.shared import KrigingData

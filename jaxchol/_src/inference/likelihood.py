@@ -14,9 +14,9 @@ from jaxchol._src.backend import hosts
 from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.devices import Devices, Spread
 from jaxchol._src.backend.padding import array_library, padded
+from jaxchol._src.conditioning.layout import all_terms
 from jaxchol._src.conditioning.moments import Terms
 from jaxchol._src.conditioning.profile import profile
-from jaxchol._src.conditioning.terms import all_terms
 from jaxchol._src.factors.entries import columns_of
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.absent import absent_rows, filled_in, vast_noise

@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import if_any
+from jaxchol._src.backend.control_flow import alike, if_any
 from jaxchol._src.backend.derivatives import linear_map
-from jaxchol._src.backend.varying import alike
 from jaxchol._src.factors.cholesky import packed
 from jaxchol._src.factors.cholesky.batched import Cholesky, factorize, pick_members
 from jaxchol._src.kernels.field import Field

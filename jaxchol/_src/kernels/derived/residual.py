@@ -91,14 +91,7 @@ class _Lifted(Kernel):
         return self.kernel.evaluate(a[:split], b[:split]) - _dot(a[split:], b[split:])
 
 
-@jax.custom_jvp
 def _dot(a: Array, b: Array) -> Array:
     """`a @ b`, in a form that one kernel can hold, and that keeps its vectors across pairs."""
     terms = map(jnp.multiply, jnp.split(a, WRITTEN_TERMS), jnp.split(b, WRITTEN_TERMS))
     return jnp.ones(len(a) // WRITTEN_TERMS, a.dtype) @ functools.reduce(jnp.add, terms)
-
-
-@_dot.defjvp
-def _dot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (a, b), (of_a, of_b) = primals, tangents
-    return _dot(a, b), jnp.sum(of_a * b + a * of_b)

@@ -1,6 +1,6 @@
 """From a specification to estimates, under the approximation that it names."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,9 +56,8 @@ def piloted(model: Specification, options: Options, thinning: int) -> tuple[Spec
     rows, design = np.sort(order[: n // thinning]), Block.of(model.regression().design).columns
     if np.linalg.matrix_rank(design[rows]) < design.shape[1]:
         return model, options
-    some = data.at(rows).without_empty_levels()
-    start = estimate(dataclasses.replace(model, data=some), options).estimates
-    return dataclasses.replace(start.model, data=data), options._replace(start=start)
+    start = estimate(replace(model, data=data.at(rows).without_empty_levels()), options).estimates
+    return replace(start.model, data=data), options._replace(start=start)
 
 
 def _from_stationary(model: Specification, options: Options) -> tuple[Specification, Options]:
@@ -69,7 +68,7 @@ def _from_stationary(model: Specification, options: Options) -> tuple[Specificat
         return OnColumns(part.kernel, seen) if part.covariates else part.kernel
 
     kernel = with_each(Nonstationary, stationary, model.kernel, model.data.x)
-    simple = dataclasses.replace(model, kernel=kernel)
+    simple = replace(model, kernel=kernel)
     names = named(simple.covariance, simple.distribution)
     given = options.fixed, options.bounds or {}
     fixed, bounds = ({name: a[name] for name in a if name in names} for a in given)
@@ -77,7 +76,7 @@ def _from_stationary(model: Specification, options: Options) -> tuple[Specificat
     values = named(model.kernel, model.family) | named(start.model.kernel, model.family)
     leaves, joined = split(model.kernel)
     kernel = joined([*values.values()][: len(leaves)])
-    return dataclasses.replace(start.model, kernel=kernel), options._replace(start=start)
+    return replace(start.model, kernel=kernel), options._replace(start=start)
 
 
 def _is_plain(model: Specification) -> bool:

@@ -15,12 +15,11 @@ import numpy as np
 
 from jaxchol._src.backend.cores import one_blas_thread
 from jaxchol._src.backend.padding import padded
-from jaxchol._src.conditioning.layout import Layout
+from jaxchol._src.conditioning.layout import Layout, blank_pattern, terms_of
 from jaxchol._src.conditioning.moments import Terms
 from jaxchol._src.conditioning.posterior import effects_given
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.scoring import Sums
-from jaxchol._src.conditioning.terms import blank_pattern, terms_of
 from jaxchol._src.kernels.base import checked
 from jaxchol._src.models.estimation.normal import OnePassLikelihood
 from jaxchol._src.models.estimation.results import Evaluation, Objective, positive

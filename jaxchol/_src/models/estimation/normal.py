@@ -10,11 +10,10 @@ import numpy as np
 from jaxchol._src.backend import hosts
 from jaxchol._src.backend.padding import as_jax, padded
 from jaxchol._src.conditioning import likelihood
-from jaxchol._src.conditioning.layout import Layout
+from jaxchol._src.conditioning.layout import Layout, blank_pattern, terms_of, thinned
 from jaxchol._src.conditioning.moments import Moments, Terms
 from jaxchol._src.conditioning.prior import Prior
 from jaxchol._src.conditioning.scoring import Sums, gradient_pass, scoring_pass
-from jaxchol._src.conditioning.terms import blank_pattern, terms_of, thinned
 from jaxchol._src.families.base import Family
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike

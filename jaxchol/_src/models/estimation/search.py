@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from jaxchol._src.kernels.derived.terms import summands
+from jaxchol._src.kernels.periodic import with_strongest_periods
 from jaxchol._src.models.estimation.likelihood import Guess, Likelihood
 from jaxchol._src.models.estimation.optimisers import Bounds, climb
-from jaxchol._src.models.estimation.periods import with_strongest_periods
 from jaxchol._src.models.estimation.results import Evaluation, Objective, Optimum
 
 _SCAN_COLUMNS, _SAMPLE_COLUMNS = 1536, 3072  # enough to compare scales, and for rough estimates

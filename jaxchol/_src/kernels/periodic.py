@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.kernels.base import Kernel, OnFeatures
-from jaxchol._src.kernels.derived.terms import with_each
 from jaxchol._src.kernels.squared_exponential import SquaredExponential
 from jaxchol._src.kernels.wrapper import floating
 
@@ -67,15 +66,11 @@ class Periodic(OnFeatures):
         return self._replace(variance=variance)
 
 
-def with_strongest_periods(kernel: Kernel, x: ArrayLike, y: np.ndarray) -> Kernel:
-    """Each `Periodic` in it moves to the strongest cycle of y (N,) near its own period."""
-
-    def moved(cycle: Periodic, x: np.ndarray) -> Kernel:
-        periods = np.broadcast_to(cycle.period, x.shape[1])
-        found = [_strongest(times, y, period) for times, period in zip(x.T, periods, strict=True)]
-        return cycle._replace(period=np.array(found) if np.ndim(cycle.period) else found[0])
-
-    return with_each(Periodic, moved, kernel, x)
+def at_strongest_period(y: np.ndarray, cycle: Periodic, x: np.ndarray) -> Periodic:
+    """With the strongest cycle of y (N,) near its own period, along each column of x."""
+    periods = np.broadcast_to(cycle.period, x.shape[1])
+    found = [_strongest(times, y, period) for times, period in zip(x.T, periods, strict=True)]
+    return cycle._replace(period=np.array(found) if np.ndim(cycle.period) else found[0])
 
 
 def _strongest(times: np.ndarray, y: np.ndarray, period: float) -> float:

@@ -1,12 +1,13 @@
 """Maximise the likelihood: find the scale of the data, then climb while the pattern follows."""
 
+import functools
 import itertools
 import math
 
 import numpy as np
 
-from jaxchol._src.kernels.derived.terms import summands
-from jaxchol._src.kernels.periodic import with_strongest_periods
+from jaxchol._src.kernels.derived.terms import summands, with_each
+from jaxchol._src.kernels.periodic import Periodic, at_strongest_period
 from jaxchol._src.models.estimation.likelihood import Guess, Likelihood
 from jaxchol._src.models.estimation.optimisers import Bounds, climb
 from jaxchol._src.models.estimation.results import Evaluation, Objective, Optimum
@@ -111,7 +112,8 @@ def _rough_fit(likelihood: Likelihood) -> np.ndarray:
     """From the given periods, or from the data's strongest ones if those fit clearly better."""
     space, y = likelihood.space, likelihood.model.data.y
     given, (kernel, family) = _on_nearest(likelihood, space.origin), space.unpack(space.origin)
-    kernel = with_strongest_periods(kernel, likelihood.x_by_column, y.reshape(len(y), -1)[:, 0])
+    moved = functools.partial(at_strongest_period, y.reshape(len(y), -1)[:, 0])
+    kernel = with_each(Periodic, moved, kernel, likelihood.x_by_column)
     if not (
         likelihood.options.starts_from_data and (start := space.vector_of(kernel, family)).any()
     ):

@@ -17,16 +17,8 @@ from jaxchol._src.backend.compiling import compiled
 from jaxchol._src.backend.control_flow import get_at, put_at, repeat
 from jaxchol._src.backend.fusing import fused
 from jaxchol._src.backend.padding import array_library, as_jax, padded, unpadded
-from jaxchol._src.geometry.tree import (
-    LEAVES_A_POINT,
-    MOST_EXACT_DIMENSIONS,
-    Tree,
-    build,
-    for_each_marked,
-    greatest,
-    marked,
-    tree_size,
-)
+from jaxchol._src.geometry.children import for_each_marked, greatest, marked
+from jaxchol._src.geometry.tree import LEAVES_A_POINT, MOST_EXACT_DIMENSIONS, Tree, build, tree_size
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 from jaxchol._src.inputs.names import aligned, names_of

@@ -17,15 +17,13 @@ from jaxchol._src.backend.control_flow import entry, get_at, put_at, repeat, sca
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.mapping import VECTOR, map_chunks, map_columns
 from jaxchol._src.backend.padding import array_library, as_jax, in_batches, pad_rows
+from jaxchol._src.geometry.children import for_each_marked, greatest, marked
 from jaxchol._src.geometry.tree import (
     FANOUT,
     LEAVES_A_POINT,
     MOST_EXACT_DIMENSIONS,
     Tree,
     build,
-    for_each_marked,
-    greatest,
-    marked,
     tree_size,
 )
 from jaxchol._src.inputs.checks import ArrayLike

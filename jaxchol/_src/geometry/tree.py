@@ -1,14 +1,13 @@
-"""A balanced k-d tree of fixed shape, and the choice among a node's up to 32 children."""
+"""A balanced k-d tree with a fixed shape, whose nodes have up to 32 children."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxchol._src.backend.control_flow import get_at, scan, while_loop
+from jaxchol._src.backend.control_flow import get_at, scan
 from jaxchol._src.backend.padding import padded_length
 from jaxchol._src.kernels.base import MOST_UNROLLED_DIMENSIONS
 from jaxchol._src.kernels.stationary import squared_norm
@@ -16,7 +15,6 @@ from jaxchol._src.kernels.stationary import squared_norm
 FANOUT = 32  # a node's children are the bits of one word
 MOST_EXACT_DIMENSIONS = 4  # in more, it pays to skip boxes that can hardly matter
 LEAVES_A_POINT = 8  # to visit before any such box is skipped
-Carry = TypeVar("Carry")
 
 
 class Tree(NamedTuple):
@@ -86,31 +84,3 @@ def _sorted_by(keys: Array, cells: Array) -> Array:
     low = 2 ** (cells.size - 1).bit_length() - 1
     words = lax.sort(words & ~low | cells.astype(jnp.int64), is_stable=False)
     return (words & low).astype(jnp.int32)
-
-
-def greatest(values: Array, names: Array) -> tuple[Array, Array]:
-    """The greatest value along the last axis, and the lowest name that has it."""
-
-    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.select(wins, a[0], b[0]), lax.select(wins, a[1], b[1])
-
-    worst = np.array(-np.inf, values.dtype), np.int32(0)
-    return lax.reduce((values, names), worst, better, (values.ndim - 1,))
-
-
-def marked(mask: Array) -> Array:
-    """Up to 32 booleans as the bits of a word."""
-    bits = jnp.uint32(1) << jnp.arange(len(mask), dtype=jnp.uint32)
-    return jnp.sum(jnp.where(mask, bits, 0), dtype=jnp.uint32)
-
-
-def for_each_marked(marks: Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """`carry = step(place, carry)` for each bit that is set, from the lowest."""
-
-    def take_lowest(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        marks, carry = state
-        place = (31 - lax.clz(marks & -marks)).astype(jnp.int32)
-        return marks & (marks - 1), step(place, carry)
-
-    return while_loop(lambda state: state[0] != 0, take_lowest, (marks, carry))[1]

@@ -97,7 +97,8 @@ def refined(
         if not (last.energy <= np.maximum(_LEAST_FALL**2 * start.energy, CLOSE_ENOUGH**2)).all():
             return Refined(None, values, 0, np.nan)
     elif xp is np and is_outermost():
-        last, count = functools.reduce(lambda now, _: following(now), range(steps), start), steps
+        while count < steps:
+            last, count = following(last), count + 1
     else:
         xp = jnp
         last, count = scan(lambda now, _: (following(now), None), start, length=steps)[0], steps

@@ -144,7 +144,7 @@ class NormalLikelihood(Likelihood):
 
 
 class OnePassLikelihood(NormalLikelihood):
-    """The fast path of `conditioning.scoring`: the response solver without groups."""
+    """The fast path of `conditioning.scoring`: the response solver, with any shared points."""
 
     def prepare(self) -> None:
         k, shared, *_ = self.model.approximation

@@ -127,7 +127,7 @@ class Specification:
     def family_data(self) -> np.ndarray:
         """The rows' trials, limits or known noise, shape () or (N,)."""
         data = self.data
-        return data.known_noise if isinstance(self.family, Gaussian) else data.trials_or_limit
+        return NewRows(data.known_noise, data.offset, data.trials_or_limit).known_to(self.family)
 
     def without_copies(self) -> "Specification":
         """With each site's first row alone, if its other rows are all exact copies of that.

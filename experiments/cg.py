@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -31,7 +32,6 @@ class Experiment(Preconditioning):
     drawn_rho: Positive = 4.0
 
     def cases(self) -> Iterator[Case]:
-        self.require_memory(self.size, "size")
         system = System(self, self.size)
         for rho, method in self.pairs(self.rhos):
             key = {"n": self.size, "rho": rho, "method": method}
@@ -40,12 +40,12 @@ class Experiment(Preconditioning):
     def _measure(self, system: System, rho: float, method: Method) -> Row:
         factor, stages, row = system.patterns.factor(method, rho)
         product, inverse = system.product, preconditioner(factor)
+        product(np.ones(system.n))  # so that no solve includes its compilation
         stages["solve"] = timed_once(lambda: system.solve(inverse))
         progress = stages["solve"].value
         row |= {
             "iterations": progress.iterations,
             "error": progress.errors[-1],
-            "product_error": system.product_error,
             "operator": operator_norm(
                 system.n, lambda v: v - product(inverse(v)), lambda v: v - inverse(product(v))
             ),

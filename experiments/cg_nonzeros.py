@@ -25,7 +25,6 @@ class Experiment(Preconditioning):
 
     def cases(self) -> Iterator[Case]:
         for n in self.sizes:
-            self.require_memory(n, "sizes")
             system = System(self, n)
             for method in self.methods:
                 key = {"n": n, "method": method}
@@ -49,7 +48,6 @@ class Experiment(Preconditioning):
         needed = np.exp(np.interp(np.log(self.iterations), np.log(steps), np.log(nonzeros)))
         return {
             "nnz_per_column": needed,
-            "product_error": system.product_error,
             "bracket_rho": bracket,
             "bracket_nnz_per_column": nonzeros,
             "bracket_iterations": steps,

@@ -17,12 +17,12 @@ from experiments._running.base import Case, Count, Natural, NonNegative, Positiv
 from experiments._tools import dense
 from experiments._tools.logdet import blockwise_logdet
 from experiments._tools.methods import Comparison, Method, Patterns
-from experiments._tools.norms import Norms, symmetric_norms
+from experiments._tools.norms import Norms, Product, symmetric_norms
 from experiments._tools.plots import DENSITY, SECONDS, SIZE, Axis, chart
 from experiments._tools.points import perturbed_grid
-from experiments._tools.products import Product, kernel_product, product_error
 from experiments._tools.timing import time_columns
 
+_TOLERANCE = 1e-9  # of a product with K, which must be closer than the best factor
 _KL = Axis("kl", "KL divergence")
 _NORMS = Axis("frobenius", "Frobenius norm of K - inv(L L')"), Axis("operator", "operator norm")
 
@@ -71,9 +71,7 @@ class _Problem:
         reference, logdet = self._reference
         row |= {"kl": (factor.logdet() - logdet) / 2, "kl_reference": reference}
         if len(self._x) <= self._settings.norms_limit:
-            product, error = self._product
-            row |= error_norms(product, factor, self._settings.seed)._asdict()
-            row["product_error"] = error
+            row |= error_norms(self._product, factor, self._settings.seed)._asdict()
         return row | time_columns(stages)
 
     @functools.cached_property
@@ -85,11 +83,8 @@ class _Problem:
         order = np.asarray(self._patterns.order.value.order)
         return f"blocks of {k}", blockwise_logdet(kernel, x, order, k)
 
-    @functools.cached_property
-    def _product(self) -> tuple[Product, float]:
-        """With K, and its error."""
-        product = kernel_product(self._settings.kernel, self._x)
-        return product, product_error(product, self._settings.kernel, self._x, self._settings.seed)
+    def _product(self, v: np.ndarray) -> np.ndarray:
+        return np.array(jc.kernel_matvec(self._settings.kernel, self._x, v, tolerance=_TOLERANCE))
 
 
 def error_norms(product: Product, factor: jc.Factor, seed: int) -> Norms:

@@ -1,12 +1,13 @@
 """Norms of operators that are known only by their products."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, svds
 
-from experiments._tools.products import Product
+Product = Callable[[np.ndarray], np.ndarray]  # of a matrix with v, of shape (n,) or (n, r)
 
 _BLOCK = 8  # vectors
 

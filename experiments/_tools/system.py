@@ -1,7 +1,6 @@
 """The linear system of the conjugate-gradient experiments."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,9 @@ from threadpoolctl import threadpool_limits
 
 import jaxchol as jc
 from experiments._running.base import Count, Fraction
-from experiments._tools import dense
 from experiments._tools.methods import Comparison, Patterns
+from experiments._tools.norms import Product
 from experiments._tools.points import uniform
-from experiments._tools.products import Product, is_dense, kernel_product, product_error
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,10 +20,6 @@ class Preconditioning(Comparison):
     dimensions: Count = 3
     tolerance: Fraction = 1e-12
     max_iterations: Count = 1000
-
-    def require_memory(self, n: int, key: str) -> None:
-        if is_dense(n, self.dimensions):
-            dense.require_memory(n, 1, key)
 
 
 class Progress(NamedTuple):
@@ -49,13 +43,10 @@ class System:
         self._solution = np.random.default_rng([settings.seed, n, 1]).normal(size=n)
         self.patterns = Patterns(settings, self._x)
 
-    @functools.cached_property
-    def product(self) -> Product:
-        return kernel_product(self._settings.kernel, self._x)
-
-    @functools.cached_property
-    def product_error(self) -> float:
-        return product_error(self.product, self._settings.kernel, self._x, self._settings.seed)
+    def product(self, v: np.ndarray) -> np.ndarray:
+        """K v, as precisely as the system is to be solved."""
+        kernel, tolerance = self._settings.kernel, self._settings.tolerance
+        return np.array(jc.kernel_matvec(kernel, self._x, v, tolerance=tolerance))
 
     def solve(self, preconditioner: Product) -> Progress:
         """By SciPy's solver, whose callback gives the error of each iterate."""

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
 
 import jaxchol as jc
 from experiments._tools.logdet import blockwise_logdet
 from experiments._tools.norms import operator_norm, symmetric_norms
-from experiments._tools.points import perturbed_grid, uniform
-from experiments._tools.products import SplitProduct, product_error
+from experiments._tools.points import perturbed_grid
 from experiments._tools.system import preconditioner
 from experiments.cholesky import error_norms
 
@@ -30,21 +28,6 @@ def factor():
 def precision(factor):
     root = factor.to_scipy().toarray()[np.argsort(factor.order)]
     return root @ root.T
-
-
-def test_split_product_keeps_even_the_least_eigenvalues():
-    kernel, x = jc.Matern(0.5), uniform(N, 3, 0)
-    found = SplitProduct(kernel, x)(np.eye(N))
-    np.testing.assert_allclose(found, found.T, atol=1e-13)
-    np.testing.assert_allclose(linalg.eigvalsh(found, kernel(x)), 1, atol=0.005)
-
-
-def test_split_product_of_a_smooth_kernel(matrix):
-    np.testing.assert_allclose(SplitProduct(KERNEL, GRID)(np.eye(N)), matrix, atol=1e-5)
-
-
-def test_product_error_is_relative(matrix):
-    assert product_error((1.01 * matrix).dot, KERNEL, GRID, 0) == pytest.approx(0.01)
 
 
 def test_norms_of_a_factors_error(matrix, factor, precision):

@@ -46,12 +46,12 @@ def write(folder: Path, key: str, content: bytes, most_bytes: int = 2**28) -> No
             draft.replace(_path(folder, key))
         finally:
             draft.unlink(missing_ok=True)
-        files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+        files = [(file.stat(), file) for file in os.scandir(folder) if file.name.endswith(_SUFFIX)]
         total = 0
         for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
             total += status.st_size
             if total > most_bytes:
-                path.unlink(missing_ok=True)
+                Path(path).unlink(missing_ok=True)
 
 
 def _path(folder: Path, key: str) -> Path:

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxchol._src.backend.dense import inverse_root
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.conditioning.indicators import SparseRows
-from jaxchol._src.conditioning.iterative import Map, conjugate_gradients
+from jaxchol._src.conditioning.iterative import conjugate_gradients
 from jaxchol._src.conditioning.pooling import Pooling
+from jaxchol._src.factors.conjugate_gradient import Map
 from jaxchol._src.factors.low_rank import low_rank
 from jaxchol._src.inputs.checks import ArrayLike
 

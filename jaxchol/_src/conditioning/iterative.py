@@ -1,14 +1,11 @@
 """Iterations whose results are differentiated implicitly, and never through their loops."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxchol._src.backend.control_flow import while_loop
-
-Map = Callable[[Array], Array]
+from jaxchol._src.factors.conjugate_gradient import Iterate, Map, ratio
 
 _MOST_ITERATIONS = 500
 
@@ -22,25 +19,17 @@ def conjugate_gradients(times: Map, preconditioner: Map, b: Array) -> Array:
     eps = np.finfo(b.dtype).eps
 
     def iterate(state: tuple) -> tuple:
-        x, residual, direction, last, enough, count = state
-        preconditioned = preconditioner(residual)
-        energy = (residual * preconditioned).sum(axis=0, keepdims=True)
-        direction = preconditioned + ratio(energy, last) * direction
-        image = times(direction)
-        length = ratio(energy, (direction * image).sum(axis=0, keepdims=True))
+        now, enough, count = state[0].turned(preconditioner), *state[1:]
         share = jnp.where(count == 0, eps**1.5, jnp.where(count == 1, eps**0.6, 0))
-        enough = jnp.maximum(enough, share * energy)
-        x, residual = x + length * direction, residual - length * image
-        return x, residual, direction, energy, enough, count + 1
+        return now.moved(times(now.direction)), jnp.maximum(enough, share * now.energy), count + 1
 
     def goes_on(state: tuple) -> Array:
-        *_, energy, enough, count = state
-        return (energy > enough).any() & (count < _MOST_ITERATIONS)
+        now, enough, count = state
+        return (count == 0) | (now.energy > enough).any() & (count < _MOST_ITERATIONS)
 
-    zero, ones = jnp.zeros_like(b), jnp.ones_like(b[:1])
-    start = zero, b, zero, ones, 0 * ones, np.int32(0)
-    x, _, _, energy, enough, _ = while_loop(goes_on, iterate, start)
-    return jnp.where(energy <= enough, x, jnp.nan)
+    start = Iterate.at_zero(b), jnp.zeros_like(b[:1]), np.int32(0)
+    last, enough, _ = while_loop(goes_on, iterate, start)
+    return jnp.where(last.energy <= enough, last.x, jnp.nan)
 
 
 def fixed_point(step: Map, solution: Array) -> Array:
@@ -68,8 +57,3 @@ def _by_least_residuals(times: Map, b: Array) -> Array:
 
     x, residual, _ = while_loop(goes_on, iterate, (jnp.zeros_like(b), b, np.int32(0)))
     return jnp.where(jnp.sum(residual**2) <= enough, x, jnp.nan)
-
-
-def ratio(a: Array, b: Array) -> Array:
-    """Zero for a column that is solved exactly."""
-    return a / (b + (b == 0).astype(b.dtype))

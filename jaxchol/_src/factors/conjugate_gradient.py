@@ -11,6 +11,40 @@ from jaxchol._src.backend.control_flow import while_loop
 from jaxchol._src.inputs import checks
 from jaxchol._src.inputs.checks import ArrayLike
 
+Map = Callable[[ArrayLike], ArrayLike]
+
+
+class Iterate(NamedTuple):
+    """A state of conjugate gradients for b (N,) or (N, r). A step is `turned` and then `moved`."""
+
+    x: ArrayLike
+    residual: ArrayLike
+    direction: ArrayLike
+    energy: ArrayLike  # (1,) or (1, r): r' inv(A) r by the preconditioner, at the last turn
+
+    @classmethod
+    def at_zero(cls, b: ArrayLike) -> "Iterate":
+        return cls(0 * b, b, 0 * b, 0 * b[:1])
+
+    def turned(self, preconditioner: Map) -> "Iterate":
+        energy = dots(self.residual, preconditioned := preconditioner(self.residual))
+        direction = preconditioned + ratio(energy, self.energy) * self.direction
+        return self._replace(direction=direction, energy=energy)
+
+    def moved(self, image: ArrayLike) -> "Iterate":
+        """To the best point along the direction, given A times that."""
+        length = ratio(self.energy, dots(self.direction, image))
+        return Iterate(self.x + length * self.direction, self.residual - length * image, *self[2:])
+
+
+def dots(a: ArrayLike, b: ArrayLike) -> ArrayLike:
+    return (a * b).sum(axis=0, keepdims=True)
+
+
+def ratio(a: ArrayLike, b: ArrayLike) -> ArrayLike:
+    """Zero for a column that is solved exactly."""
+    return a / (b + (b == 0).astype(b.dtype))
+
 
 class Solution(NamedTuple):
     r"""The result of `conjugate_gradient`.
@@ -66,24 +100,17 @@ def conjugate_gradient(
         return checks.floats(name, result, v.dtype)
 
     def iterate(state: tuple) -> tuple:
-        i, x, residual, direction, previous, history = state
-        z = apply("preconditioner", preconditioner, residual)
-        product = residual @ z
-        direction = z + product / previous * direction
-        image = apply("matvec", matvec, direction)
-        curvature = direction @ image
-        step = jnp.where(curvature > 0, product / curvature, jnp.nan)
-        residual -= step * image
-        history = history.at[i + 1].set(jnp.linalg.norm(residual) / norm)
-        return i + 1, x + step * direction, residual, direction, product, history
+        i, now, history = state
+        now = now.turned(lambda v: apply("preconditioner", preconditioner, v))
+        image = apply("matvec", matvec, now.direction)
+        now = now.moved(jnp.where(now.direction @ image > 0, image, jnp.nan))
+        return i + 1, now, history.at[i + 1].set(jnp.linalg.norm(now.residual) / norm)
 
     def goes_on(state: tuple) -> Array:
-        i, *_, history = state
+        i, _, history = state
         return (i < limit) & (history[i] > rtol)
 
     with jax.debug_nans(False):  # the history is padded with NaN
-        zero, history = jnp.zeros_like(b), jnp.full(limit + 1, jnp.nan, b.dtype)
-        history = history.at[0].set(jnp.sign(norm))
-        start = jnp.int32(0), zero, b, zero, jnp.ones((), b.dtype), history
-        i, x, *_, history = while_loop(goes_on, iterate, start)
-    return Solution(x + 0 * norm, i, history, history[i] <= rtol)
+        history = jnp.full(limit + 1, jnp.nan, b.dtype).at[0].set(jnp.sign(norm))
+        i, last, history = while_loop(goes_on, iterate, (jnp.int32(0), Iterate.at_zero(b), history))
+    return Solution(last.x + 0 * norm, i, history, history[i] <= rtol)

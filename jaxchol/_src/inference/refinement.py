@@ -5,7 +5,6 @@ leave a residual r. A target t then gets k(t, X) a plus the local kriging of r. 
 product of two small ones, and at most its standard deviation times sqrt(r' inv(C) r).
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +15,8 @@ from jaxchol._src.backend.compiling import compiled, is_outermost
 from jaxchol._src.backend.control_flow import scan
 from jaxchol._src.backend.devices import Devices
 from jaxchol._src.backend.padding import array_library, as_jax
-from jaxchol._src.conditioning.iterative import ratio
 from jaxchol._src.conditioning.prior import Prior, solve_sites
+from jaxchol._src.factors.conjugate_gradient import Iterate, dots, ratio
 from jaxchol._src.factors.hierarchy import Hierarchy
 from jaxchol._src.factors.products import Sources, checked_product, sample_of, tree_of
 from jaxchol._src.inputs.checks import ArrayLike
@@ -50,13 +49,6 @@ class Refined(NamedTuple):
     bound: ArrayLike  # sqrt(r' inv(C) r), for the worst column
 
 
-class _Step(NamedTuple):
-    duals: ArrayLike  # (S, r)
-    residuals: ArrayLike
-    direction: ArrayLike
-    energy: ArrayLike  # (1, r): r' inv(C) r, by the preconditioner
-
-
 def refined(
     prior: Prior, noise: ArrayLike, values: ArrayLike, steps: int | None, mesh: Devices
 ) -> Refined:
@@ -65,26 +57,25 @@ def refined(
     Without a number of `steps`, it goes on until it is close enough or its budget is spent.
     """
     xp, (kernel, _, layout, _) = array_library(prior, noise, values), prior
-    sites, solve = xp.asarray(layout.sites), functools.partial(solve_sites, prior, noise, mesh=mesh)
     means, of_sites, is_site = map(xp.asarray, _at_sites(prior, noise, values))
-    tree, first = tree_of(kernel, layout.points), xp.asarray(solve(means))
-    start = _Step(0 * means, means, first, _dots(means, first))
+
+    def solve(residuals: ArrayLike) -> ArrayLike:
+        return xp.asarray(solve_sites(prior, noise, residuals, mesh=mesh))
+
+    start = Iterate.at_zero(means).turned(solve)
+    tree, first = tree_of(kernel, layout.points), start.direction
     # For values from the process, E first' first is the trace of inv(C).
-    trace = _dots(first, first)[0] * is_site.sum(dtype=means.dtype)
+    trace = dots(first, first)[0] * is_site.sum(dtype=means.dtype)
     unit = xp.asarray(ratio(*lax.stop_gradient((start.energy[0], trace**0.5))))
 
-    def allowed(now: _Step) -> ArrayLike:
+    def allowed(now: Iterate) -> ArrayLike:
         return _STEP_ERROR * unit * lax.stop_gradient(ratio(now.energy, start.energy))[0] ** 0.5
 
-    def following(now: _Step) -> _Step:
+    def following(now: Iterate) -> Iterate:
         sources = as_jax(Sources(kernel, layout.points, now.direction))
         product = checked_product(sources, tree, allowed(now), mesh)
         image = xp.where(is_site[:, None], product + of_sites[:, None] * now.direction, 0)
-        length = ratio(now.energy, _dots(now.direction, image))
-        residuals = now.residuals - length * image
-        energy = _dots(residuals, preconditioned := xp.asarray(solve(residuals)))
-        direction = preconditioned + ratio(energy, now.energy) * now.direction
-        return _Step(now.duals + length * now.direction, residuals, direction, energy)
+        return now.moved(image).turned(solve)
 
     last, count = start, 0
     if steps is None:
@@ -102,8 +93,8 @@ def refined(
     else:
         xp = jnp
         last, count = scan(lambda now, _: (following(now), None), start, length=steps)[0], steps
-    refinement = Refinement(Sources(kernel, layout.points, last.duals), tree, _TARGET_ERROR * unit)
-    residuals = values - (means - last.residuals)[sites]
+    refinement = Refinement(Sources(kernel, layout.points, last.x), tree, _TARGET_ERROR * unit)
+    residuals = values - (means - last.residual)[xp.asarray(layout.sites)]
     return Refined(refinement, residuals, count, abs(last.energy).max() ** 0.5)
 
 
@@ -121,7 +112,3 @@ def _at_sites(prior: Prior, noise: Array, values: Array) -> tuple[Array, Array, 
     pooling, table = prior.pooling(noise), prior.layout.table
     assert table is not None
     return pooling.means(values), pooling.noise, table[:, -1] >= 0
-
-
-def _dots(a: ArrayLike, b: ArrayLike) -> ArrayLike:
-    return (a * b).sum(axis=0, keepdims=True)

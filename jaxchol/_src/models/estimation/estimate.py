@@ -27,7 +27,9 @@ _THINNING = 8  # rows for each one in a pilot fit
 def likelihood_of(model: Specification, options: Options) -> Likelihood:
     if not model.is_gaussian:
         return PropagatedLikelihood(model, options)
-    if _is_plain(model):
+    levels, (_, shared, _, solver) = sum(model.data.grouping.sizes), model.approximation
+    most = 0 if shared else min(_MANY_LEVELS, len(model.data.x) / _ROWS_PER_LEVEL)
+    if solver == "response" and levels <= most:
         fast = (FewLevelsLikelihood if model.has_groups else OnePassLikelihood)(model, options)
         if not model.has_groups or (fast.is_scored and not fast.is_dear):
             return fast
@@ -41,9 +43,9 @@ def estimate(model: Specification, options: Options) -> Fit:
         model, options = _from_stationary(model, options)
     is_tied = model.has_groups and not model.design.outputs  # which a pilot may lose
     is_large = len(model.data.x) > (_MOST_WITH_GROUPS if is_tied else _MOST_ROWS)
-    if is_large and not (options.start or _is_plain(model)):
-        model, options = piloted(model, options, _THINNING)
     likelihood = likelihood_of(model, options)
+    if is_large and not (options.start or isinstance(likelihood, OnePassLikelihood)):
+        likelihood = likelihood_of(*piloted(model, options, _THINNING))
     return likelihood.conclude(maximise(likelihood))
 
 
@@ -77,9 +79,3 @@ def _from_stationary(model: Specification, options: Options) -> tuple[Specificat
     leaves, joined = split(model.kernel)
     kernel = joined([*values.values()][: len(leaves)])
     return replace(start.model, kernel=kernel), options._replace(start=start)
-
-
-def _is_plain(model: Specification) -> bool:
-    levels, (_, shared, _, solver) = sum(model.data.grouping.sizes), model.approximation
-    most = 0 if shared else min(_MANY_LEVELS, len(model.data.x) / _ROWS_PER_LEVEL)
-    return model.is_gaussian and solver == "response" and levels <= most

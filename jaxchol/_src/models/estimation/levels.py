@@ -9,6 +9,7 @@ were inv(H), plus what those tell under inv(H) + I. That neglects a share of abo
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -30,10 +31,20 @@ _MOST_SHIFT = 0.2  # of the optimum, in standard errors, for which Y is kept fro
 _RIDGE = 1e-8  # of the largest entry of H, which is singular if there are two factors
 
 
+class _Slopes(NamedTuple):
+    """Y, as it was last taken."""
+
+    layout: Layout
+    point: np.ndarray  # (P,)
+    values: np.ndarray  # (P + 1, q, q), for effects in their own units
+    shifts: np.ndarray  # (P + 1, P): how far keeping Y moves the optimum, for a move of the point
+
+
 class FewLevelsLikelihood(OnePassLikelihood):
     """A sample of the columns, which only finds a start, holds the effects at the origin's."""
 
     _held: np.ndarray | None = None
+    _slopes: _Slopes | None = None
 
     def prepare(self) -> None:
         super().prepare()
@@ -46,7 +57,7 @@ class FewLevelsLikelihood(OnePassLikelihood):
         (terms, share), layout = terms_of(pattern, columns), self.sites.layout(pattern)
         if share < 1 and self._held is None:
             self._held = self._given(layout, self.space.origin)[0]
-        evaluate = functools.partial(self._with_levels, terms, layout if share == 1 else None, [])
+        evaluate = functools.partial(self._with_levels, terms, layout if share == 1 else None)
         return Objective(evaluate, functools.partial(self._rescaled, evaluate), pattern, share)
 
     def _stage(self, layout: Layout, point: np.ndarray) -> functools.partial:
@@ -65,38 +76,50 @@ class FewLevelsLikelihood(OnePassLikelihood):
         return self.model.at(*self.space.unpack(point)).level_spreads
 
     @one_blas_thread()
-    def _with_levels(
-        self, terms: Terms, layout: Layout | None, kept: list, point: np.ndarray
-    ) -> Evaluation:
-        """`kept` has what a stale Y shifts for a move, and the point and the Y of the last."""
+    def _with_levels(self, terms: Terms, layout: Layout | None, point: np.ndarray) -> Evaluation:
         effects, gram = (self._held, None) if layout is None else self._given(layout, point)
         if effects is None or not np.isfinite(effects).all():
             return Evaluation(np.nan, point * np.nan, None)
-        stage, problem, settings = self._pass(True, None)
-        values, groups = np.array(self._rows.values), np.asarray(self.model.data.groups).T
-        values[: groups.shape[1]] -= sum(effects.take(levels, axis=0) for levels in groups)
-        problem = dataclasses.replace(problem, rows=self._rows._replace(values=values))
-        sums = jax.device_get(stage(problem, terms, point, **settings))
-
-        # The slopes of the levels' log-variances, and then none for the noise's floor.
-        spreads, moved = self._spreads(point), point + _STEP * np.eye(len(point) + 1, len(point))
-        stretches = np.log([self._spreads(at) / spreads for at in moved])[:, :, 0] * 2 / _STEP
+        sums, spreads = self._less_effects(effects, terms, point), self._spreads(point)
+        stretches = self._stretches(point)
         if layout is None or gram is None:  # as if the effects were known
             added = 2 * np.log(spreads).sum(), stretches.sum(axis=1), stretches @ stretches.T / 2
         else:
-            if not kept or np.linalg.norm(kept[0] @ (point - kept[1])) > _MOST_SHIFT:
-                slopes = np.zeros((len(moved), *gram.shape))
-                for i in np.flatnonzero(~stretches[:-1].any(axis=1)):
-                    slopes[i] = (self._given(layout, moved[i])[1] - gram) / _STEP
-                slopes @= np.linalg.inv(gram + _RIDGE * gram.max() * np.eye(len(gram)))
-                root = np.linalg.cholesky(positive(sums.information) + np.eye(len(moved)))
-                shift = np.linalg.solve(root, _information(slopes)[:, :-1])
-                kept[:] = shift, point, slopes * spreads.T / spreads
-            added = _of_levels(gram, stretches, kept[2] * spreads / spreads.T)
+            slopes = self._slopes_near(layout, point, gram, np.asarray(sums.information))
+            added = _of_levels(gram, stretches, slopes.values * spreads / spreads.T)
         u, (logdet, logdet_slopes, information) = effects / spreads, added
         own = Sums(u.T @ u, logdet, -u.T @ (stretches[:, :, None] * u), logdet_slopes, information)
         sums = jax.tree.map(np.add, sums, own)
         return self._scored(sums._replace(information=positive(sums.information)))
+
+    def _less_effects(self, effects: np.ndarray, terms: Terms, point: np.ndarray) -> Sums:
+        stage, problem, settings = self._pass(True, None)
+        values, groups = np.array(self._rows.values), np.asarray(self.model.data.groups).T
+        values[: groups.shape[1]] -= sum(effects.take(levels, axis=0) for levels in groups)
+        problem = dataclasses.replace(problem, rows=self._rows._replace(values=values))
+        return jax.device_get(stage(problem, terms, point, **settings))
+
+    def _stretches(self, point: np.ndarray) -> np.ndarray:
+        """The slopes (P + 1, q) of the levels' log-variances. The last are in the noise's floor."""
+        moved = [self._spreads(at) for at in point + _STEP * np.eye(len(point) + 1, len(point))]
+        return np.log(moved / self._spreads(point))[:, :, 0] * 2 / _STEP
+
+    def _slopes_near(
+        self, layout: Layout, point: np.ndarray, gram: np.ndarray, information: np.ndarray
+    ) -> _Slopes:
+        """They cost a solve for each parameter, so the last ones serve while they do no harm."""
+        last = self._slopes if self._slopes and self._slopes.layout is layout else None
+        if last and np.linalg.norm(last.shifts @ (point - last.point)) <= _MOST_SHIFT:
+            return last
+        spreads, unit = self._spreads(point), np.eye(len(point) + 1)
+        slopes = np.zeros((len(unit), *gram.shape))
+        for i in np.flatnonzero(~self._stretches(point)[:-1].any(axis=1)):
+            slopes[i] = (self._given(layout, point + _STEP * unit[i, :-1])[1] - gram) / _STEP
+        slopes @= np.linalg.inv(gram + _RIDGE * gram.max() * np.eye(len(gram)))
+        root = np.linalg.cholesky(positive(information) + unit)
+        shifts = np.linalg.solve(root, _information(slopes)[:, :-1])
+        self._slopes = _Slopes(layout, point, slopes * spreads.T / spreads, shifts)
+        return self._slopes
 
 
 def _of_levels(gram: np.ndarray, stretches: np.ndarray, alone: np.ndarray) -> tuple:

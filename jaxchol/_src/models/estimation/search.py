@@ -114,9 +114,8 @@ def _rough_fit(likelihood: Likelihood) -> np.ndarray:
     given, (kernel, family) = _on_nearest(likelihood, space.origin), space.unpack(space.origin)
     moved = functools.partial(at_strongest_period, y.reshape(len(y), -1)[:, 0])
     kernel = with_each(Periodic, moved, kernel, likelihood.x_by_column)
-    if not (
-        likelihood.options.starts_from_data and (start := space.vector_of(kernel, family)).any()
-    ):
+    start = space.vector_of(kernel, family)
+    if not (likelihood.options.starts_from_data and start.any()):
         return given
     other = _on_nearest(likelihood, start)
     first, second = (

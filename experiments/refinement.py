@@ -10,7 +10,7 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import jaxchol as jc
-from experiments._running.base import Base, Case, Count, Natural, Positive, Row
+from experiments._running.base import Base, Case, Count, Fraction, Natural, Positive, Row
 from experiments._tools.plots import SECONDS, Axis, chart
 from experiments._tools.timing import time_columns, timed
 
@@ -33,6 +33,7 @@ class Experiment(Base):
     ks: tuple[Count, ...]
     shared: tuple[Natural, ...]
     steps: tuple[Count, ...]
+    tolerance: Fraction = 1e-5  # of the reference's products
 
     def cases(self) -> Iterator[Case]:
         ways = [("more neighbours", "k", k) for k in self.ks]
@@ -57,9 +58,11 @@ class Experiment(Base):
         x, y, targets, factor = self._problem
 
         def times(v: Array) -> Array:
-            return jc.kernel_matvec(_KERNEL, x, v, self.noise, tolerance=1e-5)
+            return jc.kernel_matvec(_KERNEL, x, v, self.noise, tolerance=self.tolerance)
 
-        duals = np.asarray(jc.conjugate_gradient(times, y, factor.solve, rtol=1e-6).x)
+        duals = np.asarray(
+            jc.conjugate_gradient(times, y, factor.solve, rtol=self.tolerance / 10).x
+        )
         rows = np.random.default_rng(self.seed).integers(len(x), size=_CHECKED_ROWS)
         exact = [np.asarray(_KERNEL(point[None], x))[0] @ duals for point in (*x[rows], *targets)]
         residuals = y[rows] - exact[: len(rows)] - self.noise * duals[rows]

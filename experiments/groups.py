@@ -90,7 +90,7 @@ class Experiment(Base):
             num_neighbors=self.k,
         )
         model.fit(y, X=ones[:n])
-        yield np.ravel(model.get_cov_pars(format_pandas=False))[1:3]
+        yield np.ravel(model.get_cov_pars()[["Group_1", "Group_2"]])
         new = {"group_data_pred": groups[n:], "gp_coords_pred": x[n:], "X_pred": ones[n:]}
         prediction = model.predict(**new, predict_var=True, predict_response=False)
         yield prediction["mu"], prediction["var"]

@@ -18,7 +18,8 @@ EXPLICIT = jax.make_mesh((2,), ("rows",))
 
 @functools.cache
 def data():
-    return workloads.data(640)  # enough to be spread over the devices
+    with jax.core.eval_context():  # the first call may be under a trace, which must not be kept
+        return workloads.data(640)  # enough to be spread over the devices
 
 
 def sharded(mesh):

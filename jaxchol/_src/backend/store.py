@@ -46,7 +46,8 @@ def write(folder: Path, key: str, content: bytes, most_bytes: int = 2**28) -> No
             draft.replace(_path(folder, key))
         finally:
             draft.unlink(missing_ok=True)
-        files = [(file.stat(), file) for file in os.scandir(folder) if file.name.endswith(_SUFFIX)]
+        with os.scandir(folder) as entries:
+            files = [(file.stat(), file) for file in entries if file.name.endswith(_SUFFIX)]
         total = 0
         for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
             total += status.st_size

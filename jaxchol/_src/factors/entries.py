@@ -106,10 +106,11 @@ def places_in(rows: Array, n: int) -> Array:
 
 
 @compiled("mesh")
-def lone_columns(field: Field, y: Array, rows: Array, mesh: Devices) -> tuple[Array, Array, Array]:
-    """The entries (G, S) of the columns on `rows`, and their products with y and with any F."""
-    size = batch_size(field, rows.shape[1])
-    return map_chunks(_of_chunk, (*field.apart(mesh), y), rows, size, mesh)[:3]
+def lone_columns(field: Field, y: Array, rows: Array, mesh: Devices) -> tuple[Array, ...]:
+    """The entries (G, S) of the columns on `rows`, their products with y and with F, and F."""
+    size, (whole, features) = batch_size(field, rows.shape[1]), field.apart(mesh)
+    columns = map_chunks(_of_chunk, (whole, features, y), rows, size, mesh)[:3]
+    return *columns, y[:, :0] if features is None else features[: len(y)]
 
 
 def with_factors(field: Field, features: Array, y: Array, rows: Array, mesh: Devices) -> tuple:

@@ -7,12 +7,14 @@ import oracles
 import pandas as pd
 import pytest
 import scipy
+from fitting import specified
 from numpy.testing import assert_allclose
 
 import jaxchol as jc
 from jaxchol._src.inputs.groups import Grouping
-from jaxchol._src.models.estimation.estimate import estimate, piloted
+from jaxchol._src.models.estimation.estimate import estimate, likelihood_of, piloted
 from jaxchol._src.models.estimation.likelihood import Options
+from jaxchol._src.models.specification.specification import Approximation
 
 N, M = 48, 12
 EXACT = {"dense": {}, "sparse": {"k": N - 1}, "shared": {"k": N - 1, "shared": 8}}
@@ -255,3 +257,18 @@ def test_group_variances_agree_with_gpboost():
     model = jc.fit(jc.Matern(), x[:n], y, groups=labels[:n])
     assert_allclose(model.group_variances, peer.get_cov_pars(format_pandas=False)[1:3], rtol=0.02)
     assert_allclose(model.log_likelihood, -peer.get_current_neg_log_likelihood(), atol=0.01)
+
+
+@pytest.mark.parametrize(("inputs", "has_pilot"), [(2, False), (30, True)])
+def test_few_levels_get_a_pilot_fit_only_off_the_fast_path(inputs, has_pilot, monkeypatch):
+    rng, sizes = np.random.default_rng(0), []
+    x, y, labels = rng.random((16_008, inputs)), rng.normal(size=16_008), np.arange(16_008) % 5
+    model = specified(jc.Matern(1.5, np.ones(inputs)), x, y, groups=labels)
+
+    def record(model, options, thinning):
+        sizes.append(len(model.data.x) // thinning)
+        return model, options
+
+    monkeypatch.setattr("jaxchol._src.models.estimation.estimate.piloted", record)
+    likelihood_of(model.under(Approximation(20)), Options({}, None))
+    assert sizes == ([2001] if has_pilot else [])

@@ -25,14 +25,13 @@ class SparseFactor(NamedTuple):
     def of(cls, residual: Field, table: ArrayLike | None, mesh: Devices) -> "SparseFactor":
         """For a field `less_shared`, and the table of a `Layout`."""
         assert table is not None
-        entries, _, white = lone_columns(residual, residual.x[:, :0], table, mesh=mesh)
+        entries, _, white, features = lone_columns(residual, residual.x[:, :0], table, mesh=mesh)
         entries = entries.at[:, -1].add(jnp.where(table[:, -1] < 0, 1.0, 0.0))
-        lower = Triangle.by_rank(table[:, :-1], entries)
-        return cls(lower, residual.features() if white.size else white, white)
+        return cls(Triangle.by_rank(table[:, :-1], entries), features, white)
 
     def times(self, values: Array) -> Array:
-        white, features = triangular.solve(self.lower, values), self.white_features
-        return triangular.solve_transposed(self.lower, white + features @ (features.T @ white))
+        residual = triangular.solve_transposed(self.lower, triangular.solve(self.lower, values))
+        return residual + self.features @ jnp.tensordot(self.features, values, (0, 0))
 
 
 def covariance(factor: SparseFactor) -> Covariance:

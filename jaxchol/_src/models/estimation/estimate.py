@@ -25,27 +25,24 @@ _THINNING = 8  # rows for each one in a pilot fit
 
 
 def likelihood_of(model: Specification, options: Options) -> Likelihood:
-    if not model.is_gaussian:
-        return PropagatedLikelihood(model, options)
+    """Off the fast path no sample of columns can give a start, so a pilot fit to some rows does."""
     levels, (_, shared, _, solver) = sum(model.data.grouping.sizes), model.approximation
     most = 0 if shared else min(_MANY_LEVELS, len(model.data.x) / _ROWS_PER_LEVEL)
-    if solver == "response" and levels <= most:
+    if model.is_gaussian and solver == "response" and levels <= most:
         fast = (FewLevelsLikelihood if model.has_groups else OnePassLikelihood)(model, options)
         if not model.has_groups or (fast.is_scored and not fast.is_dear):
             return fast
-    return NormalLikelihood(model, options)
+    is_tied = model.has_groups and not model.design.outputs  # which a pilot may lose
+    if len(model.data.x) > (_MOST_WITH_GROUPS if is_tied else _MOST_ROWS) and not options.start:
+        model, options = piloted(model, options, _THINNING)
+    return (NormalLikelihood if model.is_gaussian else PropagatedLikelihood)(model, options)
 
 
 def estimate(model: Specification, options: Options) -> Fit:
-    """Where no sample of columns can give a start, a pilot fit to some of the rows does."""
     is_changing = any(isinstance(part, Nonstationary) for part in parts_of(model.kernel))
     if is_changing and options.starts_from_data and not options.start:
         model, options = _from_stationary(model, options)
-    is_tied = model.has_groups and not model.design.outputs  # which a pilot may lose
-    is_large = len(model.data.x) > (_MOST_WITH_GROUPS if is_tied else _MOST_ROWS)
     likelihood = likelihood_of(model, options)
-    if is_large and not (options.start or isinstance(likelihood, OnePassLikelihood)):
-        likelihood = likelihood_of(*piloted(model, options, _THINNING))
     return likelihood.conclude(maximise(likelihood))
 
 

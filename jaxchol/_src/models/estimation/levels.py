@@ -85,7 +85,7 @@ class FewLevelsLikelihood(OnePassLikelihood):
         if layout is None or gram is None:  # as if the effects were known
             added = 2 * np.log(spreads).sum(), stretches.sum(axis=1), stretches @ stretches.T / 2
         else:
-            slopes = self._slopes_near(layout, point, gram, np.asarray(sums.information))
+            slopes = self._slopes_near(layout, point, gram, sums, stretches)
             added = _of_levels(gram, stretches, slopes.values * spreads / spreads.T)
         u, (logdet, logdet_slopes, information) = effects / spreads, added
         own = Sums(u.T @ u, logdet, -u.T @ (stretches[:, :, None] * u), logdet_slopes, information)
@@ -105,7 +105,7 @@ class FewLevelsLikelihood(OnePassLikelihood):
         return np.log(moved / self._spreads(point))[:, :, 0] * 2 / _STEP
 
     def _slopes_near(
-        self, layout: Layout, point: np.ndarray, gram: np.ndarray, information: np.ndarray
+        self, layout: Layout, point: np.ndarray, gram: np.ndarray, sums: Sums, stretches: np.ndarray
     ) -> _Slopes:
         """They cost a solve for each parameter, so the last ones serve while they do no harm."""
         last = self._slopes if self._slopes and self._slopes.layout is layout else None
@@ -113,10 +113,10 @@ class FewLevelsLikelihood(OnePassLikelihood):
             return last
         spreads, unit = self._spreads(point), np.eye(len(point) + 1)
         slopes = np.zeros((len(unit), *gram.shape))
-        for i in np.flatnonzero(~self._stretches(point)[:-1].any(axis=1)):
+        for i in np.flatnonzero(~stretches[:-1].any(axis=1)):
             slopes[i] = (self._given(layout, point + _STEP * unit[i, :-1])[1] - gram) / _STEP
         slopes @= np.linalg.inv(gram + _RIDGE * gram.max() * np.eye(len(gram)))
-        root = np.linalg.cholesky(positive(information) + unit)
+        root = np.linalg.cholesky(positive(np.asarray(sums.information)) + unit)
         shifts = np.linalg.solve(root, _information(slopes)[:, :-1])
         self._slopes = _Slopes(layout, point, slopes * spreads.T / spreads, shifts)
         return self._slopes

@@ -19,7 +19,7 @@ EXPLICIT = jax.make_mesh((2,), ("rows",))
 @functools.cache
 def data():
     with jax.core.eval_context():  # the first call may be under a trace, which must not be kept
-        return workloads.data(640)  # enough to be spread over the devices
+        return workloads.data(512)  # enough to be spread over the devices, and quick to compile
 
 
 def sharded(mesh):

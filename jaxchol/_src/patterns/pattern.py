@@ -154,7 +154,7 @@ class Supernodes(NamedTuple):
         """The `chosen` supernodes in a few size classes, each with its supernodes' numbers."""
         self.rows.sort_indices()
         sizes = np.diff(self.rows.indptr)[chosen]
-        by_rank = np.append(np.asarray(self.order)[::-1], -1).astype(np.int32)
+        by_rank = np.append(np.asarray(self.order, np.int32)[::-1], np.int32(-1))
         blocks, narrower = [], 0
         for width in _class_widths(sizes):
             numbers = chosen[(sizes > narrower) & (sizes <= width)]

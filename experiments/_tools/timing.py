@@ -19,9 +19,12 @@ class Timed(NamedTuple, Generic[T]):
 
 
 def timed(call: Callable[[], T]) -> Timed[T]:
-    """Time `call` once it is compiled. A long call is not repeated, but has that time taken off."""
+    """Time a second `call`, since the first compiles and imports.
+
+    A long call is not repeated, but has its compilation taken off.
+    """
     first = timed_once(call)
-    if first.compile_seconds == 0 or first.seconds > _LONGEST_REPEATED:
+    if first.seconds > _LONGEST_REPEATED:
         return first
     second = timed_once(call)
     return second._replace(compile_seconds=first.compile_seconds + second.compile_seconds)
